@@ -1,0 +1,1 @@
+"""Reliability and life percentiles from degradation data."""
