@@ -1,0 +1,197 @@
+"""A run of cells, and its conversion to numbers, ids or a covariate."""
+
+import re
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from degrakit._io.reading.grid import Words
+from degrakit._io.reading.spelling import DATE, DURATION, MISSING, NUMBER, TEXT, quote
+from degrakit._io.reading.vocabulary import SETTING, STRESS, says
+from degrakit.exceptions import DataError
+
+_WHOLE_ID = re.compile(r"(0|-?[1-9]\d{0,17})(?:[.,]0+)?", re.ASCII)
+_EXPONENT_ID = re.compile(r"\d[.,]\d+[eE]\+\d\d?", re.ASCII)
+_PADDED = re.compile(r"0\d+")
+# What loggers and meters write in place of a reading.
+_SENTINELS = (-999.0, -9999.0, -99999.0, 999.0, 9999.0, 99999.0, 9.9e37, -9.9e37, 9.91e37)
+
+
+@dataclass(frozen=True)
+class Notation:
+    """The decimal mark: as the caller gave it, and as the table shows it."""
+
+    given: str | None
+    seen: str | None
+    comma_separated: bool
+
+
+def marks_shown(words: Words, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which cells are numbers only with a decimal point, and which only with a decimal comma."""
+    point, comma = ~np.isnan(words.point[codes]), ~np.isnan(words.comma[codes])
+    return point & ~comma, comma & ~point
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """Cells that hold one quantity, with the line that each is on."""
+
+    name: str
+    codes: np.ndarray
+    lines: np.ndarray
+    words: Words
+    notation: Notation
+    named: bool = True
+
+    @cached_property
+    def kinds(self) -> np.ndarray:
+        return self.words.kind[self.codes]
+
+    @cached_property
+    def present(self) -> np.ndarray:
+        return self.kinds > MISSING
+
+    @cached_property
+    def kind(self) -> int:
+        """The commonest kind of the cells that hold something."""
+        counts = np.bincount(self.kinds[self.present], minlength=TEXT + 1)
+        return int(counts.argmax())
+
+    @cached_property
+    def levels(self) -> int:
+        return len(pd.unique(self.codes[self.present]))
+
+    @property
+    def text(self) -> np.ndarray:
+        return self.words.text[self.codes]
+
+    @property
+    def could_be_time(self) -> bool:
+        return self.kind in (NUMBER, DATE, DURATION)
+
+    @property
+    def rough(self) -> np.ndarray:
+        """The numbers, unchecked: good enough to tell what the column is for."""
+        point, comma = self.words.point[self.codes], self.words.comma[self.codes]
+        first, second = (
+            (comma, point) if (self.notation.given or self.notation.seen) == "," else (point, comma)
+        )
+        return np.where(np.isnan(first), second, first)
+
+    def take(self, rows: np.ndarray) -> "Column":
+        return replace(self, codes=self.codes[rows], lines=self.lines[rows])
+
+    def error(self, where: np.ndarray, problem: str) -> DataError:
+        """An error about the first of the cells that the mask picks."""
+        at = int(np.argmax(where))
+        column = f", column {quote(self.name)}" if self.name else ""
+        cell = quote(self.words.text[self.codes[at]]) if self.codes[at] else "the empty cell"
+        return DataError(f"Line {self.lines[at]}{column}: {cell} {problem}")
+
+    def refuse(self, where: np.ndarray, problem: str) -> None:
+        if where.any():
+            raise self.error(where, problem)
+
+    def numbers(self) -> np.ndarray:
+        """The cells as floats, NaN where missing."""
+        self.refuse(
+            self.present & (self.kinds != NUMBER),
+            "is not a number. Correct it or, if it means that there is no reading, list it in na_values=.",
+        )
+        self._check_one_measure()
+        mark = self.notation.given or self._find_mark()
+        numbers = (self.words.point if mark == "." else self.words.comma)[self.codes]
+        self.refuse(
+            self.present & np.isnan(numbers),
+            f"is not a number with the decimal mark {mark!r}. Correct it, or pass the right decimal=.",
+        )
+        return numbers
+
+    def readings(self, check_sentinels: bool) -> np.ndarray:
+        """The cells as floats, with no code for "no reading" taken for a reading."""
+        numbers = self.numbers()
+        coded = np.isin(numbers, _SENTINELS)
+        usual = np.abs(numbers[self.present & ~coded]).max(initial=0)
+        if check_sentinels and usual:
+            self.refuse(
+                coded & (np.abs(numbers) / 5 > usual),
+                "looks like a code for a missing reading. "
+                "List it in na_values=, or pass na_values=[] to keep it.",
+            )
+        return numbers
+
+    def ids(self) -> np.ndarray:
+        """Integers if every id is a plain whole number, otherwise the text as written."""
+        self.refuse(~self.present, "is not a unit id. Give every reading its unit.")
+        position, codes = pd.factorize(self.codes)
+        text = self.words.text[codes]
+        whole = [_whole_id(word) for word in text]
+        return text[position] if None in whole else np.array(whole, dtype=np.int64)[position]
+
+    def covariate(self) -> np.ndarray:
+        """Numbers where the cells are numbers, otherwise text. Codes such as 007 are text."""
+        distinct = set(self.words.text[pd.unique(self.codes[self.present])])
+        if distinct and {word.casefold() for word in distinct} <= {"true", "false"}:
+            flags = np.array([word.casefold() == "true" for word in self.text])
+            return flags if self.present.all() else np.where(self.present, flags, np.nan)
+        # A slip in a column of temperatures must not turn it into categories.
+        stress = self.kind == NUMBER and says(self.name, SETTING | STRESS)
+        numeric = (self.kinds <= NUMBER).all() and len(set(self.words.measure[self.codes[self.present]])) < 2
+        if not stress and (not numeric or any(_PADDED.fullmatch(w) or _is_long_id(w) for w in distinct)):
+            return np.where(self.present, self.text, np.nan)
+        numbers = self.numbers()
+        whole = (np.abs(numbers) < 2**53).all() and (numbers == np.round(numbers)).all()
+        return numbers.astype(np.int64) if whole else numbers
+
+    def _check_one_measure(self) -> None:
+        measures = self.words.measure[self.codes]
+        counted = self.present & (self.rough != 0)
+        if counted.any():
+            first = np.argmax(counted)
+            self.refuse(
+                counted & (measures != measures[first]),
+                f"is not in the same unit of measure as {quote(self.text[first])}. Write them all in one.",
+            )
+
+    def _find_mark(self) -> str:
+        points, commas = marks_shown(self.words, self.codes)
+        if points.any() and commas.any():
+            rare, usual = (points, commas) if points.sum() < commas.sum() else (commas, points)
+            other = quote(self.text[np.argmax(usual)])
+            raise self.error(rare, f"has another decimal mark than {other}. Write them all with one.")
+        point, comma = self.words.point[self.codes], self.words.comma[self.codes]
+        either = self.present & ~points & ~commas & (point != comma)
+        mark = "." if points.any() else "," if commas.any() else self.notation.seen
+        if not either.any():
+            return mark or "."
+        if mark is None and self.notation.comma_separated and (abs(point) < abs(comma))[either].all():
+            return "."
+        if mark is not None:
+            # 1,270 among 0.51 and 1.25 is more likely a slip of the finger than a thousandfold jump.
+            chosen, other_reading = (point, comma) if mark == "." else (comma, point)
+            grouped = either & (abs(chosen) > abs(other_reading))
+            usual_size = np.abs(chosen[self.present & ~grouped]).max(initial=0)
+            if not grouped.any() or not 0 < usual_size < np.abs(chosen[grouped]).min() / 100:
+                return mark
+            either = grouped
+        at = np.argmax(either)
+        raise self.error(
+            either,
+            f"is ambiguous. Pass decimal='.' to read {point[at]:g} or decimal=',' to read {comma[at]:g}.",
+        )
+
+
+def _whole_id(word: str) -> int | None:
+    if match := _WHOLE_ID.fullmatch(word):
+        # "1,000" may be a thousand, so it is left as written.
+        return None if word.endswith(",000") else int(match[1])
+    if _EXPONENT_ID.fullmatch(word):
+        number = float(word.replace(",", "."))
+        return int(number) if number.is_integer() and number < 1e9 else None
+    return None
+
+
+def _is_long_id(word: str) -> bool:
+    return word.isdigit() and len(word) > 15
