@@ -1,0 +1,1 @@
+"""The estimators: one base class, and one folder for each family."""

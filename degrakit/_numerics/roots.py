@@ -1,0 +1,61 @@
+"""Quantiles of many distributions on (0, ∞) at once."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import ndtri
+
+from . import Array
+
+_REACH = 70.0  # in log time: a quantile beyond 1e±30 times the guess counts as 0 or infinite
+_MAX_STEPS = 200
+
+
+def probit(p: Array) -> Array:
+    """The normal quantile of ``p``, kept finite at 0 and 1."""
+    return ndtri(np.minimum(np.maximum(p, 1e-300), 1 - 2e-16))
+
+
+def invert_cdf(cdf: Callable[[Array], Array], p: Array, guess: Array | float, tol: float = 1e-10) -> Array:
+    """Solve ``cdf(t)[i] == p[i]`` for every i; ``inf`` where ``cdf`` never gets there.
+
+    ``cdf`` maps a vector of times to a vector of probabilities, element by element. The search runs
+    on probit against log time, where life distributions are nearly straight, and stops within
+    ``tol`` on the probit scale.
+    """
+    target = probit(p)
+
+    def gap(x: Array) -> Array:
+        return probit(cdf(np.exp(x))) - target
+
+    a = np.log(guess) + np.zeros(target.shape)
+    fa = gap(a)
+    step = np.where(fa < 0, 0.125, -0.125)
+    b, fb = a + step, gap(a + step)
+    reach = 0.125
+    while (pending := (fa < 0) == (fb < 0)).any() and reach < _REACH:
+        step, reach = 3 * step, 3 * reach
+        a, fa = np.where(pending, b, a), np.where(pending, fb, fa)
+        b = np.where(pending, b + step, b)
+        fb = gap(b)
+    root = np.exp(_refine(gap, a, fa, b, fb, ~pending, tol))
+    return np.where(pending, np.where(step > 0, np.inf, 0.0), root)
+
+
+def _refine(
+    gap: Callable[[Array], Array], a: Array, fa: Array, b: Array, fb: Array, active: Array, tol: float
+) -> Array:
+    """Anderson–Björck false position on brackets (a, b), bisecting where it stalls."""
+    for count in range(_MAX_STEPS):
+        active = active & (np.abs(fb) > tol) & (np.abs(b - a) > 1e-13)
+        if not active.any():
+            break
+        share = 0.5 if count > 6 and count % 2 else fb / np.where(active, fb - fa, 1.0)
+        x = np.where(active, b + share * (a - b), b)
+        fx = gap(x)
+        same_side = (fx < 0) == (fb < 0)
+        shrink = 1 - fx / np.where(active, fb, 1.0)
+        a = np.where(same_side, a, b)
+        fa = np.where(same_side, fa * np.where(shrink > 0, shrink, 0.5), fb)
+        b, fb = x, fx
+    return b

@@ -1,0 +1,90 @@
+"""The map between the user's readings and a panel's values, in both directions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._numerics import Array
+from ..exceptions import DataError
+from .covariates import Covariates
+from .panel import Panel, Scale
+from .table import Layout
+
+RESPONSES = ("identity", "log", "sqrt")
+BASELINES = (None, "subtract", "divide")
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """Reading → change from the baseline → response scale → oriented and rescaled value."""
+
+    layout: Layout
+    covariates: Covariates
+    baseline: str | None
+    scale: Scale
+
+    def encode(self, change: Array) -> Array:
+        """Panel values of levels on the threshold's scale; ±inf where the response is undefined."""
+        scale = self.scale
+        return scale.sign * (to_response(change, scale.response) - scale.origin) / scale.value
+
+    def decode(self, value: Array) -> Array:
+        """The inverse of :meth:`encode`."""
+        scale = self.scale
+        response = scale.origin + scale.sign * scale.value * value
+        if scale.response == "log":
+            with np.errstate(over="ignore"):
+                return np.exp(response)
+        return np.maximum(response, 0.0) ** 2 if scale.response == "sqrt" else response
+
+    def readings(self, value: Array, baselines: Array) -> Array:
+        """Panel values on the scale of ``y``, given the baseline of each."""
+        change = self.decode(value)
+        if self.baseline is None:
+            return change
+        return change + baselines if self.baseline == "subtract" else change * baselines
+
+    def log_jacobian(self, panel: Panel, baselines: Array) -> Array:
+        """For each row, what turns the log-density of its value into that of its reading."""
+        terms = np.full(len(panel.value), -np.log(self.scale.value))
+        if self.scale.response == "log":
+            terms -= self.scale.origin + self.scale.sign * self.scale.value * panel.value
+        elif self.scale.response == "sqrt":
+            # A reading of 0 would have infinite density: count it as half the smallest positive one.
+            root = np.sqrt(self.decode(panel.value))
+            positive = root[root > 1e-9 * self.scale.value]
+            terms -= np.log(2 * np.maximum(root, positive.min(initial=self.scale.value) / np.sqrt(2)))
+        if self.baseline == "divide":
+            terms -= np.log(np.abs(baselines))[panel.unit]
+        return np.where(panel.censor == 0, terms, 0.0)
+
+
+def to_response(change: Array, response: str) -> Array:
+    """Levels on the response scale; −inf below its domain."""
+    if response == "identity":
+        return change
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(change < 0, -np.inf, np.log(change) if response == "log" else np.sqrt(change))
+
+
+def changes(panel: Panel, baselines: Array, baseline: str | None, response: str) -> Array:
+    """Each reading relative to its unit's baseline, checked to suit the response scale."""
+    change = panel.value
+    if baseline == "subtract":
+        change = change - baselines[panel.unit]
+    elif baseline == "divide":
+        if len(bad := np.flatnonzero(baselines <= 0)):
+            raise DataError(
+                f'baseline="divide" needs positive first readings, and unit {panel.name_units(bad)} has none. '
+                'Use baseline="subtract".'
+            )
+        change = change / baselines[panel.unit]
+    if response != "identity" and len(
+        bad := np.flatnonzero(change <= 0 if response == "log" else change < 0)
+    ):
+        what = "changes from the baseline" if baseline == "subtract" else "readings"
+        raise DataError(
+            f"response={response!r} needs {'positive' if response == 'log' else 'non-negative'} {what}, but got "
+            f'{change[bad[0]]:g} ({panel.name_rows(bad)}). Use response="identity".'
+        )
+    return change

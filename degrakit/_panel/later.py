@@ -1,0 +1,140 @@
+"""Rows given after ``fit``, joined to what the training data hold of the same units."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._numerics import Array
+from ..exceptions import DataError
+from .columns import SECONDS, Columns
+from .encoding import changes
+from .panel import Panel
+from .table import Table, read_readings, read_table
+from .training import Training
+
+_SAME = 1e-12  # two panel times closer than this are one time
+
+
+@dataclass(frozen=True, eq=False)
+class Joined:
+    """New rows in a panel with the training readings that bear on them."""
+
+    panel: Panel
+    new: Array
+    """(n,) The rows that were passed in, as against those from the training data."""
+    rows: Array
+    """For each row of ``X``, its row in the panel; −1 if it was left out."""
+    baselines: Array
+    """(n_units,)"""
+    notes: tuple[str, ...] = ()
+    cut: Array | None = None
+    """(n_units,) Units whose new readings lie among or before different ones that were fitted."""
+
+
+def later_readings(training: Training, X: Any, y: Any) -> Joined:
+    """Readings, each unit's preceded by its earlier training readings.
+
+    A unit continues one in the training data if it has the same id, and its first reading comes after
+    all of that unit's or is one of them. Any other stands alone.
+    """
+    encoding, fitted = training.encoding, training.panel
+    table = read_readings(X, y, encoding.layout, encoding.covariates)
+    raw, (seen, known) = table.panel, _match(training, table)
+    shift = _time_shift(training, table, seen, known)
+    opening = (raw.time[raw.first] + shift) / encoding.scale.time
+    at = _locate(fitted, known, opening)
+    after = seen & (at > fitted.last[known])
+    at = np.minimum(at, fitted.last[known])
+    same_time = np.abs(fitted.time[at] - opening) <= _SAME
+    recorded = encoding.readings(fitted.value[at], training.baselines[known])
+    tolerance = 1e-9 * np.abs(raw.value - raw.value[raw.first][raw.unit]).max() + 1e-12 * np.abs(recorded)
+    continues = after | (seen & same_time & (np.abs(recorded - raw.value[raw.first]) <= tolerance))
+
+    baselines = np.where(continues, training.baselines[known], raw.value[raw.first])
+    value = encoding.encode(changes(raw, baselines, encoding.baseline, encoding.scale.response))
+    panel = _like(fitted, raw, raw.time + np.where(continues, shift, 0.0)[raw.unit], value)
+    earlier = np.where(continues, at + after - fitted.first[known], 0)
+    panel, new = _join(panel, fitted, known, earlier)
+    return Joined(panel, new, _rows(table, new), baselines, table.notes, cut=seen & ~continues & ~same_time)
+
+
+def later_queries(training: Training, X: Any) -> Joined:
+    """Rows to predict, whose values are NaN, among all the training readings of their units."""
+    encoding, fitted = training.encoding, training.panel
+    table = read_table(Columns(X), None, encoding.layout, encoding.covariates)
+    raw, (seen, known) = table.panel, _match(training, table)
+    panel = _like(fitted, raw, raw.time + _time_shift(training, table, seen, known)[raw.unit], raw.value)
+    if len(early := np.flatnonzero(panel.time < 0)):
+        raise DataError(
+            f"Unit {panel.name_units(panel.unit[early[:1]])} has a date before its first reading."
+        )
+    # Within a unit's record the stress is known, and a query must not rewrite it.
+    source = known[panel.unit]
+    at = _locate(fitted, source, panel.time)
+    within = seen[panel.unit] & (at <= fitted.last[source])
+    at = np.minimum(at, fitted.last[source])
+    asked = ~(within & (np.abs(fitted.time[at] - panel.time) <= _SAME))
+    panel = replace(panel, stress=np.where(within[:, None], fitted.stress[at], panel.stress))
+    joined, new = _join(panel, fitted, known, np.where(seen, fitted.counts[known], 0), asked)
+    rows = _locate(joined, panel.unit, panel.time)[table.rows]
+    return Joined(joined, new, rows, np.where(seen, training.baselines[known], training.baselines.mean()))
+
+
+def later_schedule(training: Training, X: Any) -> tuple[Panel, Array]:
+    """The rows of ``X`` as the schedule of new units, and the place of each row in it."""
+    table = read_table(Columns(X), None, training.encoding.layout, training.encoding.covariates)
+    return _like(training.panel, table.panel, table.panel.time, table.panel.value), table.rows
+
+
+def _like(fitted: Panel, raw: Panel, time: Array, value: Array) -> Panel:
+    scale = fitted.scale
+    columns = (raw.unit, time / scale.time, value, raw.stress, scale.sign * raw.censor)
+    return Panel(*columns, scale, fitted.known_start, fitted.destructive, fitted.exit_level, raw.ids)
+
+
+def _match(training: Training, table: Table) -> tuple[Array, Array]:
+    """For each unit of a table: whether it was fitted, and as which unit (0 if it was not)."""
+    found = np.full(len(table.ids), -1)
+    if training.encoding.layout.unit is not None:
+        found = pd.Index(training.panel.ids).get_indexer(pd.Index(table.ids))
+    return found >= 0, np.maximum(found, 0)
+
+
+def _time_shift(training: Training, table: Table, seen: Array, known: Array) -> Array:
+    """What to add to each unit's times so that dates count from its first reading in the training data."""
+    if table.epochs is None:
+        return np.zeros(len(seen))
+    layout = training.encoding.layout
+    if training.epochs is None:
+        raise DataError(f"Column {layout.time!r} holds dates, but the fit had elapsed times. Give those.")
+    return np.where(seen, table.epochs - training.epochs[known], 0.0) / (1e6 * SECONDS[layout.time_unit])
+
+
+def _locate(panel: Panel, unit: Array, time: Array) -> Array:
+    """The first row of each given unit at or after the given time; one past its last row if none is."""
+    # Complex numbers sort by real part, then imaginary part: here by unit, then time.
+    return np.searchsorted(panel.unit + 1j * panel.time, unit + 1j * (time - _SAME))
+
+
+def _join(
+    panel: Panel, fitted: Panel, known: Array, counts: Array, keep: Array | slice = slice(None)
+) -> tuple[Panel, Array]:
+    """Merge the first ``counts`` training readings of each unit with the rows ``keep`` of ``panel``."""
+    if not counts.any():
+        return panel, np.ones(len(panel.unit), dtype=bool)
+    owner = np.repeat(np.arange(len(counts)), counts)
+    rows = np.arange(len(owner)) + (fitted.first[known] - np.cumsum(counts) + counts)[owner]
+    columns = {
+        name: np.concatenate([getattr(fitted, name)[rows], getattr(panel, name)[keep]])
+        for name in ("time", "value", "stress", "censor")
+    }
+    columns["unit"] = np.concatenate([owner, panel.unit[keep]])
+    order = np.lexsort((columns["time"], columns["unit"]))
+    ordered: dict[str, Any] = {name: column[order] for name, column in columns.items()}
+    return replace(panel, **ordered), order >= len(owner)
+
+
+def _rows(table: Table, new: Array) -> Array:
+    return np.where(table.rows < 0, -1, np.flatnonzero(new)[table.rows])

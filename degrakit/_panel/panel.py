@@ -1,0 +1,178 @@
+"""The Panel: checked, sorted, oriented and rescaled readings, which is all that a fit sees."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._numerics import Array
+
+
+@dataclass(frozen=True)
+class Scale:
+    """How a panel's numbers map to the user's.
+
+    The user's time is ``time * panel.time``. The user's reading, after ``baseline`` and
+    ``response``, is ``origin + sign * value * panel.value``.
+    """
+
+    time: float = 1.0
+    value: float = 1.0
+    origin: float = 0.0
+    sign: int = 1
+    response: str = "identity"
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """Readings sorted by unit, then by strictly rising time. Every unit has at least one.
+
+    In a training panel, times lie in [0, 1], and values rise and are of order 1. The value 0 is the
+    start when that is known, and otherwise the median of the first readings.
+    """
+
+    unit: Array
+    """(n,) The unit of each reading: 0, 1, ... in order."""
+    time: Array
+    """(n,)"""
+    value: Array
+    """(n,) NaN only in rows that ask for a prediction."""
+    stress: Array
+    """(n, n_terms) Centred and scaled covariate terms, in force since the reading before."""
+    censor: Array
+    """(n,) 1 where the true value lies above ``value``, −1 where below, 0 where exact."""
+    scale: Scale = Scale()
+    known_start: bool = False
+    """Every unit is at 0 at time 0, whether or not it has a reading then."""
+    destructive: bool = False
+    """The training data have one reading a unit."""
+    exit_level: float | None = None
+    """Units leave the test after their first reading at or above this, if they do."""
+    ids: Array | None = None
+    """(n_units,) The user's ids, for messages; absent from a resample."""
+    source: Array | None = None
+    """(n_units,) In a resample of whole units, the training unit that each one copies."""
+
+    @cached_property
+    def counts(self) -> Array:
+        """(n_units,) The number of readings of each unit."""
+        return np.bincount(self.unit)
+
+    @property
+    def n_units(self) -> int:
+        return len(self.counts)
+
+    @cached_property
+    def last(self) -> Array:
+        """(n_units,) The row of each unit's last reading."""
+        return np.cumsum(self.counts) - 1
+
+    @cached_property
+    def first(self) -> Array:
+        """(n_units,) The row of each unit's first reading."""
+        return self.last - self.counts + 1
+
+    @cached_property
+    def scored(self) -> Array:
+        """(n,) The readings that a likelihood covers; it is conditional on the others."""
+        scored = self.time > 0
+        if not (self.known_start or self.destructive):
+            scored[self.first] = False
+        return scored
+
+    @cached_property
+    def steady(self) -> bool:
+        """Whether every unit stays at one stress."""
+        return bool(((self.stress == self.stress[self.last][self.unit]) | (self.time == 0)[:, None]).all())
+
+    @cached_property
+    def stratum(self) -> Array:
+        """(n_units,) A code shared by the units that have the same first and last stress."""
+        if not self.stress.shape[1]:
+            return np.zeros(self.n_units, dtype=np.intp)
+        opening = np.minimum(self.first + (self.time[self.first] == 0), self.last)
+        ends = np.hstack([self.stress[opening], self.stress[self.last]])
+        return np.unique(ends, axis=0, return_inverse=True)[1].ravel()
+
+    def sum(self, values: Array) -> Array:
+        """Add up rows, of any trailing shape, within each unit."""
+        return np.add.reduceat(values, self.first, axis=0)
+
+    def steps(self, values: Array) -> Array:
+        """Each row less the row before it in its unit; a unit's first row is left as it is."""
+        steps = values.copy()
+        steps[1:] -= values[:-1]
+        steps[self.first] = values[self.first]
+        return steps
+
+    def accumulate(self, steps: Array) -> Array:
+        """Running sums within each unit: the inverse of :meth:`steps`.
+
+        The sums double their reach in each pass, so that no unit's rounding touches another's.
+        """
+        total = steps.astype(float)
+        position = np.arange(len(self.unit)) - self.first[self.unit]
+        reach, longest = 1, self.counts.max()
+        while reach < longest:
+            within = (position[reach:] >= reach).reshape((-1,) + (1,) * (total.ndim - 1))
+            total[reach:] += np.where(within, total[:-reach], 0.0)
+            reach *= 2
+        return total
+
+    def clock(self, beta: Array) -> tuple[Array, Array]:
+        """The accelerated time ∫exp(x(s)′β)ds of each reading, (n,), and its gradient, (n, n_terms)."""
+        if not len(beta):
+            return self.time, self.stress
+        speed = np.exp(self.stress @ beta)
+        if self.steady:
+            clock = self.time * speed
+            return clock, clock[:, None] * self.stress
+        ticks = self.steps(self.time) * speed
+        return self.accumulate(ticks), self.accumulate(ticks[:, None] * self.stress)
+
+    def with_values(self, value: Array) -> Panel:
+        """The same schedule with other readings."""
+        return replace(self, value=value, source=None)
+
+    def select(self, rows: Array) -> Panel:
+        """The rows that a mask picks. Units left with none drop out, and the rest are renumbered."""
+        present = np.bincount(self.unit[rows], minlength=self.n_units) > 0
+        return self.gather(rows, (np.cumsum(present) - 1)[self.unit[rows]], ids=self._ids(present))
+
+    def take(self, units: Array) -> Panel:
+        """The given units, in the given order; a unit named twice becomes two."""
+        counts = self.counts[units]
+        unit = np.repeat(np.arange(len(units)), counts)
+        rows = np.arange(len(unit)) + (self.first[units] - np.cumsum(counts) + counts)[unit]
+        return self.gather(rows, unit, ids=self._ids(units), source=units)
+
+    def gather(
+        self, rows: Array, unit: Array, ids: Array | None = None, source: Array | None = None
+    ) -> Panel:
+        """A panel of the given rows, which belong to the units ``unit``."""
+        columns = (self.time[rows], self.value[rows], self.stress[rows], self.censor[rows])
+        return Panel(
+            unit, *columns, self.scale, self.known_start, self.destructive, self.exit_level, ids, source
+        )
+
+    def name_units(self, units: Array, most: int = 5) -> str:
+        """The user's names for some units, for a message."""
+        names = units[:most] if self.ids is None else self.ids[units[:most]]
+        return _listing([repr(name) for name in names.tolist()], len(units))
+
+    def name_rows(self, rows: Array, most: int = 3) -> str:
+        """The unit and time of some readings, given by position, for a message."""
+        names = [
+            f"unit {self.name_units(self.unit[[row]])} at time {self.time[row] * self.scale.time:g}"
+            for row in rows[:most]
+        ]
+        return _listing(names, len(rows))
+
+    def _ids(self, units: Array) -> Array | None:
+        return None if self.ids is None else self.ids[units]
+
+
+def _listing(names: list[str], total: int) -> str:
+    return ", ".join(names) + (f" and {total - len(names)} more" if total > len(names) else "")

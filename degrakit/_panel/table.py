@@ -1,0 +1,172 @@
+"""X and y as sorted arrays in the user's units."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._numerics import Array
+from ..exceptions import DataError
+from .columns import SECONDS, Columns, read_numbers, read_target, read_times, refuse_rows
+from .covariates import Covariates
+from .panel import Panel
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Which column of ``X`` is which."""
+
+    unit: Hashable | None = "unit"
+    time: Hashable = "time"
+    time_unit: str = "days"
+    censored: Hashable | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The rows of ``X`` and ``y`` as a panel in the user's units, with one row for each unit and time."""
+
+    panel: Panel
+    epochs: Array | None
+    """(n_units,) Each unit's time 0 in microseconds since 1970, when the times are dates."""
+    rows: Array
+    """For each row of ``X``, its row in the panel; −1 if it was left out."""
+    notes: tuple[str, ...]
+
+    @property
+    def ids(self) -> Array:
+        assert self.panel.ids is not None
+        return self.panel.ids
+
+
+def read_table(columns: Columns, y: pd.Series | None, layout: Layout, covariates: Covariates) -> Table:
+    """Read, check and sort the rows. Without ``y`` they are a schedule, and every value is NaN."""
+    value = np.full(columns.n_rows, np.nan) if y is None else read_numbers(y, "y")
+    wanted = ~np.isnan(value) | (y is None)
+    if not wanted.any():
+        raise DataError("Every reading in y is missing. Pass the column that holds the readings.")
+    unit, ids = _read_units(columns, layout.unit, wanted)
+    time, dated = _read_time(columns, layout, wanted)
+    stress = covariates.design(columns, wanted)
+    censor = _read_censoring(columns, None if y is None else layout.censored, wanted)
+
+    order = np.flatnonzero((unit >= 0) & ~np.isnan(time))
+    order = order[_sort_order(unit[order], time[order])]
+    present, unit = _renumber(unit[order], len(ids))
+    panel = Panel(unit, time[order], value[order], stress[order], censor[order], ids=ids[present])
+    epochs = panel.time[panel.first] if dated else None
+    if epochs is not None:
+        panel = replace(panel, time=(panel.time - epochs[panel.unit]) / (1e6 * SECONDS[layout.time_unit]))
+
+    notes = []
+    if not wanted.all():
+        assert y is not None
+        kept = wanted[order]
+        _check_stress_history(panel, kept)
+        epochs = None if epochs is None else epochs[panel.sum(kept.astype(int)) > 0]
+        panel, order = panel.select(kept), order[kept]
+        count, row = int((~wanted).sum()), y.index[~wanted].tolist()[0]
+        notes.append(
+            f"{count} missing reading{'s were' if count > 1 else ' was'} left out (first: row {row!r})."
+        )
+    panel, merged, repeats = _merge_repeats(panel)
+    if repeats and y is not None:
+        notes.append(repeats)
+    rows = np.full(columns.n_rows, -1)
+    rows[order] = merged
+    return Table(panel, epochs, rows, tuple(notes))
+
+
+def read_readings(X: Any, y: Any, layout: Layout, covariates: Covariates) -> Table:
+    """:func:`read_table` for ``X`` and ``y`` as the user passed them."""
+    columns = Columns(X)
+    return read_table(columns, read_target(y, X, columns.n_rows), layout, covariates)
+
+
+def _read_units(columns: Columns, key: Hashable | None, wanted: Array) -> tuple[Array, Array]:
+    if key is None:
+        return np.arange(columns.n_rows), np.arange(columns.n_rows)
+    column = columns.get(key, "unit")
+    try:
+        codes, ids = pd.factorize(column.to_numpy() if isinstance(column.dtype, np.dtype) else column)
+    except TypeError:
+        raise DataError(f"Column {key!r} must hold a number or a name for each unit.") from None
+    refuse_rows(column, (codes < 0) & wanted, f"Column {key!r} has no unit id", "Fill it in or drop the row.")
+    return codes, np.asarray(ids)
+
+
+def _read_time(columns: Columns, layout: Layout, wanted: Array) -> tuple[Array, bool]:
+    name = f"Column {layout.time!r}"
+    column = columns.get(layout.time, "time")
+    time, dated = read_times(column, name, layout.time_unit)
+    refuse_rows(column, np.isnan(time) & wanted, f"{name} has no time", "Fill it in or drop the row.")
+    if not dated:
+        refuse_rows(column, time < 0, f"{name} has a negative time", "Count time from the start of the test.")
+    return time, dated
+
+
+def _read_censoring(columns: Columns, key: Hashable | None, wanted: Array) -> Array:
+    if key is None:
+        return np.zeros(columns.n_rows, dtype=np.int8)
+    column = columns.get(key, "censored")
+    flags = np.where(wanted, read_numbers(column, f"Column {key!r}"), 0.0)
+    remedy = "Use 1 for right-censored, -1 for left-censored and 0 for exact."
+    refuse_rows(column, ~np.isin(flags, (-1, 0, 1)), f"Column {key!r} has an unknown flag", remedy)
+    return flags.astype(np.int8)
+
+
+def _sort_order(unit: Array, time: Array) -> Array | slice:
+    gaps = unit[1:] - unit[:-1]
+    if ((gaps > 0) | ((gaps == 0) & (time[1:] >= time[:-1]))).all():
+        return slice(None)
+    return np.lexsort((time, unit))
+
+
+def _renumber(unit: Array, size: int) -> tuple[Array, Array]:
+    present = np.bincount(unit, minlength=size) > 0
+    return present, (np.cumsum(present) - 1)[unit]
+
+
+def _check_stress_history(panel: Panel, kept: Array) -> None:
+    """Refuse to drop a row that records a spell at a stress which the next row does not."""
+    stress = panel.stress
+    differs = (np.abs(stress[:-1] - stress[1:]) > 0).any(axis=1) & (panel.unit[:-1] == panel.unit[1:])
+    lost = np.flatnonzero(differs & ~kept[:-1] & (panel.time[:-1] > 0))
+    if len(lost):
+        raise DataError(
+            f"The reading is missing just where the stress changes ({panel.name_rows(lost)}), and leaving it "
+            "out would misstate the stress history. Supply it, or drop that unit's later readings."
+        )
+
+
+def _merge_repeats(panel: Panel) -> tuple[Panel, Array, str]:
+    """Average the readings of one unit at one time. Also gives each old row's new place, and a note."""
+    repeat = np.concatenate(
+        [[False], (panel.unit[1:] == panel.unit[:-1]) & (panel.time[1:] == panel.time[:-1])]
+    )
+    merged = np.cumsum(~repeat) - 1
+    if not repeat.any():
+        return panel, merged, ""
+    rows = np.flatnonzero(repeat)
+    clash = rows[(panel.stress[rows] != panel.stress[rows - 1]).any(axis=1)]
+    if len(clash):
+        raise DataError(
+            f"One unit has two stresses at one time ({panel.name_rows(clash)}). If ids are reused between "
+            "stress groups, make them unique; if the stress changed then, keep the row with the old stress."
+        )
+    censored = rows[(panel.censor[rows] != 0) | (panel.censor[rows - 1] != 0)]
+    if len(censored):
+        raise DataError(
+            f"A censored reading is repeated at one time ({panel.name_rows(censored)}), and cannot be averaged. "
+            "Keep one, or set unit=None if each row is its own specimen."
+        )
+    note = (
+        f"{len(rows)} reading{'s repeat' if len(rows) > 1 else ' repeats'} a unit and time, and each such set "
+        f"was averaged ({panel.name_rows(rows)}); if they are different units, give them different ids."
+    )
+    means = np.bincount(merged, panel.value) / np.bincount(merged)
+    return panel.select(~repeat).with_values(means), merged, note

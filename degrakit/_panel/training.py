@@ -1,0 +1,146 @@
+"""From the X and y of ``fit`` to the training panel and all that is needed to read more like it."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._numerics import Array
+from ..exceptions import DataError
+from .columns import Columns, read_target
+from .covariates import Covariates
+from .encoding import Encoding, changes, to_response
+from .panel import Panel, Scale
+from .table import Layout, read_table
+from .trend import check_start, common_start, find_direction, find_exit_level
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """The data of a fit."""
+
+    panel: Panel
+    encoding: Encoding
+    baselines: Array
+    """(n_units,) Each unit's first reading."""
+    epochs: Array | None
+    """(n_units,) Each unit's time 0 in microseconds since 1970, when the times are dates."""
+    n_columns: int
+    column_names: tuple[Any, ...] | None
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The parameters of a model that bear on reading its data."""
+
+    layout: Layout
+    covariates: Any = None
+    direction: str = "auto"
+    response: str = "identity"
+    start: float | None = None
+    baseline: str | None = None
+    threshold: float | None = None
+    min_units: int = 2
+
+
+def read_training(X: Any, y: Any, settings: Settings) -> Training:
+    """Check, sort, orient and rescale the readings."""
+    columns = Columns(X)
+    target = read_target(y, X, columns.n_rows)
+    covariates = Covariates()
+    if settings.covariates is not None and (wanted := target.notna().to_numpy()).any():
+        covariates = Covariates.learn(settings.covariates, columns, wanted)
+    table = read_table(columns, target, settings.layout, covariates)
+    raw = table.panel
+    _check_design(raw, settings, covariates, dated=table.epochs is not None)
+
+    baselines = raw.value[raw.first]
+    change = changes(raw, baselines, settings.baseline, settings.response)
+    panel = _rescale(raw.with_values(to_response(change, settings.response)), settings)
+    notes = check_start(panel)
+    sign, doubts = find_direction(panel, settings.direction)
+    scale = replace(panel.scale, sign=sign)
+    panel = replace(panel, value=sign * panel.value, censor=sign * panel.censor, scale=scale)
+    encoding = Encoding(settings.layout, covariates, settings.baseline, scale)
+    level = (
+        None if settings.threshold is None else float(encoding.encode(np.asarray(settings.threshold, float)))
+    )
+
+    order = content_order(panel)
+    panel = replace(panel.take(order), source=None, exit_level=find_exit_level(panel, level))
+    epochs = None if table.epochs is None else table.epochs[order]
+    names = None if columns.names is None else tuple(columns.names)
+    return Training(
+        panel, encoding, baselines[order], epochs, columns.n_columns, names, (*table.notes, *notes, *doubts)
+    )
+
+
+def content_order(panel: Panel) -> Array:
+    """An order of the units that depends on their readings alone, so that seeded draws ignore ids and rows."""
+    middle = (panel.first + panel.last) // 2
+    sums = [np.round(panel.sum(column), 8) for column in (panel.value * panel.time, panel.value)]
+    picks = [
+        column[rows] for column in (panel.time, panel.value) for rows in (panel.first, middle, panel.last)
+    ]
+    return np.lexsort((*panel.stress[panel.last].T, *sums, *np.round(picks, 10)))
+
+
+def _check_design(panel: Panel, settings: Settings, covariates: Covariates, dated: bool) -> None:
+    if panel.n_units < settings.min_units:
+        raise DataError(
+            f"Too few units: column {settings.layout.unit!r} names {panel.n_units}, and the spread between units "
+            f"needs at least {settings.min_units}. Add units, or fit a process with random_effects=False."
+        )
+    if not panel.time.max() > 0:
+        remedy = (
+            "Dates count from each unit's first reading: give ages instead."
+            if dated
+            else "Add later readings."
+        )
+        raise DataError(
+            f"Every reading in column {settings.layout.time!r} is at time 0, so there is no trend. {remedy}"
+        )
+    if settings.baseline is not None and panel.counts.max() == 1:
+        raise DataError("baseline= needs more than one reading a unit. Leave it out for a destructive test.")
+    if settings.baseline is not None and settings.start is not None and panel.time[panel.first].any():
+        raise DataError(
+            "With baseline=, each unit's first reading sets its start. Leave out start= or baseline=."
+        )
+    if covariates.items:
+        stress = panel.stress[panel.time > 0]
+        if (
+            np.linalg.matrix_rank(stress - stress.mean(axis=0), tol=1e-8 * np.sqrt(len(stress)))
+            < stress.shape[1]
+        ):
+            raise DataError(
+                f"The covariates {covariates.columns} do not vary, or vary together, after time 0, so their "
+                "effects cannot be told apart. Leave one out of covariates=."
+            )
+
+
+def _rescale(panel: Panel, settings: Settings) -> Panel:
+    """Times in [0, 1], and values of order 1 that start near 0."""
+    if settings.start is None:
+        start = common_start(panel, from_every_unit=settings.baseline is not None)
+    else:
+        start = float(to_response(np.asarray(settings.start, dtype=float), settings.response))
+        if not np.isfinite(start):
+            raise DataError(
+                f"start={settings.start!r} is outside the range of response={settings.response!r}."
+            )
+    destructive = bool(panel.counts.max() == 1)
+    opening = panel.value[panel.time == panel.time.min() if destructive else panel.first]
+    origin = float(np.median(opening)) if start is None else start
+    rise = panel.value - origin
+    largest = np.abs(rise).max()
+    size = float(largest * np.sqrt(np.mean((rise / largest) ** 2))) if largest > 0 else 1.0
+    scale = Scale(float(panel.time.max()), size, origin, 1, settings.response)
+    return replace(
+        panel,
+        time=panel.time / scale.time,
+        value=rise / size,
+        scale=scale,
+        known_start=start is not None,
+        destructive=destructive,
+    )

@@ -1,0 +1,100 @@
+"""What the readings say before any model is fitted: their direction, start and exit rule."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import stdtr
+
+from .._numerics import Array
+from ..exceptions import DataError
+from .panel import Panel
+
+_NO_TREND = "Check that y is the degrading quantity and that the time column is right, or test for longer."
+
+
+def find_direction(panel: Panel, direction: str) -> tuple[int, list[str]]:
+    """The sign of the trend in a panel that is not yet oriented, and any doubt about it.
+
+    Two tests must pass: that the slope within units stands out from their scatter, and, where units
+    disagree about its sign, that their mean slope stands out from the spread of their slopes.
+    """
+    sxx, sxy, syy, dof = _moments(panel)
+    if not sxx.sum() > 0:
+        raise DataError("All readings are at one time, so they show no trend. Add readings at other times.")
+    explained = sxy.sum() ** 2 / sxx.sum()
+    residual = max(syy - explained, 1e-14 * syy)
+    p_value = 2 * stdtr(dof, -np.sqrt(explained * dof / residual)) if syy > 0 and dof > 0 else float(syy <= 0)
+    sign = 1 if sxy.sum() > 0 else -1
+    found = "increasing" if sign > 0 else "decreasing"
+
+    slopes = sign * sxy[sxx > 0] / np.sqrt(sxx[sxx > 0])
+    p_common = 0.0
+    if len(slopes) > 1 and np.mean(slopes < 0) >= 0.2:
+        p_common = 2 * stdtr(len(slopes) - 1, -slopes.mean() / slopes.std(ddof=1) * np.sqrt(len(slopes)))
+    if p_value > (0.005 if direction == "auto" else 0.1):
+        raise DataError(f"The readings show no trend that stands out from their scatter. {_NO_TREND}")
+    if p_common > (0.1 if direction == "auto" else 0.5):
+        raise DataError(f"The readings show no trend in common: some units rise and others fall. {_NO_TREND}")
+    if direction not in ("auto", found):
+        raise DataError(f"direction={direction!r}, but the readings are {found}. Use direction={found!r}.")
+    weak = max(p_value, p_common) > 0.005
+    return sign, [
+        "The trend barely stands out from the scatter, so the life is poorly known."
+    ] if weak else []
+
+
+def _moments(panel: Panel) -> tuple[Array, Array, float, int]:
+    """Each unit's centred sums of tt and ty, the total of yy, and the residual degrees of freedom."""
+    anchors = (panel.known_start & (panel.time[panel.first] > 0)).astype(int)
+    if not panel.known_start and np.sum(panel.counts > 1) < min(2, panel.n_units):
+        panel, anchors = replace(panel, unit=np.zeros_like(panel.unit)), np.zeros(1, dtype=int)
+    counts = panel.counts + anchors
+    mean_t, mean_y = panel.sum(panel.time) / counts, panel.sum(panel.value) / counts
+    t, y = panel.time - mean_t[panel.unit], panel.value - mean_y[panel.unit]
+    sxx = panel.sum(t * t) + anchors * mean_t**2
+    sxy = panel.sum(t * y) + anchors * mean_t * mean_y
+    syy = float(y @ y + anchors @ mean_y**2)
+    flat = syy <= 1e-24 * float(panel.value @ panel.value)
+    return np.where(sxx > 1e-24, sxx, 0.0), sxy, 0.0 if flat else syy, int(counts.sum()) - len(counts) - 1
+
+
+def common_start(panel: Panel, from_every_unit: bool) -> float | None:
+    """The one value that all time-0 readings share, if enough units have such a reading to trust it."""
+    opening = panel.value[panel.time == 0]
+    needed = panel.n_units if from_every_unit else min(panel.n_units, max(3, panel.n_units / 2))
+    return float(opening[0]) if len(opening) >= needed and np.ptp(opening) == 0 else None
+
+
+def check_start(panel: Panel) -> list[str]:
+    """Compare time-0 readings with a known start, which is 0 in the panel."""
+    rows = np.flatnonzero(panel.time == 0)
+    opening = panel.value[rows]
+    off = np.abs(opening) > 1e-6
+    if not (panel.known_start and off.any()):
+        return []
+    spread = opening.std(ddof=1) if len(rows) > 1 else np.inf
+    if abs(opening.mean()) > max(0.02, 4 * spread / np.sqrt(len(rows))):
+        raise DataError(
+            f"The time-0 readings ({panel.name_rows(rows[off])}) disagree with the level that every unit is "
+            "taken to start from. Correct start=, or leave it out; use baseline= if units start apart."
+        )
+    return [f"{off.sum()} time-0 readings differ from the common start, which was used in their place."]
+
+
+def find_exit_level(panel: Panel, threshold: float | None) -> float | None:
+    """The level at which units leave the test, if the records end as that rule would have them.
+
+    No reading but a unit's last may reach the level, and some unit that reached it must have stopped
+    early. The threshold is tried first; otherwise the level is where the early leavers part from the rest.
+    """
+    going = np.ones(len(panel.unit), dtype=bool)
+    going[panel.last] = False
+    early = panel.time[panel.last] < panel.time.max()
+    if not (early.any() and going.any()):
+        return None
+    highest, final = panel.value[going].max(), panel.value[panel.last]
+    if threshold is not None and highest < threshold <= final[early].max():
+        return threshold
+    if early.sum() >= 3 and final[early].min() > highest:
+        return float(highest + final[early].min()) / 2
+    return None

@@ -1,0 +1,7 @@
+"""Real degradation data, and simulated data with its true life distribution."""
+
+from ._alloy_a import load_alloy_a
+
+__all__ = [
+    "load_alloy_a",
+]
