@@ -1,12 +1,17 @@
 """Reliability and life percentiles from degradation data."""
 
 from . import datasets, exceptions
+from ._inference import Bootstrap
 from ._lifetime import Lifetime
+from ._models.wrapped import percentile, reliability
 from ._version import __version__
 
 __all__ = [
+    "Bootstrap",
     "Lifetime",
     "__version__",
     "datasets",
     "exceptions",
+    "percentile",
+    "reliability",
 ]

@@ -27,6 +27,7 @@ class Quantity(ABC):
     """A vector of results that any fit of the same model can be asked for."""
 
     index: pd.Index
+    near_boundary: Array | bool = False
 
     @abstractmethod
     def measure(self, fit: Fit, covariance: Array | None) -> tuple[Array, Array]:
@@ -207,6 +208,9 @@ class Parameters(Quantity):
         self.positive = self.inverse | (kinds == "positive")
         value, error = self._measure_plain(self.reference, self.covariance)
         self.shift = np.where(self.positive & (error > 0), 2 * error * (error / (value + error)), 0.0)
+        self.near_boundary = (self.positive & (value < 2 * error)) | (
+            self.correlation & (np.abs(value) > 0.95)
+        )
 
     def _values(self, fit: Fit) -> Array:
         found = all_parameters(fit, self.encoding)

@@ -10,11 +10,9 @@ from .._numerics import Array
 from ..exceptions import DataError
 from .columns import SECONDS, Columns
 from .encoding import changes
-from .panel import Panel
+from .panel import SAME_TIME, Panel
 from .table import Table, read_readings, read_table
 from .training import Training
-
-_SAME = 1e-12  # two panel times closer than this are one time
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +42,10 @@ def later_readings(training: Training, X: Any, y: Any) -> Joined:
     raw, (seen, known) = table.panel, _match(training, table)
     shift = _time_shift(training, table, seen, known)
     opening = (raw.time[raw.first] + shift) / encoding.scale.time
-    at = _locate(fitted, known, opening)
+    at = fitted.locate(known, opening)
     after = seen & (at > fitted.last[known])
     at = np.minimum(at, fitted.last[known])
-    same_time = np.abs(fitted.time[at] - opening) <= _SAME
+    same_time = np.abs(fitted.time[at] - opening) <= SAME_TIME
     recorded = encoding.readings(fitted.value[at], training.baselines[known])
     tolerance = 1e-9 * np.abs(raw.value - raw.value[raw.first][raw.unit]).max() + 1e-12 * np.abs(recorded)
     continues = after | (seen & same_time & (np.abs(recorded - raw.value[raw.first]) <= tolerance))
@@ -72,13 +70,13 @@ def later_queries(training: Training, X: Any) -> Joined:
         )
     # Within a unit's record the stress is known, and a query must not rewrite it.
     source = known[panel.unit]
-    at = _locate(fitted, source, panel.time)
+    at = fitted.locate(source, panel.time)
     within = seen[panel.unit] & (at <= fitted.last[source])
     at = np.minimum(at, fitted.last[source])
-    asked = ~(within & (np.abs(fitted.time[at] - panel.time) <= _SAME))
+    asked = ~(within & (np.abs(fitted.time[at] - panel.time) <= SAME_TIME))
     panel = replace(panel, stress=np.where(within[:, None], fitted.stress[at], panel.stress))
     joined, new = _join(panel, fitted, known, np.where(seen, fitted.counts[known], 0), asked)
-    rows = _locate(joined, panel.unit, panel.time)[table.rows]
+    rows = joined.locate(panel.unit, panel.time)[table.rows]
     return Joined(joined, new, rows, np.where(seen, training.baselines[known], training.baselines.mean()))
 
 
@@ -112,20 +110,13 @@ def _time_shift(training: Training, table: Table, seen: Array, known: Array) -> 
     return np.where(seen, table.epochs - training.epochs[known], 0.0) / (1e6 * SECONDS[layout.time_unit])
 
 
-def _locate(panel: Panel, unit: Array, time: Array) -> Array:
-    """The first row of each given unit at or after the given time; one past its last row if none is."""
-    # Complex numbers sort by real part, then imaginary part: here by unit, then time.
-    return np.searchsorted(panel.unit + 1j * panel.time, unit + 1j * (time - _SAME))
-
-
 def _join(
     panel: Panel, fitted: Panel, known: Array, counts: Array, keep: Array | slice = slice(None)
 ) -> tuple[Panel, Array]:
     """Merge the first ``counts`` training readings of each unit with the rows ``keep`` of ``panel``."""
     if not counts.any():
         return panel, np.ones(len(panel.unit), dtype=bool)
-    owner = np.repeat(np.arange(len(counts)), counts)
-    rows = np.arange(len(owner)) + (fitted.first[known] - np.cumsum(counts) + counts)[owner]
+    owner, rows = Panel.runs(fitted.first[known], counts)
     columns = {
         name: np.concatenate([getattr(fitted, name)[rows], getattr(panel, name)[keep]])
         for name in ("time", "value", "stress", "censor")

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
 from .._numerics import Array
+
+SAME_TIME = 1e-12  # two panel times closer than this are one time
 
 
 @dataclass(frozen=True)
@@ -143,9 +146,7 @@ class Panel:
 
     def take(self, units: Array) -> Panel:
         """The given units, in the given order; a unit named twice becomes two."""
-        counts = self.counts[units]
-        unit = np.repeat(np.arange(len(units)), counts)
-        rows = np.arange(len(unit)) + (self.first[units] - np.cumsum(counts) + counts)[unit]
+        unit, rows = self.runs(self.first[units], self.counts[units])
         return self.gather(rows, unit, ids=self._ids(units), source=units)
 
     def gather(
@@ -156,6 +157,18 @@ class Panel:
         return Panel(
             unit, *columns, self.scale, self.known_start, self.destructive, self.exit_level, ids, source
         )
+
+    @staticmethod
+    def runs(starts: Array, counts: Array) -> tuple[Array, Array]:
+        """Runs of consecutive rows laid end to end: the run that each row is in, and the row."""
+        owner = np.repeat(np.arange(len(counts)), counts)
+        return owner, np.arange(len(owner)) + (starts - np.cumsum(counts) + counts)[owner]
+
+    def locate(self, unit: Array, time: Array, side: Literal["left", "right"] = "left") -> Array:
+        """The first row of each given unit at ("left") or after ("right") the given time, or else the next row."""
+        # Complex numbers sort by real part, then imaginary part: here by unit, then time.
+        nudged = time + (SAME_TIME if side == "right" else -SAME_TIME)
+        return np.searchsorted(self.unit + 1j * self.time, unit + 1j * nudged)
 
     def name_units(self, units: Array, most: int = 5) -> str:
         """The user's names for some units, for a message."""

@@ -1,0 +1,5 @@
+"""Intervals by resampling."""
+
+from .bootstrap import Bootstrap
+
+__all__ = ["Bootstrap"]
