@@ -117,6 +117,6 @@ def apply_exit_rule(panel: Panel) -> Panel:
     kept = np.isfinite(panel.value)
     if panel.exit_level is not None:
         past = panel.value >= panel.exit_level
-        before = np.cumsum(past) - past
+        before: Array = np.cumsum(past) - past
         kept &= before == before[panel.first][panel.unit]
     return panel if kept.all() else panel.select(kept)
