@@ -44,6 +44,9 @@ ORDINARY = {
     "thousands": 'unit,time,value\nA,0,0.5\nA,"1,500","1,234.5"\nB,0,−0.25\nB,"1,500",２\n',
     "quoted decimal commas": 'unit,time,value\nA,0,"0,5"\nA,1500,"1234,5"\nB,0,"-0,25"\nB,1500,2\n',
     "spaces": "Unit  Time (h)  Value\n A  0  0,5\n A  1500  1234,5\n B  0  -0,25\n B  1500  2\n",
+    "aligned": "Unit ID   Test hours   Wear\n" + ROWS.replace(",", "   "),
+    "worded times": "unit,time,value\nA,Day 0,0.5\nA,Day 1500,1234.5\nB,Day 0,-0.25\nB,Day 1500,2\n",
+    "numbered inspections": "No,Hours,A,B\n1,0,0.5,-0.25\n2,1500,1234.5,2\n",
     "spaces under a title": "Wear of each unit in test 12\n" + CLEAN.replace(",", " "),
     "markdown": "```\n|unit|time|value|\n|---|---|---|\n|"
     + ROWS.replace(",", "|").replace("\n", "|\n|")
@@ -177,6 +180,37 @@ AMBIGUOUS = {
         {"layout": "units_in_rows"},
         ("B", 500, 6),
     ),
+    "corner against the data": (
+        "Unit,1,2\n168,1,2\n336,3,4\n",
+        "Line 1",
+        {"layout": "units_in_columns"},
+        (2, 336, 4),
+    ),
+    "two measurements of each unit": (
+        "Hours,Voltage 1,Current 1\n0,1,2\n5,3,4\n",
+        "'Voltage 1'",
+        {"layout": "units_in_columns"},
+        ("Current 1", 5, 4),
+    ),
+    "coarse readings": (
+        "a,b,c\n1,1.2,0.9\n1,1.6,1.3\n2,1.3,0.9\n2,2.5,1.3\n",
+        "time column",
+        {"time": "b", "unit": "a"},
+        (2, 2.5, 1.3),
+    ),
+    "two conditions vary": (
+        "ID,Hours,Temp,Load\nA,0,40,5\nA,5,45,5.1\nA,9,49,4.9\n",
+        "'Temp', 'Load'",
+        {"value": "Temp"},
+        ("A", 9, 49),
+    ),
+    "point in an id": (
+        "unit;time;value\n1.1;0;1\n1.1;1.000;2\n",
+        "Line 3.*'1.000'",
+        {"decimal": ","},
+        ("1.1", 1000, 2),
+    ),
+    "rounded id": ("unit,time,value\n1.2E+11,0,1\n1.2E+11,5,2\n", "Line 2", {"unit": 0}, ("1.2E+11", 5, 2)),
     "no header": ("A,0,1.5\nA,5,2.5\nB,0,1.2\nB,5,3.5\n", "line 1", {"header_line": False}, ("B", 5, 3.5)),
     "code for missing": (
         "unit,time,value\nA,0,1\nA,5,-999\n",
@@ -211,6 +245,9 @@ DAMAGED = {
     "gap between spaces": ("time A B\n0 1 2\n5 3\n", "Line 3.*2 fields"),
     "two decimal marks": ("unit;time;value\nA;0;0,5\nA;5;0,7\nA;9;0.9\n", "Line 4.*'0.9'"),
     "two measures": ("unit,time,value\nA,5 h,1\nA,2 d,2\n", "Line 3.*'2 d'"),
+    "two measures in a column": ("unit,time,value,uom\nA,0,1,mm\nA,5,2000,um\n", "Line 3.*'um'"),
+    "two quantities": ("unit,time,what,value\nA,0,R,1\nA,0,C,9\nA,5,R,2\nA,5,C,8\n", "Line 3.*'what'"),
+    "heading among the rows": ("unit,time,value\n1,0,1\n1,5,2\nTemp,105,\n2,0,1\n", "Line 4.*'Temp'"),
     "open quote": ('unit,time,value,note\nA,0,1,"3 pipe\nA,5,2,\nA,9,3,\n', "line 2"),
     "infinity": (CLEAN + "B,3000,inf\n", "Line 6.*'inf'"),
     "below a limit": (CLEAN + "B,3000,<0.01\n", "Line 6.*'<0.01'"),
@@ -223,6 +260,7 @@ DAMAGED = {
     "zone on some dates": ("unit,date,value\nA,2024-01-05 10:00Z,1\nA,2024-01-06 10:00,2\n", "Line 3.*zone"),
     "one id on two columns": ("time,U1,U1\n0,1,2\n5,3,4\n", "'U1' heads two"),
     "second table": ("Unit,0,250\nA,1,2\nB,1,3\n\nUnit,0,300\nC,1,4\n", "Line 5.*header"),
+    "narrower table above": ("Hours,A,B\n0,1,2\n5,3,4\nHours,C,D,E\n0,1,2,3\n5,4,5,6\n", "Lines 1 and 4"),
     "same table twice": (CLEAN + CLEAN, "comes again"),
     "times for each unit": ("Time 1,Wear 1,Time 2,Wear 2\n0,1,0,2\n5,3,7,4\n", "'Time 1', 'Time 2'"),
     "stray byte": ("unit,time,value\nÄ,0,1\nÖ,0,1\n".encode() + b"\xe9,0,1\n", "Line 4.*encoding="),
@@ -277,6 +315,15 @@ def test_a_date_column_and_a_clock_column_are_one_time(read):
     X, _ = read("Date,Time,Serial,Wear\n2024-01-15,23:30:00,A,1\n2024-01-16,00:15:00,A,2\n")
     assert X["time"].tolist() == [pd.Timestamp("2024-01-15 23:30"), pd.Timestamp("2024-01-16 00:15")]
     assert list(X) == ["unit", "time"]
+
+
+def test_worded_times_down_the_side_are_not_ids(read):
+    assert triples(read("Serial,101,102\nWeek 0,1,2\nWeek 2,3,4\n"))[:2] == [(101, 0, 1), (101, 2, 3)]
+
+
+def test_ids_under_an_unknown_name_are_found_at_irregular_times(read):
+    X, _ = read("Liner,Years,Wear\n1,1.2,0.9\n1,1.7,1.3\n2,1.3,0.8\n3,0.9,0.5\n3,2.1,1.1\n")
+    assert X["unit"].tolist() == [1, 1, 2, 3, 3]
 
 
 def test_durations(read):

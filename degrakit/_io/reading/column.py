@@ -9,7 +9,7 @@ import pandas as pd
 
 from degrakit._io.reading.grid import Words
 from degrakit._io.reading.spelling import DATE, DURATION, MISSING, NUMBER, TEXT, quote
-from degrakit._io.reading.vocabulary import SETTING, STRESS, says
+from degrakit._io.reading.vocabulary import LETTERS, SETTING, STRESS, TIME, says, worded_time
 from degrakit.exceptions import DataError
 
 _WHOLE_ID = re.compile(r"(0|-?[1-9]\d{0,17})(?:[.,]0+)?", re.ASCII)
@@ -69,7 +69,11 @@ class Column:
 
     @property
     def could_be_time(self) -> bool:
-        return self.kind in (NUMBER, DATE, DURATION)
+        if self.kind != TEXT:
+            return self.kind in (NUMBER, DATE, DURATION)
+        # "Week 4" is a time, but "T4" is a name.
+        worded = [worded_time(word) for word in self.text[:20]]
+        return all(found and set(found[0]) & (TIME - LETTERS) for found in worded)
 
     @property
     def rough(self) -> np.ndarray:

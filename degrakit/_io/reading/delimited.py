@@ -15,6 +15,7 @@ _LINE = re.compile(r"[^\r\n]+(?:\r\n?|\n)?|\r\n?|\n")
 _SEPARATOR_LINE = re.compile(r'\ufeff?"?sep=([^"\r\n])"?[\r\n]', re.IGNORECASE)
 # Code fences, and the rules drawn under a header.
 _DECORATION = re.compile(r"```\w*\s*|[\s|+:]*[-=]{3}[-=\s|+:]*")
+_LONE_SPACE = re.compile(r"(?<=\S) (?=\S)")
 _SAMPLE_CHARACTERS = 200_000
 
 
@@ -25,12 +26,12 @@ def find_separator(text: str) -> str:
     """
     if declared := _SEPARATOR_LINE.match(text):
         return declared[1]
-    lines = [line[0] for line in islice(_LINE.finditer(text[:_SAMPLE_CHARACTERS]), limits.SAMPLE_ROWS)]
+    lines = _sample(text)
     scores = {separator: _score(lines, separator) for separator in "\t;|,"}
     best = max(scores, key=lambda separator: (scores[separator], sum(separator in line for line in lines)))
     # Ids and dates hold spaces too, so spaces win only where nothing else plainly separates.
     plain = re.compile(r"\D,|,\D" if best == "," else re.escape(best))
-    with_digits = [line for line in lines if re.search(r"\d", line)]
+    with_digits = [re.sub(r'"[^"]*"', "_", line) for line in lines if re.search(r"\d", line)]
     if scores[best] and 2 * sum(bool(plain.search(line)) for line in with_digits) > len(with_digits):
         return best
     return " " if _score(lines, " ") > scores[best] else best
@@ -42,7 +43,10 @@ def split_rows(text: str, separator: str) -> Iterator[Row]:
         raise limits.too_large(limits.MAX_ROWS, "rows")
     if separator != " " and text.count(separator) > limits.MAX_CELLS:
         raise limits.too_large(limits.MAX_CELLS, "cells")
-    reader = _reader((match[0] for match in _LINE.finditer(text)), separator)
+    lines = (match[0] for match in _LINE.finditer(text))
+    if separator == " " and _is_aligned(_sample(text)):
+        lines = (_LONE_SPACE.sub("\xa0", line) for line in lines)
+    reader = _reader(lines, separator)
     line = 1
     try:
         for cells in reader:
@@ -54,6 +58,19 @@ def split_rows(text: str, separator: str) -> Iterator[Row]:
         raise DataError(
             f"Line {line} has a very long cell or a quotation mark that is never closed."
         ) from None
+
+
+def _sample(text: str) -> list[str]:
+    return [line[0] for line in islice(_LINE.finditer(text[:_SAMPLE_CHARACTERS]), limits.SAMPLE_ROWS)]
+
+
+def _is_aligned(lines: list[str]) -> bool:
+    """Whether runs of spaces part the columns, so that a lone space is inside a name, an id or a date."""
+    rows = [cells for line in lines if len(cells := re.split(r"\s{2,}", line.strip())) > 1]
+    crowded = any(
+        re.search(r'"|(^| )[-+\d.,]*\d [-+\d.,]+( |$)', cell[:100]) for cells in rows for cell in cells
+    )
+    return len(rows) > len(lines) / 2 and len(set(map(len, rows))) == 1 and not crowded
 
 
 def _reader(lines: Iterable[str], separator: str) -> Any:

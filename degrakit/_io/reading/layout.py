@@ -8,20 +8,19 @@ from degrakit._io.reading import roles
 from degrakit._io.reading import vocabulary as words
 from degrakit._io.reading.column import Column
 from degrakit._io.reading.options import Options
-from degrakit._io.reading.spelling import DATE, DURATION, NUMBER, TEXT, classify, listing, quote
+from degrakit._io.reading.spelling import DATE, DURATION, NUMBER, TEXT, listing, quote
 from degrakit._io.reading.table import Table
+from degrakit._io.reading.times import without_words
 from degrakit.exceptions import DataError
 
-_LABEL = re.compile(r"(\D{0,40}?)(\d+(?:[.,]\d+)*)(\D{0,40})")
-_LETTERS = frozenset("dhst")
-_NOT_UNITS = words.SETTING | words.SUMMARY | (words.TIME - _LETTERS)
+_NOT_UNITS = words.SETTING | words.SUMMARY | (words.TIME - words.LETTERS)
 
 
 def find_layout(table: Table, options: Options) -> str:
     """The layout, or an error where the table fits two."""
     if options.value is not None and table.matches(options.value):
         return "long"
-    labels = time_labels(table)
+    labels = set(time_labels(table))
     rest = [column for column in table.columns if column not in labels]
     if options.unit is not None:
         return "units_in_rows" if len(labels) > 1 and not roles.named_times(rest) else "long"
@@ -31,21 +30,15 @@ def find_layout(table: Table, options: Options) -> str:
     return "units_in_columns" if _has_unit_columns(table, times) else "long"
 
 
-def time_labels(table: Table) -> dict[Column, str]:
-    """The times that column names stand for: 250, 2024-01-31, 250 h, Week 4, t=250."""
-    bare, worded = {}, {}
-    for column, kind in zip(table.columns, table.header.kinds, strict=True):
-        if kind in (NUMBER, DATE, DURATION):
-            bare[column] = column.name
-        elif kind == TEXT and (match := _LABEL.fullmatch(column.name)):
-            around = words.tokens(f"{match[1]} {match[3]}", brackets=True)
-            if set(around) & words.TIME and not re.search(r"(^|[\s=])-$", match[1]):
-                worded[column] = (tuple(word.removesuffix("s") for word in around), match[2])
+def time_labels(table: Table) -> list[Column]:
+    """The columns whose names can be read as times: 250, 2024-01-31, 250 h, Week 4, t=250."""
+    named = list(zip(table.columns, table.header.kinds, strict=True))
+    bare = {column for column, kind in named if kind in (NUMBER, DATE, DURATION)}
+    worded = {c: found[0] for c, kind in named if kind == TEXT and (found := words.worded_time(c.name))}
     # "Day 1" beside "Week 2" would need converting, and "0" beside "Week 2" does not.
-    if len({around for around, _ in worded.values()}) > 1 or (worded and set(bare.values()) - {"0"}):
-        return bare
-    labels = bare | {column: number for column, (_, number) in worded.items()}
-    return {column: labels[column] for column in table.columns if column in labels}
+    if len(set(worded.values())) > 1 or any(column.name != "0" for column in bare):
+        worded = {}
+    return [column for column in table.columns if column in bare or column in worded]
 
 
 def unit_columns(table: Table, time: Column, rest: list[Column]) -> list[Column]:
@@ -77,7 +70,7 @@ def _without_measure(name: str) -> str:
     return re.sub(r"[(\[].*", "", name[:200]).strip()
 
 
-def _orientation(table: Table, labels: dict[Column, str], rest: list[Column], times: list[Column]) -> str:
+def _orientation(table: Table, labels: set[Column], rest: list[Column], times: list[Column]) -> str:
     """Which way round a table is whose header could be times or ids."""
     header = table.header.take(np.array([column in labels for column in table.columns]))
     if not rest:
@@ -85,11 +78,11 @@ def _orientation(table: Table, labels: dict[Column, str], rest: list[Column], ti
     side = times[0] if times else (roles.named_units(rest) or rest)[0]
     if header.kind in (DATE, DURATION):
         return "units_in_rows"
-    if side.kind in (DATE, DURATION) and times:
+    if side.kind != NUMBER and side.could_be_time and (times or side.kind == TEXT):
         return "units_in_columns"
     # T1, T2, T3 or 1A, 2A are likelier to be names, or to count inspections, than to be times.
     spelt = [words.tokens(name, brackets=True) for name in header.text]
-    across = np.array([np.fmax(*classify(label)[1:3]) for label in labels.values()])
+    across = without_words(header).rough
     numbered = roles.counts_up(across + 1)
     if (
         all(spelt)
@@ -97,7 +90,7 @@ def _orientation(table: Table, labels: dict[Column, str], rest: list[Column], ti
         and sum(_is_numbered(c.name) and c.kind == NUMBER for c in rest) == len(labels)
     ):
         raise _separate_times(table, list(header.text))
-    if any(set(found) & (words.TIME - words.PLAIN_TIME - _LETTERS | {"h"}) for found in spelt):
+    if any(set(found) & (words.TIME - words.PLAIN_TIME - words.LETTERS | {"h"}) for found in spelt):
         if times:
             raise _either_way(table, header)
         return "units_in_rows"
@@ -113,7 +106,10 @@ def _orientation(table: Table, labels: dict[Column, str], rest: list[Column], ti
     # Times start at zero or step in tens, and ids do neither.
     by_data = {"units_in_columns"} if _like_times(down) and not _like_times(across) else set()
     by_data |= {"units_in_rows"} if _like_times(across) and not _like_times(down) else set()
-    if len(by_word | by_data) != 1 or len(set(down)) < len(down):
+    # Where only one side counts 1, 2, 3, that side may be the ids whatever the corner says.
+    counted = {(True, False): {"units_in_columns"}, (False, True): {"units_in_rows"}}
+    doubt = counted.get((roles.counts_up(across), roles.counts_up(down)), set())
+    if not by_word | by_data or len(by_word | by_data | doubt) > 1 or len(set(down)) < len(down):
         raise _either_way(table, header)
     return (by_word | by_data).pop()
 
@@ -140,19 +136,23 @@ def _has_unit_columns(table: Table, times: list[Column]) -> bool:
     """Whether the table has one row a time and a series of like-named columns of numbers."""
     time = times[0] if times else table.columns[0]
     clock = roles.clock_of(time, table.columns)
-    rest = [c for c in table.columns if c not in (time, clock, *times) and c.named]
+    rest = [c for c in roles.after_counter(table, time) if c not in (time, clock, *times) and c.named]
     units = [column for column in rest if _holds_readings(column)]
     if len(units) < 2 or not time.could_be_time or any(column.kind == TEXT for column in units):
         return False
     if not all(_is_numbered(column.name) for column in roles.named_units(rest)):
         return False
+    if units[0] is table.columns[0] and roles.numbers_blocks(units[0]):
+        return False
     units = unit_columns(table, time, [*rest, *times[1:]])
     if not times and not (np.diff(time.rough) > 0).all():
         return False
     repeated = roles.combinations(time, clock or time) < time.present.sum()
-    stems = {tuple(words.tokens(column.name)[:-1]) for column in units}
-    series = (len(stems) == 1 and stems != {()}) or all(_is_code(column.name) for column in units)
-    if series and not repeated and (times or not _is_code(time.name) or not time.named):
+    if (
+        _is_series([column.name for column in units])
+        and not repeated
+        and (times or not _is_code(time.name) or not time.named)
+    ):
         return True
     if repeated or not times:
         return False
@@ -160,6 +160,16 @@ def _has_unit_columns(table: Table, times: list[Column]) -> bool:
         f"Line {table.header_line}: {listing([column.name for column in units])} could be units or different "
         f"measurements against {quote(time.name)}. Pass layout='units_in_columns' if each is a unit, or "
         "value= with the reading and unit= with the id column (False if each row is a different specimen)."
+    )
+
+
+def _is_series(names: list[str]) -> bool:
+    """U1, U2 and "Laser A", "Laser B" are series; "Voltage 1", "Current 1" are not."""
+    found = [words.tokens(name) for name in names]
+    if all(map(_is_code, names)):
+        return len({tuple(word for word in name if len(word) > 3) for name in found}) == 1
+    return (
+        len({tuple(name[:-1]) for name in found}) == 1 and len(found[0]) > 1 and all(map(_is_numbered, names))
     )
 
 

@@ -1,5 +1,6 @@
 """A table with one row a reading."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,8 @@ from degrakit._io.reading.spelling import TEXT, quote
 from degrakit._io.reading.table import Table
 from degrakit._io.reading.times import read_times
 
+_ROUNDED_ID = re.compile(r"\d[.,]\d{1,5}E\+[1-9]\d")
+
 
 def read_long(table: Table, options: Options) -> Readings:
     """The readings of a long table, in the order of its rows."""
@@ -24,6 +27,8 @@ def read_long(table: Table, options: Options) -> Readings:
     ids = join_ids(units, len(times))
     if options.unit is None:
         _check_ids(units[0], replace(time, codes=pd.factorize(times)[0]), others)
+    if options.value is None:
+        _check_measures(value, others)
     values = value.readings(check_sentinels=options.na_values is None)
     choices: dict[str, object] = {
         "unit": unit_choice(units),
@@ -75,6 +80,10 @@ def _check_ids(unit: Column, time: Column, others: list[Column]) -> None:
     """Refuse ids that would split one unit in two, join two in one, or count an average as a unit."""
     keep = f"pass unit={quote(unit.name)} to take the ids as they are."
     roles.refuse_summaries(unit)
+    rounded = [code for code in pd.unique(unit.codes) if _ROUNDED_ID.fullmatch(unit.words.text[code])]
+    unit.refuse(
+        np.isin(unit.codes, rounded), f"is an id that a spreadsheet has rounded. Export it as text, or {keep}"
+    )
     spellings: dict[str, int] = {}
     for code in pd.unique(unit.codes[unit.kinds == TEXT]):
         word = unit.words.text[code]
@@ -107,3 +116,14 @@ def _check_ids(unit: Column, time: Column, others: list[Column]) -> None:
                 f"If those are different units, pass unit=[{quote(other.name)}, {quote(unit.name)}]; "
                 f"otherwise {keep}",
             )
+
+
+def _check_measures(value: Column, others: list[Column]) -> None:
+    """Refuse readings that a column beside them shows to be in mm on one row and µm on another."""
+    for column in filter(roles.holds_measures, others):
+        usual = column.codes[np.argmax(column.present)]
+        column.refuse(
+            column.present & (column.codes != usual),
+            f"differs from {quote(column.words.text[usual])} above it. Give the readings in one unit of "
+            f"measure, or pass value={quote(value.name)} to take them as they are.",
+        )

@@ -7,7 +7,7 @@ import pandas as pd
 
 from degrakit._io.reading import vocabulary as words
 from degrakit._io.reading.column import Column
-from degrakit._io.reading.spelling import DATE, DURATION, NUMBER, TEXT, listing, quote
+from degrakit._io.reading.spelling import DATE, DURATION, NUMBER, TEXT, classify, listing, quote
 from degrakit._io.reading.table import Table
 from degrakit._io.reading.vocabulary import says
 from degrakit.exceptions import DataError
@@ -16,6 +16,9 @@ from degrakit.exceptions import DataError
 _SHARED_SCHEDULE = 0.7
 # Pairs of columns are tried only among this many.
 _FEW_COLUMNS = 30
+_NOT_IDS = words.AVERAGE | {"temp", "temperature"}
+_MEASURE_NAMES = frozenset({"unit", "units", "uom", "einheit", "unite", "unidad", "unidade"})
+_REMARKS = frozenset({"note", "notes", "comment", "comments", "remark", "remarks"})
 
 
 def combinations(*columns: Column) -> int:
@@ -37,6 +40,15 @@ def counts_up(numbers: np.ndarray) -> bool:
 def is_row_counter(column: Column) -> bool:
     numbers = column.rough
     return bool(numbers[0] in (0, 1) and (numbers == numbers[0] + np.arange(len(numbers))).all())
+
+
+def after_counter(table: Table, time: Column) -> list[Column]:
+    """The columns, less a first one that only numbers the inspections."""
+    first = table.columns[0]
+    has_role = first is time or (
+        first.named and (says(first.name, words.KNOWN) or re.search(r"\d", first.name))
+    )
+    return table.columns if has_role or not is_row_counter(first) else table.columns[1:]
 
 
 def undecided(table: Table, role: str, rivals: list[Column], more: str = "") -> DataError:
@@ -98,9 +110,18 @@ def named_units(columns: list[Column]) -> list[Column]:
         found = [
             c for c in columns if says(c.name, names) and _could_be_id(c) and not _is_measurement(c.name)
         ]
+        found = [column for column in found if not holds_measures(column)]
         if found:
             return found
     return []
+
+
+def holds_measures(column: Column) -> bool:
+    """Whether a column such as "Unit" holds mm or µm, and not ids."""
+    if column.kind != TEXT or column.levels > 5 or not says(column.name, _MEASURE_NAMES):
+        return False
+    cells = set(column.text[column.present])
+    return all(classify(f"1 {cell}")[3] for cell in cells) and (cells == {"%"} or max(map(len, cells)) > 1)
 
 
 def _is_measurement(name: str) -> bool:
@@ -123,6 +144,15 @@ def _share_schedule(unit: Column, time: Column) -> bool:
         min(unit.levels, time.levels) > 1
         and rows >= _SHARED_SCHEDULE * unit.levels * time.levels
         and combinations(unit, time) == rows
+    )
+
+
+def numbers_blocks(column: Column) -> bool:
+    """Whether a column gives consecutive numbers to blocks of rows: 1, 1, 1, 2, 2, 3, 3."""
+    return (
+        2 < column.levels < len(column.codes)
+        and counts_up(column.rough)
+        and bool((np.diff(column.rough) >= 0).all())
     )
 
 
@@ -154,6 +184,8 @@ def _scheduled(free: list[Column], units: list[Column]) -> list[Column]:
         return []
     ids = units or named_units(free) or _unnamed_ids(free)
     times = [c for c in free if c.kind == NUMBER and (c.rough >= 0).all() and not words.is_condition(c.name)]
+    # Coarse readings can repeat across units too, but they seldom are whole or start at zero.
+    times = [column for column in times if column.rough.min() == 0 or not (column.rough % 1).any()]
     pairs = [(u, t) for u in ids for t in times if u is not t and _share_schedule(u, t)]
     # Two columns of whole numbers fit either way round, unless one counts 1, 2, 3 and the other starts at 0.
     likely = [(u, t) for u, t in pairs if counts_up(u.rough) and t.rough.min() == 0]
@@ -164,7 +196,7 @@ def find_unit(table: Table, free: list[Column], time: Column) -> Column:
     """The id column of a long table."""
     rows = len(time.codes)
     named = named_units(free)
-    # A "Unit" that always says "mm", or an "ID" that numbers the rows, gives way to one that groups them.
+    # An "ID" that is the same in every row, or different in every row, gives way to one that groups them.
     found = [column for column in named if 1 < column.levels < rows]
     if not found:
         others = [
@@ -173,10 +205,13 @@ def find_unit(table: Table, free: list[Column], time: Column) -> Column:
             if c not in named and c.levels < rows and combinations(c, time) == rows
         ]
         repeated = time.levels < rows
-        others = [c for c in others if (c.kind == TEXT and repeated) or _share_schedule(c, time)]
+        others = [
+            c
+            for c in others
+            if (c.kind == TEXT and repeated) or _share_schedule(c, time) or numbers_blocks(c)
+        ]
         standard = [c for c in named if words.fold(c.name) == "unit" and c.levels == rows]
-        constant = all(column.levels == 1 for column in named)
-        found = standard or (others if others and constant else named + others)
+        found = standard or named + others
     if len(found) > 1:
         exact = [column for column in found if words.fold(column.name) == "unit"]
         if len(exact) == 1 and (combinations(exact[0], time) == rows or words.fold(time.name) == "time"):
@@ -204,14 +239,15 @@ def find_value(table: Table, free: list[Column], units: list[Column]) -> Column:
         found = [column for column in numeric if not says(column.name, words.SETTING)]
     if not found:
         found = [column for column in numeric if not _is_setting(table, column, units)]
-        if len(found) > 1:
-            found = [c for c in found if c.kind != TEXT or c.levels > len(c.codes) / 2] or found
+        found = [c for c in found if c.kind != TEXT or c.levels > len(c.codes) / 2] or found
+        if len(found) == 1 and words.is_condition(found[0].name):
+            # Of a load and a temperature that both vary, either may be the reading.
+            found = [
+                c for c in numeric if c.levels > max(len(c.codes) / 4, 2) and not _is_fixed(c, units)
+            ] or found
     if len(found) != 1:
         raise undecided(table, "value", found)
     return found[0]
-
-
-_REMARKS = frozenset({"note", "notes", "comment", "comments", "remark", "remarks"})
 
 
 def _is_setting(table: Table, column: Column, units: list[Column]) -> bool:
@@ -221,15 +257,22 @@ def _is_setting(table: Table, column: Column, units: list[Column]) -> bool:
         return True
     if is_row_counter(column) and (not column.named or column is table.columns[0]):
         return True
-    if units and column.present.any() and (count := combinations(*units)) < rows:
-        return combinations(*units, column) == count
+    if units and combinations(*units) < rows:
+        return _is_fixed(column, units)
     return words.is_condition(column.name) and column.levels <= rows / 4
+
+
+def _is_fixed(column: Column, units: list[Column]) -> bool:
+    """Whether a column never changes within a unit, although units have several rows."""
+    if not units or not column.present.any():
+        return False
+    return combinations(*units, column) == combinations(*units) < len(column.codes)
 
 
 def refuse_summaries(unit: Column) -> None:
     """Refuse ids such as "Mean", which would add a unit that is only the others again."""
-    codes = [code for code in pd.unique(unit.codes) if unit.words.text[code].casefold() in words.AVERAGE]
+    codes = [code for code in pd.unique(unit.codes) if unit.words.text[code].casefold() in _NOT_IDS]
     unit.refuse(
         np.isin(unit.codes, codes),
-        f"looks like a summary, not a unit. Delete its rows, or pass unit={quote(unit.name)} to keep it.",
+        f"looks like a summary or a heading. Delete its rows, or pass unit={quote(unit.name)} to keep it.",
     )

@@ -58,7 +58,7 @@ def find_table(grid: Grid, options: Options, separator: str | None) -> Table:
         header = _align_header(grid, header, top, rows, separator)
     body = grid.codes[rows]
     used = np.flatnonzero(body.any(axis=0) | (header != 0))
-    notation = Notation(options.decimal, _decimal_mark(grid, body), separator == ",")
+    notation = Notation(options.decimal, _decimal_mark(grid, header, body), separator == ",")
     lines, cells = grid.lines[rows], np.ascontiguousarray(body.T)
     columns = [
         Column(name or f"column {at + 1}", cells[at], lines, grid.words, notation, named=bool(name))
@@ -159,7 +159,19 @@ class _Head:
         # Group names, column names and units of measure can be stacked.
         stack = [row for row in above if row >= above[-1] - 2]
         top = max(stack, key=lambda row: self._merit(row, first))
+        self._refuse_table_above(top)
         return top, _skip_measures(self.grid, top + 1)
+
+    def _refuse_table_above(self, top: int) -> None:
+        """A narrower table of readings higher up must not be skipped as if it were a title."""
+        corner = int(np.argmax(self.filled[top]))
+        for row in range(top - 2):
+            alike = self.codes[row, corner] == self.codes[top, corner] and self.filled[row].sum() > 2
+            if alike and self.quantity[row + 1 : row + 3].any(axis=1).all():
+                raise DataError(
+                    f"Lines {self.grid.lines[row]} and {self.grid.lines[top]} both look like headers. "
+                    "Keep one table, or pass header_line= with the last."
+                )
 
     def _show(self, row: int) -> str:
         return listing(self._names(row))
@@ -285,9 +297,11 @@ def _are_row_names(grid: Grid, codes: np.ndarray, separator: str) -> bool:
     return bool((grid.words.kind[codes] == TEXT).all() or ((numbers >= 1) & (numbers % 1 == 0)).all())
 
 
-def _decimal_mark(grid: Grid, body: np.ndarray) -> str | None:
+def _decimal_mark(grid: Grid, header: np.ndarray, body: np.ndarray) -> str | None:
     """The decimal mark, if the columns of numbers show one and only one."""
     kinds = grid.words.kind[body]
     numeric = (kinds == NUMBER).sum(axis=0) > (kinds == TEXT).sum(axis=0)
+    # The point in an id such as 1.2 proves nothing.
+    numeric &= [not vocabulary.is_only(name, vocabulary.UNIT | {"no"}) for name in grid.words.text[header]]
     points, commas = (shown.any() for shown in marks_shown(grid.words, body[:, numeric]))
     return None if points == commas else "." if points else ","

@@ -1,13 +1,15 @@
 """The time column: numbers, dates or durations."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from degrakit._io.reading import vocabulary
 from degrakit._io.reading.column import Column
-from degrakit._io.reading.spelling import DATE, DATE_PATTERN, DURATION, DURATION_PATTERN, MONTHS, NUMBER
+from degrakit._io.reading.grid import build_grid
+from degrakit._io.reading.spelling import DATE, DATE_PATTERN, DURATION, DURATION_PATTERN, MONTHS, NUMBER, TEXT
 
 # Serial days from 1990 to 2050, and seconds or milliseconds since 1970 from 2001 to 2039.
 _SERIAL_DAYS = (32_874, 54_789)
@@ -29,7 +31,25 @@ def read_times(column: Column, time_format: str | None, clock: Column | None = N
     return times, used
 
 
+def without_words(column: Column) -> Column:
+    """The column with "Week 4" as 4, if all its text has the same words."""
+    text = column.kinds == TEXT
+    worded = [vocabulary.worded_time(word) for word in column.text[text]]
+    if (
+        len({found and found[0] for found in worded}) != 1
+        or None in worded
+        or (column.text[~text] != "0").any()
+    ):
+        return column
+    cells = column.text.copy()
+    cells[text] = [found[1] for found in worded if found]
+    grid = build_grid(((0, [cell]) for cell in cells), None)
+    return replace(column, codes=grid.codes[:, 0], words=grid.words)
+
+
 def _read_distinct(column: Column, time_format: str | None) -> tuple[pd.Index, str]:
+    if time_format in (None, "number"):
+        column = without_words(column)
     if time_format is None:
         if column.kind == DATE:
             return _dates(column)

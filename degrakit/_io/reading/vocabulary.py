@@ -45,8 +45,8 @@ VALUE = _words(
 # Columns that describe the test and are hardly ever what degrades.
 SETTING = _words(
     """temp temperature celsius kelvin degc degrees tempc temperatur température temperatura
-    humidity rh feuchte humidité humedad umidade censored censoring censor status flag
-    replicate rep температура 温度 온도"""
+    humidity rh feuchte humidité humedad umidade censored censoring censor status flag replicate rep
+    oven chamber ofen температура 温度 온도"""
 )
 # Columns that are a test condition in some files and the reading in others.
 STRESS = _words("volt volts voltage current stress load pressure power dose frequency speed spannung tension")
@@ -56,6 +56,7 @@ AVERAGE = _words(
 SUMMARY = AVERAGE | _words(
     "min max minimum maximum sd std stdev stddev deviation count limit threshold spec usl lsl target"
 )
+LETTERS = _words("d h s t")
 KNOWN = TIME | UNIT | GROUP | VALUE | SETTING | STRESS
 
 _BRACKETS = re.compile(r"[(\[][^()\[\]]*[)\]]")
@@ -82,6 +83,15 @@ def is_only(name: str, words: frozenset[str]) -> bool:
     """Whether a name is made of these words and nothing else."""
     found = tokens(name)
     return bool(found) and set(found) <= words and not re.search(r"\d", name)
+
+
+def worded_time(text: str) -> tuple[tuple[str, ...], str] | None:
+    """The words and the number of a time such as "Week 4", "t=250" or "R (500 h)"."""
+    match = re.fullmatch(r"(\D{0,40})(\d+(?:[.,]\d+)*)(\D{0,40})", text[:_LONGEST_NAME])
+    if not match or re.search(r"(^|[\s=])-$", match[1]):
+        return None
+    around = tokens(f"{match[1]} {match[3]}", brackets=True)
+    return (tuple(word.removesuffix("s") for word in around), match[2]) if set(around) & TIME else None
 
 
 def is_condition(name: str) -> bool:

@@ -8,7 +8,6 @@ import pandas as pd
 from degrakit._io.reading import roles
 from degrakit._io.reading import vocabulary as words
 from degrakit._io.reading.column import Column
-from degrakit._io.reading.grid import build_grid
 from degrakit._io.reading.layout import time_labels, unit_columns
 from degrakit._io.reading.options import Options
 from degrakit._io.reading.readings import Readings, join_ids, unit_choice
@@ -22,9 +21,7 @@ def read_units_in_columns(table: Table, options: Options) -> Readings:
     """The readings of a table with a column of times, unit by unit."""
     time = _time_column(table, options)
     clock = roles.clock_of(time, table.columns)
-    rest = [column for column in table.columns if column not in (time, clock)]
-    if rest and rest[0] is table.columns[0] and not rest[0].named and roles.is_row_counter(rest[0]):
-        rest = rest[1:]
+    rest = [column for column in roles.after_counter(table, time) if column not in (time, clock)]
     units = unit_columns(table, time, rest)
     if not units:
         raise DataError(f"No column holds a unit's readings. {table.summary} Check layout=.")
@@ -59,7 +56,8 @@ def read_units_in_rows(table: Table, options: Options) -> Readings:
     labels = time_labels(table)
     if not labels:
         raise DataError(f"The header holds no times. {table.summary} Check layout= and header_line=.")
-    rest = [column for column in table.columns if column not in labels]
+    chosen = set(labels)
+    rest = [column for column in table.columns if column not in chosen]
     units = _id_columns(table, rest, options)
     rest = [column for column in rest if column not in units and column.present.any()]
     summaries = [column for column in rest if words.says(column.name, words.SUMMARY)]
@@ -74,8 +72,7 @@ def read_units_in_rows(table: Table, options: Options) -> Readings:
     if options.unit is None:
         roles.refuse_summaries(units[0])
         _refuse_repeats(units[0], ids, "has two rows. Pass unit= with the columns that tell units apart.")
-    grid = build_grid([(table.header_line or 0, list(labels.values()))], None)
-    header = Column("", grid.codes[0], np.full(len(labels), table.header_line), grid.words, cells.notation)
+    header = table.header.take(np.array([column in chosen for column in table.columns]))
     times, time_format = read_times(header, options.time_format)
     choices: dict[str, object] = {
         "unit": unit_choice(units),
