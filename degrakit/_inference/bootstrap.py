@@ -30,10 +30,8 @@ _MAX_FAILED = 0.1
 class Replicates:
     """What a Bootstrap adds to the fitted state of its estimator."""
 
-    scheme: str
     resampled: tuple[Replicate, ...]
     jackknife: tuple[Replicate, ...]
-    n_failed: int
 
 
 class Bootstrap(MetaEstimatorMixin, Wrapper):
@@ -115,9 +113,8 @@ class Bootstrap(MetaEstimatorMixin, Wrapper):
                     f"{count}, too many to trust the rest: try a simpler model or more units. {reason}"
                 )
             warn_once([f"{count} and were left out. {reason}"])
-        self._adopt(
-            estimator, Replicates(scheme, _succeeded(resampled), _succeeded(jackknife), failures.total())
-        )
+        self._replicates = Replicates(_succeeded(resampled), _succeeded(jackknife))
+        self.estimator_, self.resample_, self.n_failed_ = estimator, scheme, failures.total()
         return self
 
     def _run(self, resampler: Resampler) -> tuple[list[Replicate | str], list[Replicate | str]]:
@@ -134,11 +131,6 @@ class Bootstrap(MetaEstimatorMixin, Wrapper):
                 results += done
                 bar.update(sum(index >= 0 for index in chunk))
         return results[: -indexes.start], results[-indexes.start :]
-
-    def _adopt(self, estimator: Any, replicates: Replicates) -> None:
-        """Take on a fitted state, from ``fit`` or from a saved file."""
-        self._replicates = replicates
-        self.estimator_, self.resample_, self.n_failed_ = estimator, replicates.scheme, replicates.n_failed
 
     def _wrapped(self) -> Any:
         return self.estimator_
