@@ -1,0 +1,100 @@
+"""The SemorFrailty estimator."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._panel import Panel
+from ..base import DegradationModel, check_count, check_number, check_option
+from ..contract import Fit
+from .choice import fit_curve
+from .fit import SemorFit
+from .solver import Limits
+
+MAX_KNOTS = 50
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class SemorFrailty(DegradationModel):
+    """One free-form rising curve that each unit runs through at its own pace.
+
+    A reading is η(θ·t) plus noise (Bhuyan & Sengupta 2016). The curve η is a monotone quadratic
+    spline. The frailties θ have mean 1, and their distribution is a kernel estimate. Neither has an
+    assumed form, so the model suits tests in which some units come near the threshold. Beyond the
+    readings the curve goes on straight, with an ``ExtrapolationWarning``.
+
+    Parameters
+    ----------
+    n_knots : int or "auto", default="auto"
+        The number of interior knots, from 0 (a parabola) to 50. ``"auto"`` uses Schwarz's criterion.
+    min_slope : float, default=None
+        The least steepness of the curve: a positive change on the response scale per unit of time,
+        at the reference stress. By default it is about a thousandth of the average.
+    frailty_bounds : (float, float), default=(0.01, 100.0)
+        The least and greatest fitted frailty, on either side of 1. A unit held at one gets a warning.
+    bandwidth : float or "silverman", default="silverman"
+        The standard deviation of the normal kernel that smooths the frailties.
+    random_level : bool or "auto", default="auto"
+        Whether each unit's path is shifted by a level of its own. ``"auto"`` adds one when the start
+        is unknown and an F test finds that the levels differ.
+    {shared_parameters}
+
+    Attributes
+    ----------
+    n_knots_ : int
+        The number of interior knots.
+    random_level_ : bool
+        Whether units have their own levels.
+    bandwidth_ : float
+        The bandwidth of the kernel.
+    {shared_attributes}
+
+    Examples
+    --------
+    >>> from degrakit import SemorFrailty
+    >>> from degrakit.datasets import load_alloy_a
+    >>> X, y = load_alloy_a(return_X_y=True)
+    >>> model = SemorFrailty(threshold=1.6, response="log", n_knots=2).fit(X, y)
+    >>> round(model.reliability_(0.12), 2)
+    0.49
+    """
+
+    n_knots: int | str = "auto"
+    min_slope: float | None = None
+    frailty_bounds: tuple[float, float] = (0.01, 100.0)
+    bandwidth: float | str = "silverman"
+    random_level: bool | str = "auto"
+
+    def _check_parameters(self) -> None:
+        check_count("n_knots", self.n_knots, most=MAX_KNOTS, auto=True)
+        check_option("random_level", self.random_level, ("auto", True, False))
+        if self.min_slope is not None:
+            check_number("min_slope", self.min_slope, above=0)
+        if isinstance(self.bandwidth, str):
+            check_option("bandwidth", self.bandwidth, ("silverman",))
+        else:
+            check_number("bandwidth", self.bandwidth, above=1e-9, below=1e3)
+        bounds = self.frailty_bounds
+        if not isinstance(bounds, tuple | list | np.ndarray) or np.shape(np.array(bounds, dtype=object)) != (
+            2,
+        ):
+            raise ValueError(f"frailty_bounds must be a pair such as (0.1, 10); got {bounds!r}.")
+        check_number("frailty_bounds[0]", bounds[0], above=0, below=1)
+        check_number("frailty_bounds[1]", bounds[1], above=1)
+
+    def _fit_panel(self, panel: Panel, warm: Fit | None = None) -> Fit:
+        min_slope = None if self.min_slope is None else self.min_slope * panel.scale.time / panel.scale.value
+        lowest, highest = map(float, self.frailty_bounds)
+        limits = Limits(lowest, highest, min_slope, self.max_iter, self.tol)
+        solution = fit_curve(
+            panel,
+            None if isinstance(self.n_knots, str) else int(self.n_knots),
+            None if isinstance(self.random_level, str) else bool(self.random_level),
+            limits,
+            (warm.population.curve, warm.beta) if isinstance(warm, SemorFit) else None,
+        )
+        return SemorFit.of(
+            solution, limits, None if isinstance(self.bandwidth, str) else float(self.bandwidth)
+        )

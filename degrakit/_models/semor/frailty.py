@@ -1,0 +1,112 @@
+"""The kernel estimate of the distribution of the frailty."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import logsumexp, ndtr
+
+from ..._numerics import Array
+
+_UNBINNED = 200  # frailties kept one by one; more are binned to a third of the bandwidth
+_MOST_BINS = 1000  # across the middle 98%, however small the bandwidth
+_LEAST_SPREAD = 1e-6
+_TABLE_STEP = 1 / 24  # of the bandwidth
+_TABLE_REACH = 7  # bandwidths from the nearest centre
+
+
+@dataclass(frozen=True, eq=False)
+class Frailty:
+    """A mixture of normals of one width, reflected at 0 so that every frailty is positive."""
+
+    centres: Array
+    """In rising order."""
+    weights: Array
+    bandwidth: float
+    variance: float
+    """Of the fitted frailties, before smoothing."""
+    size: int
+    """How many there were."""
+
+    @classmethod
+    def of(cls, frailties: Array, bandwidth: float | None) -> Frailty:
+        """Smooth frailties of mean 1; by default with Silverman's (1986) rule of thumb."""
+        centres, size = np.sort(frailties), len(frailties)
+        variance = max(float((centres - 1) @ (centres - 1)) / (size - 1), _LEAST_SPREAD**2)
+        low, first, third, high = np.interp(
+            np.array([0.01, 0.25, 0.75, 0.99]) * (size - 1), np.arange(size), centres
+        )
+        if bandwidth is None:
+            spread, robust = variance**0.5, float(third - first) / 1.34
+            bandwidth = 0.9 * (min(spread, robust) if robust > _LEAST_SPREAD else spread) * size**-0.2
+        counts = np.ones(size)
+        if size > _UNBINNED:
+            bins = np.round((centres - 1) / max(bandwidth / 3, (high - low) / _MOST_BINS))
+            _, starts, counts = np.unique(bins, return_index=True, return_counts=True)
+            centres = np.add.reduceat(centres, starts) / counts
+        return cls(centres, counts / size, float(bandwidth), variance, size)
+
+    @property
+    def smoothed_variance(self) -> float:
+        return self.variance + self.bandwidth**2
+
+    def with_variance(self, variance: float) -> Frailty:
+        """The same shape, stretched about 1."""
+        if variance == self.variance:
+            return self
+        stretch = (variance / self.variance) ** 0.5
+        return Frailty(
+            1 + stretch * (self.centres - 1), self.weights, stretch * self.bandwidth, variance, self.size
+        )
+
+    def widened(self, factor: float) -> Frailty:
+        return replace(self, bandwidth=self.bandwidth * factor)
+
+    def exceeds(self, least: Array) -> Array:
+        """(m, n_centres) The chance that a draw from each kernel is above ``least``, which is not negative."""
+        least, centres = least[:, None] / self.bandwidth, self.centres / self.bandwidth
+        return ndtr(centres - least) + ndtr(-centres - least)
+
+    def spread_over(self, deviates: Array) -> Array:
+        """(n_centres, m) The frailties at some standard deviates of each kernel."""
+        return np.abs(self.centres[:, None] + self.bandwidth * deviates)
+
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
+        picks = np.searchsorted(np.cumsum(self.weights)[:-1], rng.random(size))
+        return np.abs(self.centres[picks] + self.bandwidth * rng.standard_normal(size))
+
+    def log_density(self, frailty: Array) -> Array:
+        """Interpolated from a table, and continued past it by the outermost kernels."""
+        grid, table = self._table
+        inside = np.clip(frailty, grid[0], grid[-1])
+        outermost = np.where(frailty > inside, self.centres[-1], self.centres[0])
+        fall = ((frailty - outermost) ** 2 - (inside - outermost) ** 2) / (2 * self.bandwidth**2)
+        return np.interp(inside, grid, table) - fall
+
+    @cached_property
+    def _table(self) -> tuple[Array, Array]:
+        width = self.bandwidth
+        near = np.unique(np.round(self.centres / width)[:, None] + np.arange(-_TABLE_REACH, _TABLE_REACH))
+        grid = width * (near[near >= 0, None] + np.arange(0, 1 - _TABLE_STEP / 2, _TABLE_STEP)).ravel()
+        centres = np.concatenate([self.centres, -self.centres])
+        shares = np.log(np.tile(self.weights, 2) / (width * np.sqrt(2 * np.pi)))
+        pieces = np.array_split(grid, 1 + len(grid) * len(centres) // 1_000_000)
+        sums = [logsumexp(shares - ((piece[:, None] - centres) / width) ** 2 / 2, axis=1) for piece in pieces]
+        return grid, np.concatenate(sums)
+
+    def moment_covariance(self) -> Array:
+        """The sampling covariance of the mean of the frailties and of their variance over that mean squared.
+
+        Skewness and kurtosis are drawn toward a normal's, since a few units say little about them.
+        """
+        size, variance = self.size, self.variance
+        z = (self.centres - 1) / variance**0.5
+        square, trust = max(float(self.weights @ z**2), 1e-12), size / (size + 30)
+        skew = trust * float(self.weights @ z**3) / square**1.5
+        excess = trust * (float(self.weights @ z**4) / square**2 - 3)
+        third = skew * variance**1.5
+        fourth = variance**2 * max(2 * size / (size - 1) + excess, skew**2)
+        mixed = third - 2 * variance**2
+        return np.array([[variance, mixed], [mixed, fourth - 4 * variance * (third - variance**2)]]) / size

@@ -1,0 +1,206 @@
+"""The least-squares problem y = level + η(θ·clock) + error: its residuals and its normal equations."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._numerics import Array
+from ..._panel import Panel
+from .curve import Curve
+
+LEAST_VARIANCE = 1e-12
+_BLOCK_ROWS = 50_000
+
+
+def informative(panel: Panel) -> Array:
+    """For each row, whether it is a reading that says something; at time 0 a known start says it all."""
+    rows = ~np.isnan(panel.value)
+    return rows & (panel.time > 0) if panel.known_start else rows
+
+
+def aged_units(panel: Panel) -> Array:
+    """For each unit, whether it has a reading after time 0, without which its frailty is unknown."""
+    return panel.time[panel.last] > 0
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The readings to fit. The shared parameters are ordered: free height (if any), beta, slopes."""
+
+    panel: Panel
+    random_level: bool
+
+    @classmethod
+    def of(cls, panel: Panel, random_level: bool) -> Problem:
+        aged = aged_units(panel)
+        return cls(panel if aged.all() else panel.take(np.flatnonzero(aged)), random_level)
+
+    @cached_property
+    def used(self) -> Array:
+        return informative(self.panel).astype(float)
+
+    @cached_property
+    def counts(self) -> Array:
+        return self.panel.sum(self.used)
+
+    @property
+    def free_height(self) -> bool:
+        return self.random_level or not self.panel.known_start
+
+    @property
+    def beta_columns(self) -> slice:
+        return slice(int(self.free_height), self.free_height + self.panel.stress.shape[1])
+
+    @cached_property
+    def opening_stress(self) -> Array:
+        """(n_units, n_terms) The stress up to each unit's first reading after time 0."""
+        panel = self.panel
+        return panel.stress[panel.first + (panel.time[panel.first] == 0)]
+
+    def spare_readings(self, n_knots: int) -> int:
+        """The readings left over once the curve and the frailties are paid for."""
+        return int(self.counts.sum()) - self.panel.n_units - (n_knots + 1) - self.free_height
+
+    def blocks(self) -> Iterator[tuple[slice, slice]]:
+        """Runs of whole units and their rows, short enough for a dense design matrix."""
+        panel, unit = self.panel, 0
+        while unit < panel.n_units:
+            stop = int(panel.unit[min(panel.first[unit] + _BLOCK_ROWS, len(panel.unit) - 1)]) + 1
+            yield slice(unit, stop), slice(panel.first[unit], panel.last[stop - 1] + 1)
+            unit = stop
+
+
+class Point:
+    """The problem at some values of the parameters, with each unit's level at its best.
+
+    A level is drawn toward 0 as if by ``ridge`` readings there, and ``cost`` counts those too.
+    """
+
+    def __init__(self, problem: Problem, curve: Curve, beta: Array, frailties: Array, ridge: float) -> None:
+        panel = problem.panel
+        self.problem, self.curve, self.beta, self.frailties, self.ridge = (
+            problem,
+            curve,
+            beta,
+            frailties,
+            ridge,
+        )
+        self.clock, self.clock_gradient = panel.clock(beta)
+        self.age = frailties[panel.unit] * self.clock
+        value, self.slope = curve(self.age)
+        self.residuals = (panel.value - value) * problem.used
+        self.levels = np.zeros(panel.n_units)
+        self.pull = 1 / (problem.counts + ridge) if problem.random_level else self.levels
+        if problem.random_level:
+            self.levels = self.pull * panel.sum(self.residuals)
+            self.residuals -= self.levels[panel.unit] * problem.used
+        self.squares = float(self.residuals @ self.residuals)
+        self.cost = self.squares + ridge * float(self.levels @ self.levels)
+
+    @cached_property
+    def freedom(self) -> float:
+        """The residual degrees of freedom. A level costs as much as it is free of its unit's frailty."""
+        problem = self.problem
+        spare = float(problem.spare_readings(len(self.curve.knots) - 2))
+        if problem.random_level:
+            reach = self.slope * self.age
+            apart = problem.counts - problem.panel.sum(reach) ** 2 / problem.panel.sum(reach * reach)
+            spare -= float(np.sum(1 - (self.ridge / (self.ridge + np.maximum(apart, 0.0))) ** 2)) - 1
+        return max(spare, 1.0)
+
+    @property
+    def noise_variance(self) -> float:
+        return max(self.squares / self.freedom, LEAST_VARIANCE)
+
+    @cached_property
+    def persistence(self) -> float:
+        """The correlation of neighbouring residuals, beyond the negative one that fitting a unit leaves."""
+        problem, residuals = self.problem, self.residuals
+        panel = problem.panel
+        readings, neighbours = problem.counts.sum(), panel.unit[1:] == panel.unit[:-1]
+        pairs = max(readings - panel.n_units, 1.0)
+        found = (residuals[1:] * neighbours) @ residuals[:-1] / max(self.squares, 1e-300) * readings / pairs
+        excess = found + min((readings - self.freedom) / self.freedom, 1.0) - 1 / np.sqrt(pairs)
+        return float(min(max(excess, 0.0), 0.9)) if self.freedom > 2 * panel.n_units else 0.0
+
+
+class Normal(NamedTuple):
+    """Gauss–Newton equations in the shared parameters and the log frailties, with the levels taken out."""
+
+    shared: Array
+    """(q, q)"""
+    cross: Array
+    """(n_units, q)"""
+    own: Array
+    """(n_units,) The diagonal block of the frailties."""
+    shared_scores: Array
+    """(n_units, q)"""
+    own_scores: Array
+    """(n_units,)"""
+    totals: Array
+    """(n_units, q + 1) Each unit's sums of the design, frailty last; 0 without a random level."""
+
+    def eliminate(self, free: Array, gauge: Array) -> tuple[Array, Array]:
+        """The step of the log frailties as ``alone − response @ shared_step``.
+
+        Only ``free`` ones move, and ``gauge @ step`` is 0, since the curve could mimic a common change.
+        """
+        inverse = free / self.own
+        both = np.column_stack([self.own_scores, self.cross])
+        weights = gauge * inverse
+        both = (both - gauge[:, None] * (weights @ both / max(weights @ gauge, 1e-300))) * inverse[:, None]
+        return both[:, 0], both[:, 1:]
+
+
+def normal_equations(point: Point, offsets: Array) -> Normal:
+    """Linearise at a point. A step in beta comes with a step of ``−offsets @ step`` in the log frailties.
+
+    With each unit's opening stress as its offset, beta then acts only through changes of stress.
+    """
+    problem, panel = point.problem, point.problem.panel
+    size = problem.beta_columns.stop + len(point.curve.knots)
+    shared = np.zeros((size + 1, size + 1))
+    cross, scores, totals = np.zeros((3, panel.n_units, size + 1))
+    for units, rows in problem.blocks():
+        design, starts = _design(point, offsets, rows, size), panel.first[units] - rows.start
+        shared += design.T @ design
+        cross[units] = np.add.reduceat(design * design[:, -1:], starts)
+        scores[units] = np.add.reduceat(design * point.residuals[rows, None], starts)
+        if problem.random_level:
+            totals[units] = np.add.reduceat(design, starts)
+    if problem.random_level:
+        pulled = totals * point.pull[:, None]
+        shared -= pulled.T @ totals
+        cross -= pulled * totals[:, -1:]
+    own = np.maximum(cross[:, -1], 1e-200)
+    return Normal(shared[:-1, :-1], cross[:, :-1], own, scores[:, :-1], scores[:, -1], totals)
+
+
+def _design(point: Point, offsets: Array, rows: slice, size: int) -> Array:
+    problem, columns = point.problem, point.problem.beta_columns
+    age, slope = point.age[rows], point.slope[rows]
+    design = np.empty((len(age), size + 1))
+    design[:, : columns.start] = problem.used[rows, None]
+    if len(point.beta):
+        unit = problem.panel.unit[rows]
+        change = point.clock_gradient[rows] - point.clock[rows, None] * offsets[unit]
+        design[:, columns] = change * (slope * point.frailties[unit])[:, None]
+    design[:, columns.stop : -1] = point.curve.basis(age)
+    design[:, -1] = slope * age
+    return design
+
+
+def between_units(point: Point) -> tuple[Array, float]:
+    """The centred opening stresses z, and the weight of the equation Σz(θ − 1) = 0 beside the readings.
+
+    That equation holds the mean frailty at 1 at every stress. It alone sets beta under constant stress.
+    """
+    stress = point.problem.opening_stress
+    centred = stress - stress.mean(axis=0)
+    centred[:, np.ptp(stress, axis=0) == 0] = 0.0
+    return centred, point.noise_variance / max(float(point.frailties.var()), LEAST_VARIANCE)

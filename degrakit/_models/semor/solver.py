@@ -1,0 +1,217 @@
+"""Joint Gauss–Newton steps in the curve, the covariate effects and the frailties."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.optimize import brentq, nnls
+
+from ..._numerics import Array
+from .curve import Curve, knot_shares
+from .problem import LEAST_VARIANCE, Normal, Point, Problem, between_units, normal_equations
+
+_FLATTEST = 1e-3  # the default bound on the slope, as a share of the average slope
+_KNOT_SLACK = 0.01  # the knots follow the range of ages once it has moved by this share
+_SETTLING = 20  # iterations after which the knots and the ridge stay as they are
+_DAMPING = 1e-10
+_HALVINGS = 14
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The bounds and the stopping rule."""
+
+    lowest: float
+    highest: float
+    min_slope: float | None
+    max_iter: int
+    tol: float
+
+    def at_bounds(self, frailties: Array) -> tuple[Array, Array]:
+        return frailties <= self.lowest * (1 + 1e-9), frailties >= self.highest * (1 - 1e-9)
+
+
+class Solution(NamedTuple):
+    point: Point
+    n_iter: int
+    converged: bool
+
+
+class _Step(NamedTuple):
+    shared: Array
+    own: Array
+    offsets: Array
+    gain: float
+    """The fall in cost that the linear model promises."""
+    drift: tuple[float, float]
+    """The linear and quadratic terms, along the step, of the cost of the equation between units."""
+
+
+def solve(
+    problem: Problem, n_knots: int, limits: Limits, curve: Curve, beta: Array, frailties: Array
+) -> Solution:
+    """Fit from a starting curve, which may be on any knots."""
+    frailties, mean = _normalise(frailties, limits)
+    point = Point(problem, curve.hastened(mean), beta, frailties, float(problem.random_level))
+    point = _settle(point, n_knots, limits, force=True)
+    floor = LEAST_VARIANCE * len(point.age)
+    for n_iter in range(1, limits.max_iter + 1):
+        step = _direction(point, limits)
+        if step.gain <= limits.tol * (point.cost + floor):
+            return Solution(point, n_iter, True)
+        better = _search(point, step, limits)
+        if better is None:
+            held = any(side.any() for side in limits.at_bounds(point.frailties))
+            return Solution(point, n_iter, held or step.gain < 0.1 * point.noise_variance)
+        point = _settle(better, n_knots, limits) if n_iter < _SETTLING else better
+    return Solution(point, limits.max_iter, False)
+
+
+def straight_start(problem: Problem) -> tuple[Curve, Array, Array]:
+    """A straight curve, with beta and the frailties from each unit's average rate."""
+    panel = problem.panel
+    time = panel.time
+    if not panel.known_start:
+        time = time - (panel.sum(time) / panel.counts)[panel.unit]
+    spread = panel.sum(time * time)
+    known = spread > 1e-20
+    rates = panel.sum(time * panel.value) / np.where(known, spread, 1.0)
+    typical = max(float(np.abs(rates[known]).mean()), 1e-6) if known.any() else 1.0
+    rates = np.where(known, np.maximum(rates, 0.02 * typical), typical)
+    stress = problem.opening_stress
+    beta = np.zeros(stress.shape[1])
+    if len(beta):
+        beta = np.linalg.lstsq(stress - stress.mean(axis=0), np.log(rates / typical), rcond=1e-8)[0]
+        rates = rates * np.exp(-stress @ beta)
+    slope = rates.mean()
+    height = 0.0 if panel.known_start else np.mean(panel.value - rates[panel.unit] * panel.clock(beta)[0])
+    return Curve(np.array([0.0, 1.0]), np.full(2, slope), float(height)), beta, rates / slope
+
+
+def frailties_on(problem: Problem, curve: Curve, beta: Array) -> Array:
+    """Rough frailties for a given curve, from the ages at which it passes the readings."""
+    panel = problem.panel
+    clock, age = panel.clock(beta)[0], curve.inverse(panel.value)
+    weights = clock * curve(age)[1] ** 2
+    return np.maximum(panel.sum(weights * age) / panel.sum(weights * clock), 0.05)
+
+
+def _settle(point: Point, n_knots: int, limits: Limits, force: bool = False) -> Point:
+    """Spread the knots over the ages, and match the ridge to the noise, if either has drifted."""
+    problem, curve, ridge = point.problem, point.curve, point.ridge
+    panel = problem.panel
+    low, high = 0.0 if panel.known_start else float(point.age.min()), float(point.age.max())
+    if force or abs(curve.knots[0] - low) + abs(curve.knots[-1] - high) > _KNOT_SLACK * (high - low):
+        shares = knot_shares(point.clock, n_knots, panel.known_start)
+        curve = curve.on(low + max(high - low, 1e-6 * high) * shares)
+        curve = Curve(curve.knots, np.maximum(curve.slopes, _least_slope(point, limits)), curve.height)
+    if problem.random_level:
+        # The first readings vary at least as much as the levels do, so this ridge errs on the weak side.
+        opening = panel.value[panel.first + (problem.used[panel.first] == 0)]
+        wanted = max(point.noise_variance / max(float(opening.var()), point.noise_variance), 1e-6)
+        ridge = ridge if 0.8 < wanted / ridge < 1.25 else wanted
+    if curve is point.curve and ridge == point.ridge:
+        return point
+    return Point(problem, curve, point.beta, point.frailties, ridge)
+
+
+def _least_slope(point: Point, limits: Limits) -> float:
+    # A panel's values are of order 1.
+    return limits.min_slope or _FLATTEST / float(point.age.max())
+
+
+def _direction(point: Point, limits: Limits) -> _Step:
+    """The step for the frailties that no bound holds back."""
+    problem, frailties = point.problem, point.frailties
+    offsets = problem.opening_stress
+    normal = normal_equations(point, offsets)
+    low, high = limits.at_bounds(frailties)
+    free = ~(low | high)
+    if free.all() and limits.min_slope is None:
+        return _constrained_step(point, limits, normal, offsets, free, normal.own)
+    # Bounds are stated for mean frailty 1, so a step that leans on them must keep that mean.
+    force = normal.own_scores / frailties
+    weights = frailties**2 / normal.own * (free if free.any() else 1.0)
+    force = force - weights @ force / weights.sum()
+    free |= (low & (force > 0)) | (high & (force < 0))
+    if len(point.beta) and not free.all():
+        offsets = offsets * free[:, None]
+        normal = normal_equations(point, offsets)
+    return _constrained_step(point, limits, normal, offsets, free, frailties)
+
+
+def _constrained_step(
+    point: Point, limits: Limits, normal: Normal, offsets: Array, free: Array, gauge: Array
+) -> _Step:
+    columns = point.problem.beta_columns
+    alone, response = normal.eliminate(free, gauge)
+    matrix = normal.shared - normal.cross.T @ response
+    score = normal.shared_scores.sum(axis=0) - alone @ normal.cross
+    pull, stiffness = np.zeros(0), np.zeros((0, 0))
+    if len(point.beta):
+        centred, weight = between_units(point)
+        pull = weight * (point.frailties - 1) @ centred
+        stiffness = weight * (centred.T * point.frailties) @ centred
+        matrix[columns, columns] += stiffness
+        score[columns] += pull
+    shared = _bounded_solve(matrix, score, np.minimum(_least_slope(point, limits) - point.curve.slopes, 0.0))
+    gain = float(alone @ normal.own_scores + shared @ (2 * score - matrix @ shared))
+    change = shared[columns]
+    drift = (-2 * float(pull @ change), float(change @ stiffness @ change))
+    return _Step(shared, alone - response @ shared, offsets, gain, drift)
+
+
+def _bounded_solve(matrix: Array, score: Array, least: Array) -> Array:
+    """Minimise x′·matrix·x − 2·score′x, with the last elements of x no lower than ``least``."""
+    size = np.sqrt(np.maximum(matrix.diagonal(), 1e-200))
+    scaled = matrix / size / size[:, None] + _DAMPING * np.eye(len(size))
+    step = np.linalg.solve(scaled, score / size)
+    split = len(size) - len(least)
+    least = least * size[split:]
+    if (step[split:] < least).any():
+        values, vectors = np.linalg.eigh(scaled)
+        root = np.linalg.qr(np.sqrt(np.maximum(values, _DAMPING))[:, None] * vectors.T, mode="r")
+        corner = root[split:, split:]
+        shift = least + nnls(corner, corner @ (step[split:] - least), maxiter=1000)[0] - step[split:]
+        step[split:] += shift
+        if split:
+            step[:split] -= solve_triangular(root[:split, :split], root[:split, split:] @ shift)
+    return step / size
+
+
+def _search(point: Point, step: _Step, limits: Limits) -> Point | None:
+    """The first of ever shorter steps that lowers the cost."""
+    problem, curve, columns = point.problem, point.curve, point.problem.beta_columns
+    length = 1 / max(1.0, float(np.abs(step.shared[columns]).sum()))
+    for _ in range(_HALVINGS):
+        shared = length * step.shared
+        frailties = point.frailties * np.minimum(np.maximum(1 + length * step.own, 1 / 3), 3.0)
+        if len(point.beta):
+            frailties *= np.exp(-step.offsets @ shared[columns])
+        frailties, mean = _normalise(frailties, limits)
+        slopes = np.maximum(curve.slopes + shared[columns.stop :], 1e-200)
+        moved = Curve(curve.knots, slopes, curve.height + float(shared[: columns.start].sum())).hastened(mean)
+        if limits.min_slope is not None:
+            moved = Curve(moved.knots, np.maximum(moved.slopes, limits.min_slope), moved.height)
+        trial = Point(problem, moved, point.beta + shared[columns], frailties, point.ridge)
+        if trial.cost + length * (step.drift[0] + length * step.drift[1]) < point.cost:
+            return trial
+        length /= 2
+    return None
+
+
+def _normalise(frailties: Array, limits: Limits) -> tuple[Array, float]:
+    """Frailties within the bounds with mean 1, and the number that they were divided by."""
+    mean = float(frailties.sum()) / len(frailties)
+    least, most = frailties.min(), frailties.max()
+    if limits.lowest * mean <= least and most <= limits.highest * mean:
+        return frailties / mean, mean
+
+    def bounded(divisor: float) -> Array:
+        return np.clip(frailties / divisor, limits.lowest, limits.highest)
+
+    mean = brentq(lambda divisor: bounded(divisor).mean() - 1, least / 2, most * 2, xtol=1e-15 * mean)
+    return bounded(mean), mean
