@@ -1,0 +1,117 @@
+"""The design of a test, as a splitter needs it: the unit, age and stress levels of each row of X."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._numerics import Array
+from .._panel.columns import Columns, read_numbers, read_target, read_times, refuse_rows
+from ..exceptions import DataError
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Arrays in the order of the rows of ``X``."""
+
+    unit: Array
+    """(n,) 0, 1, ... in the order of the ids as text; −1 in a row with neither an id nor a reading."""
+    age: Array | None
+    """(n,) The time as a share of the longest; NaN where there is no reading."""
+    value: Array
+    """(n,) NaN where the reading is missing, and 0 throughout without ``y``."""
+    levels: tuple[Array, ...]
+    """For each stress column, (n,) codes; −1 in the rows that say nothing of its effect."""
+
+    @property
+    def n_units(self) -> int:
+        return int(self.unit.max()) + 1
+
+    def by_unit(self, values: Array, statistic: str) -> Array:
+        """A statistic of each unit's values, leaving out NaN; 0 for a unit that has none."""
+        result = pd.Series(values, dtype=float).groupby(self.unit).agg(statistic)
+        return np.nan_to_num(result.reindex(range(self.n_units)).to_numpy())
+
+    def strata(self) -> Array:
+        """(n_units,) A code shared by the units that meet the same lowest and highest levels."""
+        known = [np.where(codes < 0, np.nan, codes) for codes in self.levels]
+        ends = [self.by_unit(codes, end) for codes in known for end in ("min", "max")]
+        return np.unique(np.c_[np.zeros(self.n_units), *ends], axis=0, return_inverse=True)[1].ravel()
+
+    def unit_order(self) -> Array:
+        """The units from the least changed to the most, whatever their ids and the direction of wear."""
+        keys = [
+            self.by_unit(self.value, "std"),
+            np.abs(self.by_unit(self.value, "mean") - np.nanmedian(self.value)),
+        ]
+        if self.age is not None:
+            keys.insert(1, self.by_unit(self.age, "mean"))
+        return np.lexsort([np.round(key / (key.max() or 1.0), 9) for key in reversed(keys)])
+
+
+def read_design(X: Any, y: Any, unit: Hashable | None, time: Hashable | None, covariates: Any) -> Design:
+    """Read the columns. With ``covariates="auto"``, any other column may hold stress levels."""
+    columns = Columns(X)
+    value = np.zeros(columns.n_rows) if y is None else read_numbers(read_target(y, X, columns.n_rows), "y")
+    read = ~np.isnan(value)
+    if not read.any():
+        raise DataError("Every reading in y is missing. Pass the column that holds the readings.")
+    codes = np.arange(columns.n_rows) if unit is None else _unit_codes(columns.get(unit, "unit"), unit, read)
+    age = None if time is None else _ages(columns.get(time, "time"), time, codes, read)
+    telling = read if age is None else age > 0
+    levels = (
+        _level_codes(columns.get(key, "covariates"), telling, most=(codes.max() + 1) // 2)
+        for key in _stress_columns(columns, covariates, (unit, time))
+    )
+    return Design(codes, age, value, tuple(level for level in levels if level is not None))
+
+
+def covariate_columns(covariates: Any) -> list[Hashable]:
+    """The columns that a model's ``covariates`` parameter names."""
+    return (
+        [] if covariates is None else [covariates] if isinstance(covariates, str | int) else list(covariates)
+    )
+
+
+def _stress_columns(columns: Columns, covariates: Any, taken: tuple[Any, ...]) -> Iterable[Hashable]:
+    if not (isinstance(covariates, str) and covariates == "auto"):
+        return covariate_columns(covariates)
+    names = columns.names or list(range(columns.n_columns))
+    return [
+        name
+        for position, name in enumerate(names)
+        if names.count(name) == 1 and not {name, position, position - len(names)} & set(taken)
+    ]
+
+
+def _unit_codes(column: pd.Series, key: Hashable, read: Array) -> Array:
+    try:
+        codes, ids = pd.factorize(column)
+    except TypeError:
+        raise DataError(f"Column {key!r} must hold a number or a name for each unit.") from None
+    refuse_rows(column, (codes < 0) & read, f"Column {key!r} has no unit id", "Fill it in or drop the row.")
+    used = np.unique(codes[read])
+    rank = np.full(len(ids) + 1, -1)
+    rank[used[np.argsort(np.asarray(ids)[used].astype(str), kind="stable")]] = np.arange(len(used))
+    return rank[codes]
+
+
+def _ages(column: pd.Series, key: Hashable, unit: Array, read: Array) -> Array:
+    time, dated = read_times(column, f"Column {key!r}", "days")
+    refuse_rows(column, np.isnan(time) & read, f"Column {key!r} has no time", "Fill it in or drop the row.")
+    if dated:
+        time = time - pd.Series(time).groupby(unit).transform("min").to_numpy()
+    return np.where(read, np.round(time / (time[read].max() or 1.0), 12), np.nan)
+
+
+def _level_codes(column: pd.Series, telling: Array, most: int) -> Array | None:
+    """The sorted level of each row, or None if the column is constant or has too many values to have levels."""
+    try:
+        codes, levels = pd.factorize(column.astype(object).where(telling), sort=True)
+    except TypeError:
+        return None
+    return codes if 2 <= len(levels) <= max(most, 2) else None
