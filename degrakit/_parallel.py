@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -10,6 +11,7 @@ from joblib import Parallel, delayed, effective_n_jobs
 from threadpoolctl import ThreadpoolController
 
 _LARGE = 1 << 20
+_MAX_RESENDS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,22 @@ def run_tasks(
     if effective_n_jobs(n_jobs) == 1:
         yield from (_run(function, shared, item) for item in items)
         return
+    done, stalls = 0, 0
+    while done < len(items):
+        try:
+            for result in _in_parallel(function, shared, items[done:], n_jobs):
+                done, stalls = done + 1, 0
+                yield result
+        except CancelledError:
+            # Dask cancels the tasks if the only workers that held the data have died, so send it again.
+            stalls += 1
+            if stalls > _MAX_RESENDS:
+                raise
+
+
+def _in_parallel(
+    function: Callable[[Any, Any], Any], shared: _Shared, items: Sequence[Any], n_jobs: int | None
+) -> Iterator[Any]:
     try:
         parallel = Parallel(n_jobs=n_jobs, batch_size=1, return_as="generator")
     except ValueError:  # the back end cannot stream its results
