@@ -8,10 +8,10 @@ import pandas as pd
 
 from .._numerics import Array
 from ..exceptions import DataError
-from .columns import SECONDS, Columns
+from .columns import SECONDS, Columns, read_target
 from .encoding import changes
 from .panel import SAME_TIME, Panel
-from .table import Table, read_readings, read_table
+from .table import Table, read_table
 from .training import Training
 
 
@@ -38,7 +38,8 @@ def later_readings(training: Training, X: Any, y: Any) -> Joined:
     all of that unit's or is one of them. Any other stands alone.
     """
     encoding, fitted = training.encoding, training.panel
-    table = read_readings(X, y, encoding.layout, encoding.covariates)
+    columns = _columns(training, X)
+    table = read_table(columns, read_target(y, X, columns.n_rows), encoding.layout, encoding.covariates)
     raw, (seen, known) = table.panel, _match(training, table)
     shift = _time_shift(training, table, seen, known)
     opening = (raw.time[raw.first] + shift) / encoding.scale.time
@@ -61,7 +62,7 @@ def later_readings(training: Training, X: Any, y: Any) -> Joined:
 def later_queries(training: Training, X: Any) -> Joined:
     """Rows to predict, whose values are NaN, among all the training readings of their units."""
     encoding, fitted = training.encoding, training.panel
-    table = read_table(Columns(X), None, encoding.layout, encoding.covariates)
+    table = read_table(_columns(training, X), None, encoding.layout, encoding.covariates)
     raw, (seen, known) = table.panel, _match(training, table)
     panel = _like(fitted, raw, raw.time + _time_shift(training, table, seen, known)[raw.unit], raw.value)
     if len(early := np.flatnonzero(panel.time < 0)):
@@ -82,8 +83,22 @@ def later_queries(training: Training, X: Any) -> Joined:
 
 def later_schedule(training: Training, X: Any) -> tuple[Panel, Array]:
     """The rows of ``X`` as the schedule of new units, and the place of each row in it."""
-    table = read_table(Columns(X), None, training.encoding.layout, training.encoding.covariates)
+    table = read_table(_columns(training, X), None, training.encoding.layout, training.encoding.covariates)
     return _like(training.panel, table.panel, table.panel.time, table.panel.value), table.rows
+
+
+def _columns(training: Training, X: Any) -> Columns:
+    """The columns of ``X``. Where the model picks some by position, they must lie as they did in ``fit``."""
+    columns, encoding, names = Columns(X), training.encoding, training.column_names
+    keys = [encoding.layout.unit, encoding.layout.time, *encoding.covariates.columns]
+    by_position = any(isinstance(key, int | np.integer) and key not in (names or ()) for key in keys)
+    moved = names is not None and columns.names is not None and tuple(columns.names) != names
+    if by_position and (moved or columns.n_columns != training.n_columns):
+        raise DataError(
+            f"The model picks columns by position, so X must have the {training.n_columns} columns that it had "
+            "in fit, in the same order. Pass those, or fit with column names."
+        )
+    return columns
 
 
 def _like(fitted: Panel, raw: Panel, time: Array, value: Array) -> Panel:
