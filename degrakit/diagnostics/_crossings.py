@@ -1,0 +1,195 @@
+"""The failures seen in the readings themselves, and how far a fitted R(t) lies from them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import isotonic_regression
+
+from .._models.fitted import unit_table
+from .._models.life import Condition
+from .._numerics import Array
+from ..exceptions import DataError
+from ._subject import Subject
+
+_MOST_PASSES = 2000
+_GRID = 2001
+
+
+@dataclass(frozen=True, eq=False)
+class Crossings:
+    """What each unit's readings show of its life, in the user's time."""
+
+    time: Array
+    """When it crossed, or else when it was last seen sound or first seen failed."""
+    lower: Array
+    """Its last sound reading before any failed one; 0 if it has none."""
+    upper: Array
+    """Its first failed reading; ``inf`` if it has none."""
+    placed: Array
+    """Whether ``time`` is a crossing rather than a bound on it."""
+
+    @property
+    def failed(self) -> Array:
+        return np.isfinite(self.upper)
+
+    def pick(self, units: Array) -> Crossings:
+        return Crossings(self.time[units], self.lower[units], self.upper[units], self.placed[units])
+
+
+def find_crossings(subject: Subject, condition: Condition, clock: Array) -> Crossings:
+    """Each unit's first crossing, interpolated on the response scale and reported on ``clock``."""
+    panel, size = subject.panel, len(subject.panel.unit)
+    gap, row = panel.value - condition.levels(panel.time), np.arange(size)
+    past, sound = (gap >= 0) & (panel.censor >= 0), (gap < 0) & (panel.censor <= 0)
+    after = np.minimum.reduceat(np.where(past, row, size), panel.first)
+    before = np.maximum.reduceat(np.where(sound & (row < after[panel.unit]), row, -1), panel.first)
+    # The rows −1 and `size` both reach what is appended: the start, or a failure that never comes.
+    lower, upper = np.append(clock, 0.0)[before], np.append(clock, np.inf)[after]
+    short, beyond = np.append(-gap, condition.levels(np.zeros(1)))[before], np.append(gap, 0.0)[after]
+    placed = (after < size) & ((before >= 0) | (panel.known_start and not panel.destructive))
+    time = np.where(after < size, upper, lower)
+    time[placed] = lower[placed] + (upper - lower)[placed] * short[placed] / (short + beyond)[placed]
+    scale = subject.time_scale
+    return Crossings(time * scale, lower * scale, upper * scale, placed)
+
+
+def crossings_at(subject: Subject, condition: Condition) -> Crossings:
+    """The crossings that bear on life at the condition's stress.
+
+    Where the fitted acceleration can move them to that stress, these are all of them. Otherwise they are
+    those of the units tested at it.
+    """
+    panel = subject.panel
+    if subject.scales_time and not callable(condition.level):
+        return find_crossings(subject, condition, subject.age(condition.stress))
+    elsewhere = (np.abs(panel.stress - condition.stress) > 1e-9).any(axis=1) & (panel.time > 0)
+    return find_crossings(subject, condition, panel.time).pick(panel.sum(elsewhere.astype(int)) == 0)
+
+
+def survival_curve(crossings: Crossings) -> pd.DataFrame:
+    """The nonparametric maximum-likelihood estimate of R(t) for the units that are sound at time 0."""
+    crossings = crossings.pick(crossings.time > 0)
+    times, at = np.unique(crossings.time, return_inverse=True)
+    exact, earlier, total = (
+        np.bincount(at, weights, len(times))
+        for weights in (crossings.placed, crossings.failed & ~crossings.placed, None)
+    )
+    if exact.any() or not earlier.any():
+        reliability = _self_consistent(exact, earlier, total - exact - earlier)
+    else:
+        reliability = 1 - isotonic_regression(earlier / total, weights=total).x
+    columns = {
+        "reliability": reliability,
+        "at_risk": np.cumsum(total[::-1])[::-1].astype(int),
+        "failed": (exact + earlier).astype(int),
+    }
+    return pd.DataFrame(columns, index=pd.Index(times, name="t"))
+
+
+def _self_consistent(exact: Array, earlier: Array, sound: Array) -> Array:
+    """Kaplan–Meier, with Turnbull's (1974) sharing out of the failures known only to precede a time."""
+    failures = exact + earlier
+    for _ in range(_MOST_PASSES):
+        reliability = np.cumprod(1 - failures / np.cumsum((failures + sound)[::-1])[::-1])
+        claims = np.divide(earlier, 1 - reliability, out=np.zeros(len(exact)), where=earlier > 0)
+        previous, failures = (
+            failures,
+            exact - np.diff(reliability, prepend=1.0) * np.cumsum(claims[::-1])[::-1],
+        )
+        if np.abs(failures - previous).max(initial=0.0) < 1e-8:
+            break
+    return reliability
+
+
+def _observed(subject: Subject, condition: Condition) -> pd.DataFrame:
+    curve = survival_curve(crossings_at(subject, condition))
+    if curve.empty:
+        raise DataError(
+            "No unit shows anything of life at this condition. With a moving threshold, or a covariate_effect "
+            'other than "time", give at= a stress that was tested.'
+        )
+    return curve
+
+
+def crossing_times(model: Any, X: Any = None, y: Any = None, *, threshold: Any = None) -> pd.DataFrame:
+    """When each unit was seen to cross the threshold, in the time of the test.
+
+    The model supplies only the columns, direction, scale and threshold. A crossing is interpolated between the
+    readings on either side of it, on the response scale.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        A model, or anything that wraps one.
+    X, y : default=None
+        The readings. By default, those that the model was fitted to.
+    threshold : float or callable, default=None
+        A failure level in place of the model's own.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by unit. ``failed`` says whether it crossed, and ``time`` when; if it did not, ``time`` is its
+        last reading. The crossing lies between ``lower`` and ``upper``. Where a unit's first reading is already
+        past the threshold and its start is unknown, ``lower`` is 0 and ``time`` is that reading's.
+    """
+    subject = Subject(model, X, y)
+    found = find_crossings(subject, subject.condition(threshold), subject.panel.time)
+    columns = {"time": found.time, "failed": found.failed, "lower": found.lower, "upper": found.upper}
+    return unit_table(subject.panel, columns)
+
+
+def kaplan_meier(
+    model: Any, X: Any = None, y: Any = None, *, threshold: Any = None, at: Any = None
+) -> pd.DataFrame:
+    """The Kaplan–Meier estimate of R(t) from the observed crossings.
+
+    Where units are known only to have failed before some time, as in a destructive test, it is Turnbull's
+    generalisation. The arguments are those of :func:`crossing_times`. A model with covariates needs the use
+    condition ``at``, to which its fitted acceleration moves every time.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by each time at which a unit failed or was last seen: the ``reliability`` from then on, the
+        number ``at_risk`` just before, and the number that ``failed``.
+    """
+    subject = Subject(model, X, y)
+    return _observed(subject, subject.condition(threshold, subject.stress(at)))
+
+
+def reliability_error(
+    model: Any, X: Any = None, y: Any = None, *, threshold: Any = None, at: Any = None
+) -> pd.Series:
+    """The integrated absolute and squared errors of the fitted R(t) against the Kaplan–Meier curve.
+
+    As in Bhuyan & Sengupta (2016), the integrals run from the first observed failure to the last. The
+    arguments are those of :func:`kaplan_meier`.
+
+    Returns
+    -------
+    Series
+        ``iae`` and ``ise``, in units of time, and the ``start`` and ``end`` of the integrals.
+    """
+    subject = Subject(model, X, y)
+    condition = subject.condition(threshold, subject.stress(at))
+    curve = _observed(subject, condition)
+    failures = curve.index[curve["failed"] > 0].to_numpy()
+    if len(failures) < 2:
+        raise DataError(
+            f"IAE and ISE need failures at two or more times, and the readings show {len(failures)}. "
+            "Give a threshold= that more units reach."
+        )
+    grid = np.linspace(failures[0], failures[-1], _GRID)
+    condition.warn_if_extrapolated(subject.fit, grid / subject.time_scale)
+    edges = np.union1d(grid, failures)
+    middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    fitted = np.interp(middles, grid, 1 - condition.cdf(subject.fit, grid / subject.time_scale))
+    error = fitted - curve["reliability"].to_numpy()[curve.index.searchsorted(middles, side="right") - 1]
+    return pd.Series(
+        {"iae": np.abs(error) @ widths, "ise": error**2 @ widths, "start": grid[0], "end": grid[-1]}
+    )

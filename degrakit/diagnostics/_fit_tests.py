@@ -1,0 +1,162 @@
+"""Tests of a fit as a whole, and of each unit, calibrated by simulation."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import log_ndtr
+from scipy.stats import rankdata
+
+from .._models.contract import Fit
+from .._models.fitted import unit_table
+from .._models.validation import check_number
+from .._numerics import Array
+from .._panel import Panel
+from ._residuals import standardised, unit_sums
+from ._simulation import simulate_statistic, time_groups, upper_tail
+from ._subject import Subject
+
+_ASPECTS = ("shape", "spread", "normality", "correlation", "units", "stress")
+_TIME_GROUPS = 8
+_MOST_STRESSES = 12
+
+
+def goodness_of_fit(
+    model: Any, *, n_simulations: int = 199, n_jobs: int | None = None, random_state: Any = None
+) -> pd.DataFrame:
+    """Test whether the readings of a fit could have come from it.
+
+    Statistics of the residuals are ranked among those of data sets simulated from the fit, on the same
+    schedules. Each is fitted anew, "auto" choices included, so the p-values allow for the estimation.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        A model, or anything that wraps one.
+    n_simulations : int, default=199
+        The number of simulated data sets. The least p-value is 1 / (n_simulations + 1).
+    n_jobs : int, default=None
+        joblib's number of workers. The results do not depend on it.
+    random_state : int, Generator or RandomState, default=None
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+        The columns ``statistic`` and ``p_value``. The row "overall" is the test, and allows for looking at all
+        the others. They say what is wrong: the mean residual changes with time ("shape"), or their variance
+        does ("spread"); they are not normal ("normality"); neighbours are alike ("correlation"); whole units
+        differ otherwise than the model has them ("units"); or stress levels do ("stress"). A row that the
+        design cannot show is left out.
+    """
+    subject = Subject(model)
+    observed = _misfits(subject.fit, subject.panel)
+    simulated = simulate_statistic(
+        subject.model, subject.fit, subject.panel, _misfits, n_simulations, n_jobs, random_state
+    )
+    shown = np.isfinite(observed)
+    values = np.nan_to_num(np.vstack([observed, simulated])[:, shown])
+    p_values = rankdata(-values, method="max", axis=0) / len(values)
+    # The least p-value decides. Fisher's sum breaks its many ties, which would otherwise cost much power.
+    combined = -np.log(p_values.min(axis=1)) - 1e-6 * np.log(p_values).sum(axis=1)
+    return pd.DataFrame(
+        {
+            "statistic": [p_values[0].min(), *observed[shown]],
+            "p_value": [float(upper_tail(combined[0], combined[1:])), *p_values[0]],
+        },
+        index=pd.Index(["overall", *np.array(_ASPECTS)[shown].tolist()], name="aspect"),
+    )
+
+
+def _misfits(fit: Fit, panel: Panel) -> Array:
+    """A statistic for each aspect, large when the fit is bad; NaN where the design cannot show it."""
+    everywhere = standardised(fit, panel)
+    rows = np.isfinite(everywhere)
+    z, groups = everywhere[rows], time_groups(panel.time[rows], _TIME_GROUPS)
+    pairs = (everywhere[1:] * everywhere[:-1])[panel.unit[1:] == panel.unit[:-1]]
+    pairs = pairs[np.isfinite(pairs)]
+    counts, totals, _ = unit_sums(panel, everywhere)
+    stratum = panel.stratum[panel.unit[rows]]
+    if stratum.max() >= _MOST_STRESSES:
+        stratum = time_groups(panel.stress[rows] @ fit.beta, _TIME_GROUPS)
+    return np.array(
+        [
+            _group_means(z, groups),
+            _group_means((z * z - 1) / np.sqrt(2), groups),
+            _anderson_darling(z),
+            abs(pairs.sum()) / np.sqrt(len(pairs)) if len(pairs) else np.nan,
+            _anderson_darling(totals[counts > 0]) if len(pairs) else np.nan,
+            _group_means(z, stratum) + _group_means(z, stratum * _TIME_GROUPS + groups)
+            if stratum.any()
+            else np.nan,
+        ]
+    )
+
+
+def _group_means(z: Array, groups: Array) -> float:
+    """The chi-square statistic for a mean of 0 in every group."""
+    return float(np.sum(np.bincount(groups, z) ** 2 / np.maximum(np.bincount(groups), 1)))
+
+
+def _anderson_darling(z: Array) -> float:
+    """The distance from the standard normal."""
+    z, n = np.sort(z), len(z)
+    return float(-n - (2 * np.arange(n) + 1) @ (log_ndtr(z) + log_ndtr(-z[::-1])) / n)
+
+
+def outlying_units(
+    model: Any,
+    *,
+    alpha: float = 0.05,
+    n_simulations: int = 199,
+    n_jobs: int | None = None,
+    random_state: Any = None,
+) -> pd.DataFrame:
+    """Rank the units of a fit by how badly it explains them, and flag those beyond chance.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        A model, or anything that wraps one.
+    alpha : float, default=0.05
+        The chance of flagging any unit at all, if the model is right.
+    n_simulations, n_jobs, random_state
+        As in :func:`goodness_of_fit`.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by unit, the worst first. ``statistic`` is the sum of its squared residuals, as a normal score.
+        ``p_value`` is the share of simulated data sets whose worst unit is as bad, and ``outlier`` says whether
+        that is at most ``alpha``. ``time`` is that of its largest residual. Nothing is removed from the fit.
+    """
+    check_number("alpha", alpha, 0, 1)
+    subject = Subject(model)
+    panel = subject.panel
+    worst = simulate_statistic(subject.model, subject.fit, panel, _worst, n_simulations, n_jobs, random_state)
+    if alpha * (len(worst) + 1) < 1 - 1e-9:
+        raise ValueError(
+            f"No unit can be flagged at alpha={alpha} by {len(worst)} simulations. Raise n_simulations."
+        )
+    z = standardised(subject.fit, panel)
+    statistic = _surprise(panel, z)
+    p_value = upper_tail(statistic, worst)
+    largest = np.lexsort((np.nan_to_num(np.abs(z), nan=-1.0), panel.unit))[panel.last]
+    columns = {
+        "statistic": statistic,
+        "p_value": p_value,
+        "outlier": p_value <= alpha + 1e-12,
+        "time": np.where(np.isnan(statistic), np.nan, panel.time[largest] * subject.time_scale),
+    }
+    return unit_table(panel, columns).sort_values("statistic", ascending=False, kind="stable")
+
+
+def _surprise(panel: Panel, z: Array) -> Array:
+    """Each unit's chi-square as Wilson and Hilferty's normal score, which stays finite far in the tail."""
+    counts, _, squares = unit_sums(panel, z)
+    dof = np.where(counts > 0, counts, np.nan)
+    return (np.cbrt(squares / dof) - 1 + 2 / (9 * dof)) * np.sqrt(4.5 * dof)
+
+
+def _worst(fit: Fit, panel: Panel) -> Array:
+    return np.nanmax(_surprise(panel, standardised(fit, panel)))

@@ -1,0 +1,25 @@
+"""Figures of a fitted model, drawn with matplotlib, which is imported on first use.
+
+Each function takes a fitted model, ``Bootstrap`` or ``AutoModel``, or a Pipeline or search that ends in one.
+It draws on ``ax`` and returns it. Only without ``ax`` does it use pyplot, to open a figure.
+"""
+
+from ._checks import plot_knots, plot_residuals
+from ._curves import plot_curve, plot_effects
+from ._forecast import plot_forecast
+from ._life import plot_comparison, plot_probability, plot_reliability
+from ._paths import plot_paths
+from ._stress import plot_life_stress
+
+__all__ = [
+    "plot_comparison",
+    "plot_curve",
+    "plot_effects",
+    "plot_forecast",
+    "plot_knots",
+    "plot_life_stress",
+    "plot_paths",
+    "plot_probability",
+    "plot_reliability",
+    "plot_residuals",
+]

@@ -1,0 +1,155 @@
+"""Figures that judge a fit: its residuals, and its held-out score against the number of knots."""
+
+from __future__ import annotations
+
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import betaincinv, ndtri
+
+from .._models.validation import check_option
+from .._numerics import Array
+from ..diagnostics._residuals import new_residuals
+from ..diagnostics._simulation import time_groups
+from ..diagnostics._subject import layers
+from ..exceptions import DataError
+from ._scene import Scene, describe
+from ._style import FIT, INK, LIMIT, PALETTE, band, dots, legend, open_axes, padded, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_NAMED = 3
+_MOST_QUANTILES = 2000
+
+
+def plot_residuals(
+    model: Any, X: Any = None, y: Any = None, *, kind: str = "time", ax: Axes | None = None
+) -> Axes:
+    """Draw the standardised residuals, which are independent and standard normal if the model is right.
+
+    ``kind="time"`` draws them against time, with their running mean; a mean that strays from 0 shows a wrong
+    shape. The units of up to three extreme ones are named. ``kind="normal"`` draws them against normal
+    quantiles. The other arguments are those of :func:`plot_paths`.
+    """
+    check_option("kind", kind, ("time", "normal"))
+    scene = Scene(model, X, y)
+    z = new_residuals(scene)
+    ax = open_axes(ax, scene.time_label if kind == "time" else "Normal quantile", "Standardised residual")
+    if kind == "time":
+        _against_time(ax, scene, z)
+    else:
+        _against_normal(ax, np.sort(z[np.isfinite(z)]))
+    return ax
+
+
+def _against_time(ax: Axes, scene: Scene, z: Array) -> None:
+    panel, scored = scene.panel, np.isfinite(z)
+    time = panel.time * scene.time_scale
+    ax.axhspan(-1.96, 1.96, color=FIT, alpha=0.09, linewidth=0, label="95% expected")
+    ax.axhline(0, color=INK, linewidth=0.7)
+    # On a shared schedule, many readings would hide each other; set the units slightly apart.
+    distinct = np.unique(time[scored])
+    crowded = 1 < len(distinct) <= scored.sum() / 40
+    width = 0.5 * min(np.diff(distinct).min(), time.max() / 12) if crowded else 0.0
+    x = time + width * (np.random.default_rng(0).random(panel.n_units) - 0.5)[panel.unit]
+    for group in scene.groups():
+        rows = scored & group.units[panel.unit]
+        dots(ax, x[rows], z[rows], group.label, group.color)
+    cell = time_groups(
+        panel.time[scored], 16 if len(distinct) <= 16 else int(np.clip(scored.sum() // 15, 1, 16))
+    )
+    means = pd.DataFrame({"t": time[scored], "z": z[scored]}).groupby(cell).mean()
+    ax.plot(
+        means["t"],
+        means["z"],
+        color=INK if scene.has_covariates else FIT,
+        linewidth=2,
+        label="Mean",
+        zorder=3,
+    )
+
+    size = np.nan_to_num(np.abs(z))
+    worst = np.lexsort((size, panel.unit))[panel.last]
+    worst = worst[np.argsort(-size[worst])[:_MOST_NAMED]]
+    assert panel.ids is not None
+    for row in worst[size[worst] > -ndtri(0.025 / scored.sum())]:
+        side = -1 if time[row] > 0.7 * time.max() else 1
+        ax.plot(x[row], z[row], "o", color=LIMIT, markersize=4.5)
+        ax.annotate(
+            plain(panel.ids[panel.unit[row]]),
+            (x[row], z[row]),
+            xytext=(5 * side, 0),
+            textcoords="offset points",
+            ha="left" if side > 0 else "right",
+            va="center",
+            color=LIMIT,
+            fontsize="small",
+        )
+    reach = 1.1 * max(size.max(), 3.0)
+    ax.set(xlim=padded(x[scored], 0.0, share=0.03), ylim=(-reach, reach))
+    legend(ax)
+
+
+def _against_normal(ax: Axes, z: Array) -> None:
+    n = len(z)
+    rank = np.arange(1, n + 1)
+    if n > _MOST_QUANTILES:  # keep all of both tails, and thin the middle
+        rank = rank[(np.minimum(rank, n + 1 - rank) <= 500) | (rank % (n // 1000) == 0)]
+    expected = ndtri((rank - 0.375) / (n + 0.25))
+    dots(ax, expected, z[rank - 1], alpha=0.8, zorder=3)
+    ax.plot(expected[[0, -1]], expected[[0, -1]], color=FIT, linewidth=1.3, label="Standard normal")
+    band(ax, expected, *(ndtri(betaincinv(rank, n + 1 - rank, p)) for p in (0.025, 0.975)), "95% pointwise")
+    legend(ax, loc="upper left")
+
+
+def plot_knots(search: Any, *, ax: Axes | None = None) -> Axes:
+    """Draw the held-out score against the number of knots, from a fitted search over ``n_knots``.
+
+    A bar is one standard error of the difference from the best score, fold by fold: a count whose bar reaches
+    the best is as good. Other parameters of the search get a line for each setting, the best eight at most.
+    """
+    results = next((layer.cv_results_ for layer in layers(search) if hasattr(layer, "cv_results_")), None)
+    keys = [name[6:] for name in results or () if name.startswith("param_") and name.endswith("n_knots")]
+    if results is None or len(keys) != 1 or "split0_test_score" not in results:
+        raise TypeError(
+            "plot_knots needs a fitted search over n_knots with one score, such as "
+            'GridSearchCV(model, {"n_knots": range(7)}, cv=UnitKFold()).fit(X, y).'
+        )
+    folds = pd.DataFrame(results).filter(regex=r"^split\d+_test_score$").to_numpy()
+    counts = pd.to_numeric(
+        pd.Series([row.get(keys[0]) for row in results["params"]]), errors="coerce"
+    ).to_numpy()
+    usable = np.isfinite(folds).all(axis=1) & np.isfinite(counts)
+    if not usable.any():
+        raise DataError(
+            "No number of knots in this search has a score. Run it with error_score='raise' to see why."
+        )
+    settings = [{key: value for key, value in row.items() if key != keys[0]} for row in results["params"]]
+    table = pd.DataFrame({"count": counts, "line": list(map(describe, settings))})[usable]
+    folds = folds[usable]
+    best = int(np.argmax(folds.mean(axis=1)))
+    table["score"] = folds.mean(axis=1)
+    table["error"] = (folds - folds[best]).std(axis=1) / np.sqrt(max(folds.shape[1] - 1, 1))
+
+    ax = open_axes(ax, "Interior knots", "Held-out score (higher is better)")
+    names = table.groupby("line")["score"].max().nlargest(len(PALETTE)).index
+    for name, color in zip(names, cycle(PALETTE)):
+        line = table[table["line"] == name].sort_values("count")
+        style: dict[str, Any] = {
+            "color": color,
+            "marker": "o",
+            "markersize": 4.5,
+            "elinewidth": 1,
+            "capsize": 2.5,
+        }
+        ax.errorbar(
+            line["count"], line["score"], line["error"], label=name or "Mean ± standard error", **style
+        )
+    count, score = table.iloc[best][["count", "score"]]
+    ax.axhline(score, color=INK, linewidth=0.7, linestyle=":")
+    ax.plot(count, score, "o", color=INK, markerfacecolor="none", markersize=11, label=f"Best: {count:g}")
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    return legend(ax)

@@ -1,0 +1,214 @@
+"""The fitted life distribution against the failures that were seen."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from .._models.life import Condition
+from .._models.validation import check_number, check_option
+from .._numerics import Array
+from ..diagnostics._crossings import crossings_at, survival_curve
+from ._scene import Scene
+from ._style import DASHES, FIT, INK, PALETTE, band, dots, legend, log_ticks, open_axes, percent, plain, shade
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_POINTS = 300
+_FURTHEST = 4.0  # times the median, so that a long tail does not squeeze the rest
+_MOST_MARKS = 60
+_PAPERS = {
+    "lognormal": (ndtri, ndtr),
+    "weibull": (lambda p: np.log(-np.log1p(-p)), lambda z: -np.expm1(-np.exp(z))),
+}
+_FRACTIONS = np.array([1e-6, 1e-5, 1e-4, 0.001, 0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99])
+
+
+def plot_reliability(
+    model: Any,
+    X: Any = None,
+    y: Any = None,
+    *,
+    confidence: float | None = 0.95,
+    until: float | None = None,
+    threshold: Any = None,
+    at: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw R(t) with its pointwise confidence band and the Kaplan–Meier curve of the observed crossings.
+
+    The band is that of ``reliability_interval``, so pass a ``Bootstrap`` for limits to rely on. By default the
+    time axis runs until nearly all units have failed. The arguments are those of :func:`plot_paths`.
+    """
+    scene = Scene(model, X, y)
+    condition = scene.condition(threshold, scene.stress(at))
+    until = _horizon(scene, condition) if until is None else until
+    check_number("until", until, above=0)
+    ax = open_axes(ax, scene.time_label, "Reliability, R(t)")
+    t = _times(scene, condition, until, _POINTS)
+    ax.plot(t, scene.reliability(condition, t), color=FIT, linewidth=2, label="Fitted", zorder=3)
+    if confidence is not None:
+        _draw_limits(ax, scene, condition, _times(scene, condition, until, 16), confidence, failed=False)
+    _finish_reliability(ax, scene, condition, until, scene.tested_until(condition.stress))
+    return legend(ax, scene.caption(at))
+
+
+def plot_comparison(
+    models: Any,
+    X: Any = None,
+    y: Any = None,
+    *,
+    until: float | None = None,
+    threshold: Any = None,
+    at: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Overlay the R(t) of several fitted models, with the Kaplan–Meier curve as the first of them sees it.
+
+    ``models`` is a list, or a dict from names to models. The other arguments are those of :func:`plot_paths`.
+    """
+    if not isinstance(models, Mapping | list | tuple) or not len(models):
+        raise TypeError("models must be a list of fitted models, or a dict from names to them.")
+    first, *others = models.values() if isinstance(models, Mapping) else models
+    scenes = [Scene(first, X, y), *map(Scene, others)]
+    names = list(models) if isinstance(models, Mapping) else _names([scene.model for scene in scenes])
+    conditions = [scene.condition(threshold, scene.stress(at)) for scene in scenes]
+    pairs = list(zip(scenes, conditions, strict=True))
+    if until is None:
+        horizons = [_horizon(*pair) for pair in pairs]
+        until = min(max(horizons), _FURTHEST * float(np.median(horizons)))
+    check_number("until", until, above=0)
+    ax = open_axes(ax, scenes[0].time_label, "Reliability, R(t)")
+    for name, (scene, condition), color, dash in zip(names, pairs, cycle(PALETTE), cycle(DASHES[:3])):
+        t = _times(scene, condition, until, _POINTS)
+        ax.plot(
+            t, scene.reliability(condition, t), color=color, linestyle=dash, linewidth=1.8, label=plain(name)
+        )
+    tested = min(scene.tested_until(condition.stress) for scene, condition in pairs)
+    _finish_reliability(ax, *pairs[0], until, tested)
+    return legend(ax, scenes[0].caption(at))
+
+
+def plot_probability(
+    model: Any,
+    X: Any = None,
+    y: Any = None,
+    *,
+    paper: str = "lognormal",
+    confidence: float | None = 0.95,
+    threshold: Any = None,
+    at: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the fraction failed on probability paper, which spreads out the early failures.
+
+    ``paper`` is "lognormal" or "weibull": the distribution that would be a straight line. Observed crossings
+    stand at the middle of their Kaplan–Meier steps. The other arguments are those of :func:`plot_reliability`.
+    """
+    check_option("paper", paper, _PAPERS)
+    scene = Scene(model, X, y)
+    condition = scene.condition(threshold, scene.stress(at))
+    observed = survival_curve(crossings_at(scene, condition))["reliability"]
+    drop = -np.diff(observed, prepend=1.0)
+    seen = (1 - observed - drop / 2)[drop > 1e-6]
+    least = min(0.005, seen.min() / 2) if len(seen) else 0.005
+    end = max(_horizon(scene, condition), seen.index.max() * 1.03 if len(seen) else 0.0)
+    start = min(0.85 * scene.lives(condition, least)[0], 0.95 * seen.index.min() if len(seen) else end / 1.2)
+    start = float(np.clip(start, end * 1e-6, end / 1.2))
+
+    ax = open_axes(ax, scene.time_label, f"Fraction failed ({paper.replace('w', 'W')} scale)")
+    forward, inverse = _PAPERS[paper]
+    ax.set_xscale("log")
+    ax.set_yscale("function", functions=(lambda p: forward(np.clip(p, 1e-12, 1 - 1e-12)), inverse))
+    ticks = _FRACTIONS[least <= _FRACTIONS]
+    ax.set_yticks(ticks, [percent(tick) for tick in ticks])
+    ax.set(xlim=(start, end), ylim=(least, max(0.993, (1 + seen.max()) / 2 if len(seen) else 0.0)))
+    log_ticks(ax.xaxis)
+    t = np.geomspace(start, end, _POINTS)
+    ax.plot(t, 1 - scene.reliability(condition, t), color=FIT, linewidth=2, label="Fitted", zorder=3)
+    if confidence is not None:
+        _draw_limits(ax, scene, condition, np.geomspace(start, end, 32), confidence, failed=True)
+    if len(seen):
+        dots(ax, seen.index.to_numpy(), seen.to_numpy(), _observed_label(scene, "Observed"), INK, zorder=4)
+    shade(ax, (scene.tested_until(condition.stress), end))
+    return legend(ax, scene.caption(at), "upper left")
+
+
+def _horizon(scene: Scene, condition: Condition) -> float:
+    """A time by which nearly all the units that will fail have done so."""
+    ever = 1 - scene.reliability(condition, np.array([1e30 * scene.time_scale]))[0]
+    median, last = scene.lives(condition, ever * np.array([0.5, 0.99]))
+    if ever < 1e-6 or not 0 < median < np.inf:
+        return 2 * scene.tested_until(condition.stress)
+    return float(min(1.1 * last, _FURTHEST * median))
+
+
+def _times(scene: Scene, condition: Condition, until: float, size: int) -> Array:
+    """Evenly spaced times, and more of them where R(t) falls."""
+    lives = scene.lives(condition, ndtr(np.linspace(-4, 3, 22)))
+    return np.union1d(np.linspace(0, until, size), lives[lives < until])
+
+
+def _draw_limits(
+    ax: Axes, scene: Scene, condition: Condition, t: Array, confidence: float, failed: bool
+) -> None:
+    """A band through the limits at a few times, since each costs a pass over a Bootstrap's replicates."""
+    from scipy.interpolate import PchipInterpolator
+
+    limits = scene.reliability_limits(condition, t, confidence)[["lower", "upper"]].dropna()
+    t, fine = limits.index.to_numpy(), np.union1d(t, np.linspace(t[0], t[-1], _POINTS))
+    smooth = ndtr(PchipInterpolator(t, ndtri(np.clip(limits.to_numpy(), 1e-9, 1 - 1e-9)))(fine).T)
+    band(ax, fine, *(1 - smooth if failed else smooth), f"{percent(confidence)} confidence")
+
+
+def _finish_reliability(ax: Axes, scene: Scene, condition: Condition, until: float, tested: float) -> None:
+    crossings = crossings_at(scene, condition)
+    if len(curve := survival_curve(crossings)):
+        name = "Kaplan–Meier" if (crossings.placed == crossings.failed).all() else "Turnbull"
+        t, reliability = np.append(0.0, curve.index), np.append(1.0, curve["reliability"])
+        ax.step(
+            t,
+            reliability,
+            where="post",
+            color=INK,
+            linewidth=1.1,
+            label=_observed_label(scene, name),
+            zorder=4,
+        )
+        _mark_survivors(ax, curve)
+    ax.set(xlim=(0, until), ylim=(-0.02, 1.02))
+    shade(ax, (tested, until))
+
+
+def _mark_survivors(ax: Axes, curve: pd.DataFrame) -> None:
+    """A tick wherever a unit was last seen sound, unless there are too many to tell apart."""
+    left = curve[-np.diff(curve["at_risk"], append=0) > curve["failed"]]
+    if len(left) <= _MOST_MARKS:
+        ax.plot(left.index, left["reliability"], "|", color=INK, markersize=6, zorder=4)
+
+
+def _observed_label(scene: Scene, name: str) -> str:
+    return f"{name}, moved by the fit" if scene.has_covariates and scene.scales_time else name
+
+
+def _names(models: list[Any]) -> list[str]:
+    """Class names, with the parameters that tell models of one class apart."""
+    names = []
+    for model in models:
+        peers = [other.get_params() for other in models if type(other) is type(model)]
+        settings = ", ".join(
+            f"{key}={value}"
+            for key, value in model.get_params().items()
+            if any(repr(peer[key]) != repr(value) for peer in peers)
+        )
+        names.append(type(model).__name__ + (f"({settings})" if settings else ""))
+    return [
+        f"{name} {names[: place + 1].count(name)}" if names.count(name) > 1 else name
+        for place, name in enumerate(names)
+    ]

@@ -1,0 +1,225 @@
+"""Life against stress: the figure of an accelerated test."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._lifetime import read_fractions
+from .._models.intervals import Tails
+from .._models.life import Condition
+from .._models.quantities import Percentiles
+from .._numerics import Array
+from .._panel.covariates import Covariate
+from ..diagnostics._crossings import find_crossings
+from ..exceptions import DataError
+from ._scene import Scene, describe, value_of
+from ._style import (
+    DASHES,
+    FIT,
+    HOLLOW,
+    INK,
+    LIMIT,
+    band,
+    dots,
+    legend,
+    log_ticks,
+    number,
+    open_axes,
+    padded,
+    percent,
+    plain,
+    shade,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_POINTS = 25
+_LIMIT_STRIDE = (
+    4  # limits are found at every fourth point, since each costs a pass over a Bootstrap's replicates
+)
+
+
+def plot_life_stress(
+    model: Any,
+    *,
+    at: Any = None,
+    covariate: Any = None,
+    p: ArrayLike = (0.1, 0.5),
+    confidence: float | None = 0.95,
+    threshold: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw life percentiles against one covariate, from the tested levels to the use condition.
+
+    The axes are those on which the fitted relation is straight. Units that stayed at one stress appear at their
+    observed crossing times, or as arrows at their last readings.
+
+    Parameters
+    ----------
+    at : dict, default=None
+        The use condition, which is marked. Any other covariates are held at it, so with several it is needed.
+    covariate : column name, default=None
+        Which of the model's covariates to vary; by default its first.
+    p : float or array-like, default=(0.1, 0.5)
+        The fractions failed. The first gets a confidence band.
+    model, confidence, threshold, ax
+        As in :func:`plot_reliability`.
+    """
+    scene, fractions = Scene(model), read_fractions(p).ravel()
+    if not (len(fractions) and ((fractions > 0) & (fractions < 1)).all()):
+        raise ValueError(f"p must hold fractions strictly between 0 and 1; got {p!r}.")
+    item, terms = _choose(scene, covariate)
+    free = at is None and len(scene.encoding.covariates.items) == 1
+    use = scene.condition(threshold, None if free else scene.stress(at))
+    tested = scene.panel.stress[scene.panel.time > 0, terms]
+    if item.kind == "category":
+        designs = np.eye(len(item.levels))[:, 1:]
+    else:
+        designs = np.linspace(*padded(tested, use.stress[terms], share=0.04), _POINTS)[:, None]
+    conditions = [_with_terms(use, terms, design) for design in designs]
+    lives = np.array([scene.lives(condition, fractions) for condition in conditions])
+    if not np.isfinite(lives).any():
+        raise DataError(f"Less than {percent(fractions.min())} of units ever fail under this model. Lower p.")
+
+    ax = open_axes(
+        ax, plain(item.column), "Life" if scene.time_label == "Time" else f"Life: {scene.time_label}"
+    )
+    ax.set_yscale("log")
+    x = _set_axis(ax, item, designs)
+    for fraction, life, dash in zip(fractions, lives.T, cycle(DASHES)):
+        style: dict[str, Any] = {"linestyle": dash, "linewidth": 2 if fraction == fractions[0] else 1.3}
+        if item.kind == "category":
+            style = {"linestyle": "none", "marker": "o" if fraction == fractions[0] else "_", "markersize": 7}
+        ax.plot(
+            x, np.where(np.isfinite(life), life, np.nan), color=FIT, label=_name(fraction), zorder=3, **style
+        )
+    if confidence is not None:
+        _draw_limits(ax, scene, item, x, conditions, fractions[:1], confidence)
+    _draw_units(ax, scene, item, terms, use)
+    if item.kind != "category":
+        low, high = _position(item, np.array([[tested.min()], [tested.max()]]))
+        shade(ax, (-np.inf, low), (high, np.inf))
+    if not free and np.isfinite(life := scene.lives(use, fractions[0])[0]):
+        place = _position(item, use.stress[None, terms])
+        label = f"{_name(fractions[0])} in use: {number(life, 3)}"
+        ax.plot(place, life, "D", color=LIMIT, markeredgecolor="white", markersize=7, label=label, zorder=5)
+    log_ticks(ax.yaxis)
+    others = {key: value for key, value in scene.covariate_values(use.stress).items() if key != item.column}
+    return legend(ax, f"At {describe(others)}" if others else None)
+
+
+def _name(fraction: float) -> str:
+    return "Median" if fraction == 0.5 else f"B{100 * fraction:.6g}"
+
+
+def _choose(scene: Scene, covariate: Any) -> tuple[Covariate, slice]:
+    """A covariate, and where its terms lie among all."""
+    covariates = scene.encoding.covariates
+    if not covariates.items:
+        raise DataError("Life against stress needs a model of the stress. Fit with covariates=.")
+    if covariate is not None and covariate not in covariates.columns:
+        raise DataError(
+            f"covariate= must be one of the model's covariates, {covariates.columns}; got {covariate!r}."
+        )
+    place = 0 if covariate is None else covariates.columns.index(covariate)
+    start, item = sum(len(item.names) for item in covariates.items[:place]), covariates.items[place]
+    return item, slice(start, start + len(item.names))
+
+
+def _with_terms(condition: Condition, terms: slice, design: Array) -> Condition:
+    stress = condition.stress.copy()
+    stress[terms] = design
+    return replace(condition, stress=stress)
+
+
+def _position(item: Covariate, designs: Array) -> Array:
+    """Where rows of a covariate's terms lie on the x axis: at its value, or at the number of its level."""
+    if item.kind == "category":
+        return designs @ np.arange(1.0, len(item.levels))
+    distinct, inverse = np.unique(designs[:, 0], return_inverse=True)
+    return np.array([value_of(item, term) for term in distinct.tolist()])[inverse]
+
+
+def _set_axis(ax: Axes, item: Covariate, designs: Array) -> Array:
+    """Scale the x axis to suit the covariate, and give the positions of the designs on it."""
+    x = _position(item, designs)
+    if item.kind == "category":
+        ax.set_xticks(x, [plain(level) for level in item.levels], rotation=0 if len(x) <= 6 else 90)
+        ax.set_xlim(-0.5, len(x) - 0.5)
+        return x
+    if item.kind == "arrhenius":
+        ax.set_xscale(
+            "function",
+            functions=(
+                lambda c: -1 / np.maximum(c + 273.15, 1e-3),
+                lambda u: -1 / np.minimum(u, -1e-9) - 273.15,
+            ),
+        )
+        ax.set_xlabel(f"{ax.get_xlabel()} (°C, Arrhenius scale)")
+    elif item.kind == "log":
+        ax.set_xscale("log")
+    ax.set_xlim(x[0], x[-1])
+    if item.kind == "log":
+        log_ticks(ax.xaxis)
+    return x
+
+
+def _draw_limits(
+    ax: Axes,
+    scene: Scene,
+    item: Covariate,
+    x: Array,
+    conditions: list[Condition],
+    p: Array,
+    confidence: float,
+) -> None:
+    from scipy.interpolate import CubicSpline
+
+    picks = np.arange(0, len(x), 1 if item.kind == "category" else _LIMIT_STRIDE)
+    limits = np.empty((len(picks), 2))
+    for row, pick in enumerate(picks):
+        guess = np.clip(scene.lives(conditions[pick], p) / scene.time_scale, 1e-12, 1e12)
+        quantity = Percentiles(p, conditions[pick], scene.time_scale, guess)
+        limits[row] = scene.source._interval(quantity, Tails.of(confidence), "auto")[["lower", "upper"]].iloc[
+            0
+        ]
+    # An open limit runs to the edge of the axes, and does not set their range.
+    bounded = (limits > 0) & (limits < np.inf)
+    ax.update_datalim(np.column_stack([np.repeat(x[picks], 2), limits.ravel()])[bounded.ravel()])
+    known = ax.dataLim.frozen()
+    limits = np.clip(np.nan_to_num(limits, nan=0.0), known.y0 * 1e-6, known.y1 * 1e6)
+    label = f"{percent(confidence)} confidence for {_name(p[0])}"
+    if item.kind == "category":
+        ax.vlines(x, *limits.T, color=FIT, alpha=0.3, linewidth=6, label=label)
+    elif bounded.all():
+        band(ax, x, *np.exp(CubicSpline(picks, np.log(limits))(np.arange(len(x))).T), label)
+    else:
+        band(ax, x[picks], *limits.T, label)
+    ax.dataLim.set(known)
+
+
+def _draw_units(ax: Axes, scene: Scene, item: Covariate, terms: slice, use: Condition) -> None:
+    """The units that stayed at one level of the covariate, moved to the use condition in the others."""
+    panel = scene.panel
+    own = panel.stress[panel.last][panel.unit]
+    held = np.tile(use.stress, (len(own), 1))
+    held[:, terms] = own[:, terms]
+    movable = scene.scales_time and not callable(use.level)
+    differs = np.abs(panel.stress - held)[:, terms if movable else slice(None)] > 1e-9
+    steady = panel.sum((differs.any(axis=1) & (panel.time > 0)).astype(int)) == 0
+    clock = panel.clock(scene.fit.beta)[0] / np.exp(held @ scene.fit.beta) if movable else panel.time
+    found = find_crossings(scene, use, clock)
+    x = _position(item, panel.stress[panel.last, terms]) + (0.15 if item.kind == "category" else 0.0)
+    for units, label, style in (
+        (found.placed, "Crossed", {}),
+        (~found.failed, "Not yet crossed", HOLLOW | {"marker": "^"}),
+        (found.failed & ~found.placed, "Crossed earlier", HOLLOW | {"marker": "v"}),
+    ):
+        if (shown := units & steady & (found.time > 0)).any():
+            dots(ax, x[shown], found.time[shown], label, INK, zorder=4, **style)

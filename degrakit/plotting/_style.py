@@ -1,0 +1,128 @@
+"""The look that all figures share. Nothing here changes matplotlib's global settings."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._numerics import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#7A6A00", "#6B4C9A")
+FIT, LIMIT, INK, DATA, SHADE = PALETTE[0], "#C8401E", "#222222", "#5F6B76", "#EFEDE8"
+DASHES = ("-", (0, (5, 1.5)), (0, (4, 1.2, 1, 1.2)), (0, (1.2, 1.2)))
+HOLLOW = {"markerfacecolor": "none", "markeredgewidth": 0.9, "markersize": 5.5}
+MANY = 5000  # marks, past which a vector file gets them as an image
+_LONGEST_TEXT = 48
+
+
+def plain(text: Any) -> str:
+    """A user's text in a form that matplotlib shows as it is, rather than parsing or hiding it."""
+    shown = "".join(letter if letter.isprintable() else " " for letter in str(text))
+    if len(shown) > _LONGEST_TEXT:
+        shown = f"{shown[: _LONGEST_TEXT - 17]}…{shown[-16:]}"
+    return (" " if shown.startswith("_") else "") + shown.replace("$", r"\$")
+
+
+def number(value: float, digits: int = 4) -> str:
+    """A number to a few significant digits, with an exponent only when it is very large or small."""
+    rounded = float(f"{value:.{digits}g}")
+    return (
+        f"{rounded:,.0f}"
+        if 1e3 <= abs(rounded) < 1e9 and rounded.is_integer()
+        else f"{rounded:.{digits + 2}g}"
+    ).replace("-", "−")
+
+
+def percent(fraction: float) -> str:
+    return f"{100 * fraction:.6g}%"
+
+
+def open_axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
+    """The given axes, or those of a new figure, labelled and with a light grid."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(6.4, 4.2), layout="constrained")[1]
+    if ax.get_xscale() == ax.get_yscale() == "linear":
+        with suppress(AttributeError):  # the caller has set a formatter of their own
+            ax.ticklabel_format(scilimits=(-4, 5), useMathText=True)
+    ax.set(xlabel=xlabel, ylabel=ylabel, axisbelow=True)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(True, color=INK, alpha=0.09, linewidth=0.6)
+    return ax
+
+
+def legend(ax: Axes, title: str | None = None, loc: Any = "best") -> Axes:
+    """A legend whose keys stay solid, however faint the marks that they stand for."""
+    from matplotlib.lines import Line2D
+
+    box = ax.legend(
+        title=title,
+        loc=loc,
+        fontsize="small",
+        title_fontsize="small",
+        alignment="left",
+        framealpha=0.85,
+        edgecolor="none",
+    )
+    for key in box.legend_handles:
+        if isinstance(key, Line2D):
+            key.set(alpha=1.0, markersize=max(key.get_markersize(), 4), linewidth=max(key.get_linewidth(), 1))
+    return ax
+
+
+def shade(ax: Axes, *spans: tuple[float, float]) -> None:
+    """Mark as extrapolated the parts of the x axis that lie in the spans. Its limits must be set first."""
+    left, right = sorted(ax.get_xlim())
+    label = "Extrapolated"
+    for start, end in spans:
+        if (start := max(start, left)) < (end := min(end, right)):
+            ax.axvspan(start, end, color=SHADE, linewidth=0, zorder=0, label=label)
+            label = ""
+
+
+def band(ax: Axes, x: Array, lower: Array, upper: Array, label: str = "", color: Any = FIT) -> None:
+    ax.fill_between(x, lower, upper, color=color, alpha=0.17, linewidth=0, label=label, zorder=1)
+
+
+def dots(ax: Axes, x: Array, y: Array, label: str = "", color: Any = DATA, **style: Any) -> None:
+    """Points that get smaller and fainter as they get more numerous."""
+    crowd = max(len(x), 1) / 100
+    look = {
+        "marker": "o",
+        "markersize": float(np.clip(4.5 * crowd**-0.2, 1.6, 4.5)),
+        "markeredgewidth": 0,
+        "alpha": float(np.clip(0.85 * crowd**-0.3, 0.1, 0.85)),
+        "rasterized": len(x) > MANY,
+    }
+    ax.plot(x, y, linestyle="none", color=color, label=label, **(look | style))
+
+
+def padded(*values: Array | float, share: float = 0.05) -> tuple[float, float]:
+    """Axis limits a little wider than the finite values."""
+    every = np.concatenate([np.ravel(value) for value in values])
+    low, high = float(every[np.isfinite(every)].min()), float(every[np.isfinite(every)].max())
+    margin = share * ((high - low) or abs(high) or 1.0)
+    return low - margin, high + margin
+
+
+def log_ticks(axis: Any) -> None:
+    """Label a logarithmic axis in plain numbers, with enough of them however short its range."""
+    from matplotlib import ticker
+
+    low, high = axis.get_view_interval()
+    decades = np.log10(high / low)
+    steps = (1, 2, 5) if decades < 2.5 else (1,)
+    axis.set_major_locator(
+        ticker.MaxNLocator(6) if decades < 0.9 else ticker.LogLocator(subs=steps, numticks=9)
+    )
+    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: number(value, 6)))
+    axis.set_minor_formatter(ticker.NullFormatter())
+    if decades < 0.9:
+        axis.set_minor_locator(ticker.NullLocator())
