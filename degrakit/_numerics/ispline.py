@@ -31,28 +31,50 @@ def peak_slopes(knots: Array) -> Array:
 
 def ispline_curve(x: Array, knots: Array, coefficients: Array) -> tuple[Array, Array]:
     """The value and slope of a curve that is 0 at the first knot and goes on straight past both ends."""
-    slopes, bends, heights = _pieces(knots, coefficients)
-    inside = np.clip(x, knots[0], knots[-1])
-    piece = np.searchsorted(knots[1:-1], inside, side="right")
-    offset = inside - knots[piece]
-    slope = slopes[piece] + bends[piece] * offset
-    return heights[piece] + (slopes[piece] + slope) / 2 * offset + slope * (x - inside), slope
+    return Pieces(knots, coefficients * peak_slopes(knots))(x)
 
 
 def ispline_inverse(y: Array, knots: Array, coefficients: Array) -> Array:
     """The inverse of :func:`ispline_curve`, for positive coefficients."""
-    slopes, bends, heights = _pieces(knots, coefficients)
-    inside = np.clip(y, 0.0, heights[-1])
-    piece = np.searchsorted(heights[1:-1], inside, side="right")
-    rise = inside - heights[piece]
-    slope = np.sqrt(np.maximum(slopes[piece] ** 2 + 2 * bends[piece] * rise, 0.0))
-    beyond = (y - inside) / np.where(y > inside, slopes[-1], slopes[0])
-    return knots[piece] + 2 * rise / (slopes[piece] + slope) + beyond
+    return Pieces(knots, coefficients * peak_slopes(knots)).inverse(y)
 
 
-def _pieces(knots: Array, coefficients: Array) -> tuple[Array, Array, Array]:
-    """The slope at each knot, the second derivative after it and the height there."""
-    slopes = coefficients * peak_slopes(knots)
-    widths = knots[1:] - knots[:-1]
-    heights = np.concatenate([[0.0], np.cumsum((slopes[1:] + slopes[:-1]) / 2 * widths)])
-    return slopes, (slopes[1:] - slopes[:-1]) / widths, heights
+class Pieces:
+    """The parabolas of a curve with given slopes at the knots, and a straight piece past each end.
+
+    Building them once makes each later question quick.
+    """
+
+    def __init__(self, knots: Array, slopes: Array, height: float = 0.0) -> None:
+        widths = knots[1:] - knots[:-1]
+        self.starts, self.slopes, self.bends, self.heights = np.zeros((4, len(knots) + 1))
+        self.starts[0], self.starts[1:], self.slopes[0], self.slopes[1:] = knots[0], knots, slopes[0], slopes
+        self.bends[1:-1] = (slopes[1:] - slopes[:-1]) / widths
+        self.heights[2:] = ((slopes[1:] + slopes[:-1]) * widths).cumsum() / 2
+        self.heights += height
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        """The value and the slope."""
+        piece = self.starts[1:].searchsorted(x)
+        offset, first = x - self.starts[piece], self.slopes[piece]
+        slope = first + self.bends[piece] * offset
+        return self.heights[piece] + (first + slope) / 2 * offset, slope
+
+    def inverse(self, y: Array) -> Array:
+        """Where the curve is at ``y``, for positive slopes."""
+        piece = self.heights[1:].searchsorted(y)
+        rise, first = y - self.heights[piece], self.slopes[piece]
+        slope = np.sqrt(np.maximum(first * first + 2 * self.bends[piece] * rise, 0.0))
+        return self.starts[piece] + 2 * rise / (first + slope)
+
+
+def slope_basis(x: Array, knots: Array) -> Array:
+    """(n_knots, n) The derivatives of :class:`Pieces` in its slopes: the I-splines over their peak slopes."""
+    widths, offsets = (knots[1:] - knots[:-1])[:, None], x - knots[:, None]
+    covered = np.minimum(np.maximum(offsets[:-1], 0.0), widths)
+    basis = np.empty(offsets.shape)
+    basis[0] = np.minimum(offsets[0], 0.0)
+    basis[1:] = covered * covered / (2 * widths)
+    basis[:-1] += covered - basis[1:]
+    basis[-1] += np.maximum(offsets[-1], 0.0)
+    return basis

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import fdtrc
@@ -11,21 +12,27 @@ from ..._numerics import Array
 from ..._panel import Panel
 from ...exceptions import DataError
 from .curve import Curve
-from .problem import LEAST_VARIANCE, Point, Problem
-from .solver import Limits, Solution, frailties_on, solve, straight_start
+from .problem import Point, Problem
+from .solver import Limits, Solution, first_point, resume, solve
 
 KNOT_COUNTS = (0, 1, 2, 3, 4, 6, 8, 12)
 _PATIENCE = 2  # counts tried after the best so far
 _CHOOSING_UNITS = 1000
 _LEVEL_SIGNIFICANCE = 0.01
+_ROUGH = 8.0  # noise variances: a candidate this near its least squares is judged by the linear model
+_ROUGH_END = 1e-4  # of that is left when a replicate stops: 3% of a standard error at the most
+
+
+class Hint(NamedTuple):
+    """What a fit of like data found. The choices are made again, starting from these."""
+
+    curve: Curve
+    beta: Array
+    random_level: bool
 
 
 def fit_curve(
-    panel: Panel,
-    n_knots: int | None,
-    random_level: bool | None,
-    limits: Limits,
-    warm: tuple[Curve, Array] | None,
+    panel: Panel, n_knots: int | None, random_level: bool | None, limits: Limits, hint: Hint | None
 ) -> Solution:
     """Fit a panel, choosing whatever is None. With very many units, some of them make the choices."""
     whole = Problem.of(panel, bool(random_level))
@@ -36,61 +43,80 @@ def fit_curve(
         some = np.sort(np.argsort(panel.stratum, kind="stable")[::stride])
         sample = Problem(panel.take(some), bool(random_level))
         if _shortfall(sample, n_knots or 0) <= 0:
-            point = _choose(sample, n_knots, random_level, limits, warm).point
+            point = _choose(sample, n_knots, random_level, limits, hint).point
             problem = Problem(panel, point.problem.random_level)
-            start = (point.curve, point.beta, frailties_on(problem, point.curve, point.beta))
-            return solve(problem, len(point.curve.knots) - 2, limits, *start)
-    return _choose(whole, n_knots, random_level, limits, warm)
+            return solve(
+                problem, point.n_knots, limits, first_point(problem, limits, (point.curve, point.beta))
+            )
+    return _choose(whole, n_knots, random_level, limits, hint)
 
 
 def _choose(
-    problem: Problem,
-    n_knots: int | None,
-    random_level: bool | None,
-    limits: Limits,
-    warm: tuple[Curve, Array] | None,
+    problem: Problem, n_knots: int | None, random_level: bool | None, limits: Limits, hint: Hint | None
 ) -> Solution:
-    panel = problem.panel
-    counts = KNOT_COUNTS if n_knots is None else (n_knots,)
-    levelled = Problem(panel, True)
-    if random_level is not None or panel.known_start or _shortfall(levelled, counts[0]) > 0:
-        return _best_knots(problem, counts, limits, warm)
-    free = _best_knots(levelled, counts, limits, warm)
-    common = _best_knots(
-        problem, (len(free.point.curve.knots) - 2,), limits, (free.point.curve, free.point.beta)
-    )
-    return free if _levels_differ(common.point, free.point) else common
+    rough = replace(limits, tol=max(limits.tol, min(_ROUGH / problem.n_readings, 0.1)))
+    other = None
+    if random_level is None and not problem.panel.known_start:
+        levelled = Problem(problem.panel, True)
+        if _shortfall(levelled, n_knots or 0) <= 0:
+            problem, other = (levelled, problem) if hint is None or hint.random_level else (problem, levelled)
+    start = first_point(problem, limits, None if hint is None else (hint.curve, hint.beta))
+    counts = _knot_counts(problem) if n_knots is None else [n_knots]
+    first = max(sum(count <= start.n_knots for count in counts) - 1, 0)
+    best = solve(problem, counts[first], rough, start)
+    if hint is not None:
+        # Every rival is then so near that the linear model can judge it without a step.
+        rough, limits = replace(limits, tol=1.0), replace(limits, tol=max(limits.tol, _ROUGH_END * rough.tol))
+    best = _best_knots(best, counts, rough, _PATIENCE if hint is None else 1)
+    if other is not None:
+        rival = solve(other, best.point.n_knots, rough, best.point)
+        common, free = (best, rival) if other.random_level else (rival, best)
+        best = free if _levels_differ(common, free) else common
+    return resume(best, limits)
 
 
-def _best_knots(
-    problem: Problem, counts: Sequence[int], limits: Limits, warm: tuple[Curve, Array] | None
-) -> Solution:
-    start = straight_start(problem) if warm is None else (*warm, frailties_on(problem, *warm))
-    best = latest = solve(problem, counts[0], limits, *start)
-    misses = 0
-    for count in counts[1:]:
-        if misses == _PATIENCE or _shortfall(problem, 2 * count) > 0:
+def _knot_counts(problem: Problem) -> list[int]:
+    # With as many knots as reading times, the curve bends to follow the rounding of the gauge.
+    most = np.count_nonzero(problem.times)
+    return [0, *(count for count in KNOT_COUNTS[1:] if count < most and _shortfall(problem, 2 * count) <= 0)]
+
+
+def _best_knots(start: Solution, counts: list[int], limits: Limits, patience: int) -> Solution:
+    """Walk down the counts while that gains, or else up them until ``patience`` in a row have not."""
+    problem, first = start.point.problem, counts.index(start.point.n_knots)
+    best = latest = start
+    for count in reversed(counts[:first]):
+        plain = solve(problem, count, limits, best.point)
+        if _earns_its_knots(best, plain):
             break
-        point = latest.point
-        latest = solve(problem, count, limits, point.curve, point.beta, point.frailties)
-        wins = latest.converged >= best.converged and _earns_its_knots(latest.point, best.point)
-        best, misses = (latest, 0) if wins else (best, misses + 1)
+        best = plain
+    if best is not latest:
+        return best
+    misses = 0
+    for count in counts[first + 1 :]:
+        latest = solve(problem, count, limits, latest.point)
+        best, misses = (latest, 0) if _earns_its_knots(latest, best) else (best, misses + 1)
+        if misses == patience:
+            break
     return best
 
 
-def _earns_its_knots(rich: Point, plain: Point) -> bool:
+def _earns_its_knots(rich: Solution, plain: Solution) -> bool:
     """Schwarz's criterion, with the evidence discounted for errors that persist from reading to reading."""
-    floor = LEAST_VARIANCE * len(rich.age)
-    evidence = rich.freedom * np.log((plain.squares + floor) / (rich.squares + floor))
-    extra = len(rich.curve.knots) - len(plain.curve.knots)
-    return bool(evidence * _independence(rich) > extra * np.log(rich.problem.counts.sum()))
+    point = rich.point
+    evidence = point.freedom * np.log(plain.squares / rich.squares)
+    price = (point.n_knots - plain.point.n_knots) * np.log(point.problem.n_readings)
+    return bool(
+        rich.converged >= plain.converged and evidence > price and evidence * _independence(point) > price
+    )
 
 
-def _levels_differ(common: Point, free: Point) -> bool:
+def _levels_differ(common: Solution, free: Solution) -> bool:
     """The F test of one level for all units against a level each."""
-    spent = max(common.freedom - free.freedom, 1.0)
-    ratio = max(common.squares - free.squares, 0.0) / spent / free.noise_variance
-    return bool(fdtrc(spent, free.freedom, ratio) < _LEVEL_SIGNIFICANCE)
+    freedom = free.point.freedom
+    spent = max(common.point.freedom - freedom, 1.0)
+    ratio = max(common.squares / free.squares - 1, 0.0) * freedom / spent
+    return bool(fdtrc(spent, freedom, ratio) < _LEVEL_SIGNIFICANCE)
 
 
 def _independence(point: Point) -> float:

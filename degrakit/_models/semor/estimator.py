@@ -9,7 +9,7 @@ import numpy as np
 from ..._panel import Panel
 from ..base import DegradationModel, check_count, check_number, check_option
 from ..contract import Fit
-from .choice import fit_curve
+from .choice import Hint, fit_curve
 from .fit import SemorFit
 from .solver import Limits
 
@@ -23,12 +23,13 @@ class SemorFrailty(DegradationModel):
     A reading is η(θ·t) plus noise (Bhuyan & Sengupta 2016). The curve η is a monotone quadratic
     spline. The frailties θ have mean 1, and their distribution is a kernel estimate. Neither has an
     assumed form, so the model suits tests in which some units come near the threshold. Beyond the
-    readings the curve goes on straight, with an ``ExtrapolationWarning``.
+    readings the curve goes on as a power of time, with an ``ExtrapolationWarning``.
 
     Parameters
     ----------
     n_knots : int or "auto", default="auto"
-        The number of interior knots, from 0 (a parabola) to 50. ``"auto"`` uses Schwarz's criterion.
+        The number of interior knots, from 0 (a parabola) to 50. ``"auto"`` uses Schwarz's criterion,
+        and takes at most 12.
     min_slope : float, default=None
         The least steepness of the curve: a positive change on the response scale per unit of time,
         at the reference stress. By default it is about a thousandth of the average.
@@ -93,7 +94,7 @@ class SemorFrailty(DegradationModel):
             None if isinstance(self.n_knots, str) else int(self.n_knots),
             None if isinstance(self.random_level, str) else bool(self.random_level),
             limits,
-            (warm.population.curve, warm.beta) if isinstance(warm, SemorFit) else None,
+            Hint(warm.population.curve, warm.beta, warm.random_level) if isinstance(warm, SemorFit) else None,
         )
         return SemorFit.of(
             solution, limits, None if isinstance(self.bandwidth, str) else float(self.bandwidth)

@@ -8,7 +8,6 @@ from typing import Any, Self
 import numpy as np
 
 from ..._numerics import Array
-from ..._numerics.delta import delta_variance
 from ..._panel import Panel, Scale
 from ..contract import Fit, Forecast, Parameter
 from . import influence
@@ -42,7 +41,7 @@ class SemorFit(Fit):
     @classmethod
     def of(cls, solution: Solution, limits: Limits, bandwidth: float | None) -> SemorFit:
         point = solution.point
-        curve, frailty = point.curve, Frailty.of(point.frailties, bandwidth)
+        curve, frailty = replace(point.curve, anchor=_anchor(point)), Frailty.of(point.frailties, bandwidth)
         slope = variance = 0.0
         if point.problem.random_level:
             levels, centred = point.levels - point.levels.mean(), point.frailties - 1
@@ -152,15 +151,14 @@ class SemorFit(Fit):
 
     def extrapolation(self, t: Array, level: Array, stress: Array) -> str | None:
         curve, frailty = self.population.curve, self.population.frailty
-        bottom, top = curve(curve.knots[[0, -1]])[0]
+        bottom, top = curve.height, curve.top
         margin = _OVERHANG * (top - bottom)
         oldest = self._clock(t, stress) * (frailty.centres[-1] + 2 * frailty.bandwidth)
         if ((level > top + margin) & (oldest > curve.knots[-1])).any():
-            way = "long" if curve.slopes[-1] > curve.slopes[-2] else "short"
             return (
-                "The threshold lies beyond the fitted curve, which was continued as a straight line at its last "
-                f"slope. If it goes on bending as it did, this life is too {way}. Test for longer, or compare "
-                "with a parametric path."
+                "The threshold lies beyond the fitted curve, which was continued as time to the power "
+                f"{curve.continuation[0]:.2g}, following its later part. The readings cannot show that it goes on "
+                "so, and intervals do not allow for another shape. Test for longer, or compare with a parametric path."
             )
         if curve.knots[0] > 0 and (level < bottom - margin).any():
             return "The threshold lies before the first readings, so the curve was continued back as a straight line."
@@ -216,7 +214,12 @@ class SemorFit(Fit):
         height, log_end, variance, noise, *level = vector[: influence.SLOPES].tolist()
         knots, end = self.population.curve.knots, np.exp(log_end)
         split = influence.SLOPES + len(knots)
-        curve = Curve(knots * (end / knots[-1]), vector[influence.SLOPES : split] / end, height)
+        curve = Curve(
+            knots * (end / knots[-1]),
+            vector[influence.SLOPES : split] / end,
+            height,
+            self.population.curve.anchor,
+        )
         frailty = self.population.frailty.with_variance(variance)
         population = Population(curve, frailty, noise, *(level if self.random_level else ()))
         return replace(self, population=population, beta=vector[split:])
@@ -226,12 +229,15 @@ class SemorFit(Fit):
 
     def cdf_variance(self, covariance: Array, t: Array, level: Array, stress: Array) -> Array:
         """The delta method, with the sampling error of the kernel estimate in place of that of its moments."""
-        vector = self.vector
-        whole = super().cdf_variance(covariance, t, level, stress)
-        frailties = influence.frailty_covariance(self.population, len(vector))
-        by_moments = delta_variance(lambda at: self.moved(at).cdf(t, level, stress), vector, frailties)
-        kernel = influence.kernel_variance(self.population, self._clock(t, stress), level, by_moments)
-        return np.maximum(whole - by_moments, 0.0) + kernel
+        population, clock = self.population, self._clock(t, stress)
+        gradient = influence.cdf_gradient(population, clock, level, stress)
+        whole, by_moments = (
+            np.maximum((gradient @ part * gradient).sum(axis=1), 0.0)
+            for part in (covariance, influence.frailty_covariance(population, len(covariance)))
+        )
+        return np.maximum(whole - by_moments, 0.0) + influence.kernel_variance(
+            population, clock, level, by_moments
+        )
 
     def slim(self) -> Self:
         return replace(self, frailties=np.empty(0), errors=np.empty(0))
@@ -239,6 +245,12 @@ class SemorFit(Fit):
 
 def _from_start(panel: Panel, value: Array) -> Array:
     return np.where(panel.time > 0, value, 0.0) if panel.known_start else value
+
+
+def _anchor(point: Point) -> float:
+    """The age that √n / 2 of n units reach, so that the few fastest do not steer the continuation."""
+    ages = np.sort(point.age[point.problem.panel.last])
+    return min(float(ages[-max(int(len(ages) ** 0.5 / 2), 1)] / point.curve.knots[-1]), 1.0)
 
 
 def _error_pool(point: Point) -> Array:

@@ -70,8 +70,12 @@ class Frailty:
         return ndtr(centres - least) + ndtr(-centres - least)
 
     def spread_over(self, deviates: Array) -> Array:
-        """(n_centres, m) The frailties at some standard deviates of each kernel."""
-        return np.abs(self.centres[:, None] + self.bandwidth * deviates)
+        """(n_centres, m) The draws at some standard deviates of each kernel, before they are reflected."""
+        return self.centres[:, None] + self.bandwidth * deviates
+
+    def unreflected_density(self, draws: Array) -> Array:
+        z = (draws[..., None] - self.centres) / self.bandwidth
+        return np.exp(-z * z / 2) @ self.weights / (self.bandwidth * np.sqrt(2 * np.pi))
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         picks = np.searchsorted(np.cumsum(self.weights)[:-1], rng.random(size))

@@ -90,6 +90,26 @@ def _level_effects(
     return np.array([shifts.mean(axis=0), slope, 2 * left @ net / max(size - 2, 1)])
 
 
+def cdf_gradient(population: Population, clock: Array, level: Array, stress: Array) -> Array:
+    """(m, length of the vector) The derivatives of the cdf at clocks that run at a constant ``stress``."""
+    curve, n_slopes = population.curve, len(population.curve.knots)
+    gradient = np.zeros((len(clock), SLOPES + n_slopes + len(stress)))
+    for at in population.pieces(len(clock)):
+        draws, weights, gradient[at, LEVEL_VARIANCE] = population.contacts(clock[at], level[at])
+        frailties, rows = np.abs(draws), gradient[at]
+        age = frailties * clock[at, None]
+        pace = weights * curve(age)[1] * clock[at, None]
+        stretch = np.sign(draws) * (draws - 1) / (2 * population.frailty.variance)
+        rows[:, HEIGHT] = weights.sum(axis=1)
+        rows[:, LOG_END] = -(pace * frailties).sum(axis=1)
+        rows[:, FRAILTY_VARIANCE] = ((pace + weights * population.level_slope) * stretch).sum(axis=1)
+        rows[:, LEVEL_SLOPE] = (weights * (frailties - 1)).sum(axis=1) * bool(population.level_variance)
+        on_slopes = curve.gradient(age.ravel()).reshape(n_slopes, *age.shape)
+        rows[:, SLOPES : SLOPES + n_slopes] = np.einsum("kmj,mj->mk", on_slopes, weights) / curve.knots[-1]
+    gradient[:, SLOPES + n_slopes :] = -gradient[:, LOG_END, None] * stress
+    return gradient
+
+
 def frailty_covariance(population: Population, length: int) -> Array:
     """The part of the covariance that comes from which frailties were drawn, through their two moments."""
     carried = np.zeros((length, 2))

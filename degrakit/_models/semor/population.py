@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
@@ -20,6 +21,17 @@ _EDGES = np.linspace(-6.0, 6.0, 33)
 _MASSES = np.diff(ndtr(_EDGES)) / (1 - 2 * ndtr(-6.0))
 _EDGES = _EDGES / np.sqrt(1 + (_EDGES[1] - _EDGES[0]) ** 2 / 6)
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
+
+
+class Contacts(NamedTuple):
+    """What the cdf at m points responds to."""
+
+    draws: Array
+    """(m, j) Frailties, before they are reflected."""
+    weights: Array
+    """(m, j) The derivative of the cdf in the value of the path of each."""
+    on_level_variance: Array
+    """(m,) Its derivative in the variance of the level."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +53,26 @@ class Population:
         """(m, n_centres) The chance of being at or past ``level``, for a unit from each kernel."""
         if not self.level_variance:
             return self.frailty.exceeds(self.curve.inverse(level) / np.maximum(clock, 1e-200))
-        margin = self.path(self.frailty.spread_over(_EDGES), clock[:, None, None]) - level[:, None, None]
-        return _mean_normal_cdf(margin / self.level_variance**0.5) @ _MASSES
+        return _mean_normal_cdf(self._margins(clock, level)) @ _MASSES
+
+    def contacts(self, clock: Array, level: Array) -> Contacts:
+        """Where the paths meet ``level``, which is all that a slight change to them can act on."""
+        if not self.level_variance:
+            age, clock = self.curve.inverse(level), np.maximum(clock, 1e-200)
+            draws = np.minimum(age / clock, 1e30)[:, None] * (1.0, -1.0)
+            rate = np.maximum(self.curve(age)[1] * clock, 1e-200)
+            weights = self.frailty.unreflected_density(draws) * ((age > 0) / rate)[:, None]
+            return Contacts(draws, weights, np.zeros(len(clock)))
+        z = self._margins(clock, level)
+        weights = _mean_normal_cdf_gradient(z) * self.frailty.weights[:, None]
+        draws = np.tile(self.frailty.spread_over(_EDGES).ravel(), (len(clock), 1))
+        on_variance = -(weights * z).sum(axis=(1, 2)) / (2 * self.level_variance)
+        return Contacts(draws, weights.reshape(draws.shape) / self.level_variance**0.5, on_variance)
+
+    def _margins(self, clock: Array, level: Array) -> Array:
+        """(m, n_centres, n_edges) How far paths are past ``level``, in standard deviations of their levels."""
+        paths = self.path(np.abs(self.frailty.spread_over(_EDGES)), clock[:, None, None])
+        return (paths - level[:, None, None]) / self.level_variance**0.5
 
     def pieces(self, size: int) -> Iterator[slice]:
         """Runs of ``size`` questions, each small enough for ``chances``."""
@@ -58,7 +88,7 @@ class Population:
         grid = np.unique(clock)
         if len(grid) > _DISTINCT_CLOCKS:
             grid = np.union1d(grid[:: len(grid) // 400], np.linspace(grid[0], grid[-1], 400))
-        frailties = self.frailty.spread_over(_NODES).ravel()
+        frailties = np.abs(self.frailty.spread_over(_NODES)).ravel()
         weights = np.outer(self.frailty.weights, _NODE_WEIGHTS / _NODE_WEIGHTS.sum()).ravel()
         means = [self.path(frailties, grid[at, None]) @ weights for at in self.pieces(len(grid))]
         return np.interp(clock, grid, np.concatenate(means))
@@ -84,3 +114,18 @@ def _mean_normal_cdf(z: Array) -> Array:
     if not wide.all():
         means[~wide] = ndtr((z[..., 1:][~wide] + z[..., :-1][~wide]) / 2)
     return means
+
+
+def _mean_normal_cdf_gradient(z: Array) -> Array:
+    """The derivatives in ``z`` of those means, weighted by the masses of the slices and added up."""
+    # Each slice is mirrored into the lower tail, which keeps its digits and leaves its derivatives as they were.
+    ends = np.stack([z[..., :-1], z[..., 1:]], axis=-1)
+    ends *= np.where(z[..., :-1] + z[..., 1:] > 0, -1.0, 1.0)[..., None]
+    width = np.diff(ends) * (-1.0, 1.0)
+    wide = np.abs(width) > 1e-3
+    narrow = np.exp(-(np.maximum(ends, -38.0) ** 2) / 2) / np.sqrt(8 * np.pi)
+    parts = np.where(wide, (ndtr(ends) - _mean_normal_cdf(ends)) / np.where(wide, width, 1.0), narrow)
+    gradient = np.zeros(z.shape)
+    gradient[..., :-1] = parts[..., 0] * _MASSES
+    gradient[..., 1:] += parts[..., 1] * _MASSES
+    return gradient

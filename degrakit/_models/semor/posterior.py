@@ -67,12 +67,20 @@ class Evidence:
         return posterior
 
     def residuals(self) -> Array:
-        """Residuals from each unit's own path, over their standard deviation in the linearised model."""
-        unit, noise = self.panel.unit, self.population.noise_variance
-        residuals, _, levelled, precision = self._linearised(self._mode()[0])
-        residuals = residuals - (self.pull * self.panel.sum(residuals))[unit]
-        leverage = self.pull[unit] + levelled**2 / (noise * precision[unit])
-        return residuals / np.sqrt(noise * np.maximum(1 - leverage, 1e-14))
+        """Each reading's error of prediction from its unit's earlier ones, standardised in the linearised model."""
+        panel, population, mode = self.panel, self.population, self._mode()[0]
+        noise, level = population.noise_variance, population.level_variance
+        residuals, design = self._tangent(mode)
+        total = residuals + design * (mode - 1)[panel.unit]
+        terms = np.column_stack([self.used, design, total, design * design, design * total])
+        count, designs, totals, squares, products = (panel.accumulate(terms) - terms).T
+        pull = level / (noise + count * level)
+        precision = (
+            np.maximum(squares - pull * designs**2, 0.0) + noise / population.frailty.smoothed_variance
+        )
+        levelled = design - pull * designs
+        expected = pull * totals + levelled * (products - pull * designs * totals) / precision
+        return (total - expected) / np.sqrt(noise * (1 + pull + levelled**2 / precision))
 
     def own_path(self) -> Array:
         posterior, unit = self.posterior(), self.panel.unit
@@ -82,25 +90,27 @@ class Evidence:
             path += weight[unit] * self.population.path(nodes[unit], self.clock)
         return path
 
-    def _linearised(self, frailty: Array) -> tuple[Array, Array, Array, Array]:
-        """Residuals, the score in the frailty, its design net of the level, and its precision.
+    def _tangent(self, frailty: Array) -> tuple[Array, Array]:
+        """The residuals at these frailties, and the derivative of the path in the frailty."""
+        population, unit = self.population, self.panel.unit
+        value, slope = population.curve(frailty[unit] * self.clock)
+        residuals = (self.value - value - population.level_slope * (frailty - 1)[unit]) * self.used
+        return residuals, (slope * self.clock + population.level_slope) * self.used
 
-        The kernel estimate is replaced by a normal of the same variance.
-        """
+    def _score(self, frailty: Array) -> tuple[Array, Array]:
+        """The score in the frailty and its precision, with a normal in place of the kernel estimate."""
         population, panel = self.population, self.panel
-        value, slope = population.curve(frailty[panel.unit] * self.clock)
-        residuals = (self.value - value - population.level_slope * (frailty - 1)[panel.unit]) * self.used
-        design = (slope * self.clock + population.level_slope) * self.used
+        residuals, design = self._tangent(frailty)
         levelled = design - (self.pull * panel.sum(design))[panel.unit]
         noise, prior = population.noise_variance, population.frailty.smoothed_variance
         score = panel.sum(levelled * residuals) / noise - (frailty - 1) / prior
-        return residuals, score, levelled, panel.sum(levelled * design) / noise + 1 / prior
+        return score, panel.sum(levelled * design) / noise + 1 / prior
 
     def _mode(self) -> tuple[Array, Array]:
         frailty, stride = np.ones(self.panel.n_units), np.ones(self.panel.n_units)
         previous = np.zeros(self.panel.n_units)
         for count in range(60):
-            _, score, _, precision = self._linearised(frailty)
+            score, precision = self._score(frailty)
             step = np.clip(score / precision, -frailty / 2, frailty)
             stride[(step * previous < 0) & (np.abs(step) > np.abs(previous) / 2)] /= 2
             frailty, previous = frailty + stride * step, step

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -10,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics import Array
+from ..._numerics.ispline import slope_basis
 from ..._panel import Panel
 from .curve import Curve
 
 LEAST_VARIANCE = 1e-12
-_BLOCK_ROWS = 50_000
+_BLOCK_ROWS = 10_000
 
 
 def informative(panel: Panel) -> Array:
@@ -62,17 +62,37 @@ class Problem:
         panel = self.panel
         return panel.stress[panel.first + (panel.time[panel.first] == 0)]
 
+    @cached_property
+    def opening_variance(self) -> float:
+        """The variance of the units' first informative readings."""
+        panel = self.panel
+        return float(panel.value[panel.first + (self.used[panel.first] == 0)].var())
+
+    def distinct(self, clock: Array) -> Array:
+        """The clocks at which the curve is seen, in order. A known start is one of them."""
+        return np.unique(np.append(clock, 0.0) if self.panel.known_start else clock)
+
+    @cached_property
+    def times(self) -> Array:
+        return self.distinct(self.panel.time)
+
+    @cached_property
+    def n_readings(self) -> int:
+        return int(self.counts.sum())
+
     def spare_readings(self, n_knots: int) -> int:
         """The readings left over once the curve and the frailties are paid for."""
-        return int(self.counts.sum()) - self.panel.n_units - (n_knots + 1) - self.free_height
+        return self.n_readings - self.panel.n_units - (n_knots + 1) - self.free_height
 
-    def blocks(self) -> Iterator[tuple[slice, slice]]:
+    @cached_property
+    def blocks(self) -> list[tuple[slice, slice]]:
         """Runs of whole units and their rows, short enough for a dense design matrix."""
-        panel, unit = self.panel, 0
+        panel, unit, blocks = self.panel, 0, []
         while unit < panel.n_units:
             stop = int(panel.unit[min(panel.first[unit] + _BLOCK_ROWS, len(panel.unit) - 1)]) + 1
-            yield slice(unit, stop), slice(panel.first[unit], panel.last[stop - 1] + 1)
+            blocks.append((slice(unit, stop), slice(panel.first[unit], panel.last[stop - 1] + 1)))
             unit = stop
+        return blocks
 
 
 class Point:
@@ -92,7 +112,7 @@ class Point:
         )
         self.clock, self.clock_gradient = panel.clock(beta)
         self.age = frailties[panel.unit] * self.clock
-        value, self.slope = curve(self.age)
+        value, self.slope = curve.spline(self.age)
         self.residuals = (panel.value - value) * problem.used
         self.levels = np.zeros(panel.n_units)
         self.pull = 1 / (problem.counts + ridge) if problem.random_level else self.levels
@@ -101,12 +121,17 @@ class Point:
             self.residuals -= self.levels[panel.unit] * problem.used
         self.squares = float(self.residuals @ self.residuals)
         self.cost = self.squares + ridge * float(self.levels @ self.levels)
+        self.floor = LEAST_VARIANCE * len(self.age)
+
+    @property
+    def n_knots(self) -> int:
+        return len(self.curve.knots) - 2
 
     @cached_property
     def freedom(self) -> float:
         """The residual degrees of freedom. A level costs as much as it is free of its unit's frailty."""
         problem = self.problem
-        spare = float(problem.spare_readings(len(self.curve.knots) - 2))
+        spare = float(problem.spare_readings(self.n_knots))
         if problem.random_level:
             reach = self.slope * self.age
             apart = problem.counts - problem.panel.sum(reach) ** 2 / problem.panel.sum(reach * reach)
@@ -122,7 +147,7 @@ class Point:
         """The correlation of neighbouring residuals, beyond the negative one that fitting a unit leaves."""
         problem, residuals = self.problem, self.residuals
         panel = problem.panel
-        readings, neighbours = problem.counts.sum(), panel.unit[1:] == panel.unit[:-1]
+        readings, neighbours = problem.n_readings, panel.unit[1:] == panel.unit[:-1]
         pairs = max(readings - panel.n_units, 1.0)
         found = (residuals[1:] * neighbours) @ residuals[:-1] / max(self.squares, 1e-300) * readings / pairs
         excess = found + min((readings - self.freedom) / self.freedom, 1.0) - 1 / np.sqrt(pairs)
@@ -151,7 +176,7 @@ class Normal(NamedTuple):
         Only ``free`` ones move, and ``gauge @ step`` is 0, since the curve could mimic a common change.
         """
         inverse = free / self.own
-        both = np.column_stack([self.own_scores, self.cross])
+        both = np.concatenate([self.own_scores[:, None], self.cross], axis=1)
         weights = gauge * inverse
         both = (both - gauge[:, None] * (weights @ both / max(weights @ gauge, 1e-300))) * inverse[:, None]
         return both[:, 0], both[:, 1:]
@@ -166,7 +191,7 @@ def normal_equations(point: Point, offsets: Array) -> Normal:
     size = problem.beta_columns.stop + len(point.curve.knots)
     shared = np.zeros((size + 1, size + 1))
     cross, scores, totals = np.zeros((3, panel.n_units, size + 1))
-    for units, rows in problem.blocks():
+    for units, rows in problem.blocks:
         design, starts = _design(point, offsets, rows, size), panel.first[units] - rows.start
         shared += design.T @ design
         cross[units] = np.add.reduceat(design * design[:, -1:], starts)
@@ -190,7 +215,7 @@ def _design(point: Point, offsets: Array, rows: slice, size: int) -> Array:
         unit = problem.panel.unit[rows]
         change = point.clock_gradient[rows] - point.clock[rows, None] * offsets[unit]
         design[:, columns] = change * (slope * point.frailties[unit])[:, None]
-    design[:, columns.stop : -1] = point.curve.basis(age)
+    design[:, columns.stop : -1] = slope_basis(age, point.curve.knots).T
     design[:, -1] = slope * age
     return design
 

@@ -11,13 +11,15 @@ from scipy.optimize import brentq, nnls
 
 from ..._numerics import Array
 from .curve import Curve, knot_shares
-from .problem import LEAST_VARIANCE, Normal, Point, Problem, between_units, normal_equations
+from .problem import Normal, Point, Problem, between_units, normal_equations
 
 _FLATTEST = 1e-3  # the default bound on the slope, as a share of the average slope
-_KNOT_SLACK = 0.01  # the knots follow the range of ages once it has moved by this share
+_KNOT_SLACK = 0.01  # the knots follow the range of ages once it has moved by this share; later by more
 _SETTLING = 20  # iterations after which the knots and the ridge stay as they are
 _DAMPING = 1e-10
 _HALVINGS = 14
+_ENOUGH = 0.5  # of the promised fall in cost; with less, a shorter step is tried too
+_NEGLIGIBLE = 1e-3  # noise variances: a fit that has crawled to within this of the least squares is done
 
 
 @dataclass(frozen=True)
@@ -34,12 +36,6 @@ class Limits:
         return frailties <= self.lowest * (1 + 1e-9), frailties >= self.highest * (1 - 1e-9)
 
 
-class Solution(NamedTuple):
-    point: Point
-    n_iter: int
-    converged: bool
-
-
 class _Step(NamedTuple):
     shared: Array
     own: Array
@@ -50,27 +46,59 @@ class _Step(NamedTuple):
     """The linear and quadratic terms, along the step, of the cost of the equation between units."""
 
 
-def solve(
-    problem: Problem, n_knots: int, limits: Limits, curve: Curve, beta: Array, frailties: Array
-) -> Solution:
-    """Fit from a starting curve, which may be on any knots."""
-    frailties, mean = _normalise(frailties, limits)
-    point = Point(problem, curve.hastened(mean), beta, frailties, float(problem.random_level))
-    point = _settle(point, n_knots, limits, force=True)
-    floor = LEAST_VARIANCE * len(point.age)
-    for n_iter in range(1, limits.max_iter + 1):
-        step = _direction(point, limits)
-        if step.gain <= limits.tol * (point.cost + floor):
-            return Solution(point, n_iter, True)
+class Solution(NamedTuple):
+    """Where the iterations stopped, and the step that they would have taken next."""
+
+    point: Point
+    step: _Step
+    n_iter: int
+    converged: bool
+
+    @property
+    def squares(self) -> float:
+        """The residual sum of squares expected after that step, kept clear of 0."""
+        point = self.point
+        left = 1 - self.step.gain / (point.cost + point.floor) if self.converged else 1.0
+        return max(point.squares * left, 0.0) + point.floor
+
+
+def solve(problem: Problem, n_knots: int, limits: Limits, start: Point) -> Solution:
+    """Fit from a point for the same readings, which may have other knots, or differ in having levels."""
+    point = _settle(start, problem, n_knots, limits, _KNOT_SLACK)
+    return resume(Solution(point, _direction(point, limits), 1, False), limits)
+
+
+def resume(solution: Solution, limits: Limits) -> Solution:
+    """Go on until the next step promises less than ``limits.tol`` of the cost."""
+    point, step, n_iter, _ = solution
+    while step.gain > limits.tol * (point.cost + point.floor):
+        if n_iter > _SETTLING and step.gain < _NEGLIGIBLE * point.noise_variance:
+            break
+        if n_iter >= limits.max_iter:
+            return Solution(point, step, n_iter, False)
         better = _search(point, step, limits)
         if better is None:
             held = any(side.any() for side in limits.at_bounds(point.frailties))
-            return Solution(point, n_iter, held or step.gain < 0.1 * point.noise_variance)
-        point = _settle(better, n_knots, limits) if n_iter < _SETTLING else better
-    return Solution(point, limits.max_iter, False)
+            return Solution(point, step, n_iter, held or step.gain < 0.1 * point.noise_variance)
+        slack = _KNOT_SLACK * max(1, n_iter / 3)
+        point = _settle(better, point.problem, point.n_knots, limits, slack) if n_iter < _SETTLING else better
+        step, n_iter = _direction(point, limits), n_iter + 1
+    return Solution(point, step, n_iter, bool(np.isfinite(step.gain)))
 
 
-def straight_start(problem: Problem) -> tuple[Curve, Array, Array]:
+def first_point(problem: Problem, limits: Limits, known: tuple[Curve, Array] | None) -> Point:
+    """Where to start: at a known curve and beta, or else on a straight line."""
+    curve, beta, frailties = (
+        _straight_start(problem) if known is None else (*known, _frailties_on(problem, *known))
+    )
+    frailties, mean = _normalise(frailties, limits)
+    curve = curve.hastened(mean)
+    if limits.min_slope is not None:
+        curve = Curve(curve.knots, np.maximum(curve.slopes, limits.min_slope), curve.height)
+    return Point(problem, curve, beta, frailties, float(problem.random_level))
+
+
+def _straight_start(problem: Problem) -> tuple[Curve, Array, Array]:
     """A straight curve, with beta and the frailties from each unit's average rate."""
     panel = problem.panel
     time = panel.time
@@ -91,7 +119,7 @@ def straight_start(problem: Problem) -> tuple[Curve, Array, Array]:
     return Curve(np.array([0.0, 1.0]), np.full(2, slope), float(height)), beta, rates / slope
 
 
-def frailties_on(problem: Problem, curve: Curve, beta: Array) -> Array:
+def _frailties_on(problem: Problem, curve: Curve, beta: Array) -> Array:
     """Rough frailties for a given curve, from the ages at which it passes the readings."""
     panel = problem.panel
     clock, age = panel.clock(beta)[0], curve.inverse(panel.value)
@@ -99,20 +127,18 @@ def frailties_on(problem: Problem, curve: Curve, beta: Array) -> Array:
     return np.maximum(panel.sum(weights * age) / panel.sum(weights * clock), 0.05)
 
 
-def _settle(point: Point, n_knots: int, limits: Limits, force: bool = False) -> Point:
+def _settle(point: Point, problem: Problem, n_knots: int, limits: Limits, slack: float) -> Point:
     """Spread the knots over the ages, and match the ridge to the noise, if either has drifted."""
-    problem, curve, ridge = point.problem, point.curve, point.ridge
-    panel = problem.panel
-    low, high = 0.0 if panel.known_start else float(point.age.min()), float(point.age.max())
-    if force or abs(curve.knots[0] - low) + abs(curve.knots[-1] - high) > _KNOT_SLACK * (high - low):
-        shares = knot_shares(point.clock, n_knots, panel.known_start)
-        curve = curve.on(low + max(high - low, 1e-6 * high) * shares)
-        curve = Curve(curve.knots, np.maximum(curve.slopes, _least_slope(point, limits)), curve.height)
+    curve, ridge, known_start = point.curve, 0.0, problem.panel.known_start
+    low, high = 0.0 if known_start else float(point.age.min()), float(point.age.max())
+    drift = abs(curve.knots[0] - low) + abs(curve.knots[-1] - high)
+    if len(curve.knots) != n_knots + 2 or drift > slack * (high - low):
+        shares = knot_shares(problem.distinct(point.clock) if len(point.beta) else problem.times, n_knots)
+        curve = curve.on(low + max(high - low, 1e-6 * high) * shares, _least_slope(point, limits))
     if problem.random_level:
         # The first readings vary at least as much as the levels do, so this ridge errs on the weak side.
-        opening = panel.value[panel.first + (problem.used[panel.first] == 0)]
-        wanted = max(point.noise_variance / max(float(opening.var()), point.noise_variance), 1e-6)
-        ridge = ridge if 0.8 < wanted / ridge < 1.25 else wanted
+        wanted = max(point.noise_variance / max(problem.opening_variance, point.noise_variance), 1e-6)
+        ridge = point.ridge if 0.8 < point.ridge / wanted < 1.25 else wanted
     if curve is point.curve and ridge == point.ridge:
         return point
     return Point(problem, curve, point.beta, point.frailties, ridge)
@@ -130,7 +156,7 @@ def _direction(point: Point, limits: Limits) -> _Step:
     normal = normal_equations(point, offsets)
     low, high = limits.at_bounds(frailties)
     free = ~(low | high)
-    if free.all() and limits.min_slope is None:
+    if limits.min_slope is None and free.all():
         return _constrained_step(point, limits, normal, offsets, free, normal.own)
     # Bounds are stated for mean frailty 1, so a step that leans on them must keep that mean.
     force = normal.own_scores / frailties
@@ -183,24 +209,31 @@ def _bounded_solve(matrix: Array, score: Array, least: Array) -> Array:
 
 
 def _search(point: Point, step: _Step, limits: Limits) -> Point | None:
-    """The first of ever shorter steps that lowers the cost."""
-    problem, curve, columns = point.problem, point.curve, point.problem.beta_columns
-    length = 1 / max(1.0, float(np.abs(step.shared[columns]).sum()))
+    """A point along the step that lowers the cost, shortened where the step overshoots."""
+    length = 1 / max(1.0, float(np.abs(step.shared[point.problem.beta_columns]).sum()))
+    best, greatest = None, 0.0
     for _ in range(_HALVINGS):
-        shared = length * step.shared
-        frailties = point.frailties * np.minimum(np.maximum(1 + length * step.own, 1 / 3), 3.0)
-        if len(point.beta):
-            frailties *= np.exp(-step.offsets @ shared[columns])
-        frailties, mean = _normalise(frailties, limits)
-        slopes = np.maximum(curve.slopes + shared[columns.stop :], 1e-200)
-        moved = Curve(curve.knots, slopes, curve.height + float(shared[: columns.start].sum())).hastened(mean)
-        if limits.min_slope is not None:
-            moved = Curve(moved.knots, np.maximum(moved.slopes, limits.min_slope), moved.height)
-        trial = Point(problem, moved, point.beta + shared[columns], frailties, point.ridge)
-        if trial.cost + length * (step.drift[0] + length * step.drift[1]) < point.cost:
-            return trial
+        trial = _advance(point, step, length, limits)
+        fall = point.cost - trial.cost - length * (step.drift[0] + length * step.drift[1])
+        if best is not None and not fall > greatest:
+            break
+        if fall > 0:
+            best, greatest = trial, fall
+            if fall > _ENOUGH * length * step.gain:
+                break
         length /= 2
-    return None
+    return best
+
+
+def _advance(point: Point, step: _Step, length: float, limits: Limits) -> Point:
+    curve, columns, shared = point.curve, point.problem.beta_columns, length * step.shared
+    frailties = point.frailties * np.minimum(np.maximum(1 + length * step.own, 1 / 3), 3.0)
+    if len(point.beta):
+        frailties *= np.exp(-step.offsets @ shared[columns])
+    frailties, mean = _normalise(frailties, limits)
+    slopes = np.maximum((curve.slopes + shared[columns.stop :]) * mean, limits.min_slope or 1e-200)
+    moved = Curve(curve.knots / mean, slopes, curve.height + float(shared[: columns.start].sum()))
+    return Point(point.problem, moved, point.beta + shared[columns], frailties, point.ridge)
 
 
 def _normalise(frailties: Array, limits: Limits) -> tuple[Array, float]:
