@@ -38,11 +38,11 @@ def invert_cdf(cdf: Callable[[Array], Array], p: Array, guess: Array | float, to
         a, fa = np.where(pending, b, a), np.where(pending, fb, fa)
         b = np.where(pending, b + step, b)
         fb = gap(b)
-    root = np.exp(_refine(gap, a, fa, b, fb, ~pending, tol))
+    root = np.exp(refine_roots(gap, a, fa, b, fb, ~pending, tol))
     return np.where(pending, np.where(step > 0, np.inf, 0.0), root)
 
 
-def _refine(
+def refine_roots(
     gap: Callable[[Array], Array], a: Array, fa: Array, b: Array, fb: Array, active: Array, tol: float
 ) -> Array:
     """Anderson–Björck false position on brackets (a, b), bisecting where it stalls."""

@@ -1,0 +1,5 @@
+"""Nonlinear mixed-effect models: paths of a known form whose parameters vary between units."""
+
+from .least_squares import NLMELeastSquares
+
+__all__ = ["NLMELeastSquares"]

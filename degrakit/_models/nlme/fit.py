@@ -1,0 +1,88 @@
+"""What every fitted mixed-effect model can do, however it was estimated."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ..._numerics import Array
+from ..._panel import Panel, Scale
+from ..contract import Fit, Forecast, Parameter
+from .life import life_cdf, mean_curve
+from .population import Population
+from .posterior import PathForecast, Posterior
+from .start import Estimate
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MixedFit(Fit):
+    """A population of paths, read with independent normal noise. A subclass supplies ``covariance``."""
+
+    population: Population
+    noise_variance: float
+    contenders: tuple[Estimate, ...] = ()
+    """The two-stage fits of the chosen path and of those that came close, where a resample starts."""
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        return {"path": self.population.curve.path._name, "effects": dict(self.population.form.effects)}
+
+    def parameters(self, scale: Scale) -> dict[str, Parameter]:
+        noise = float(np.sqrt(self.noise_variance) * scale.value)
+        return self.population.describe() | {"noise_sd": Parameter(noise, "positive")}
+
+    def posterior(self, panel: Panel) -> Posterior:
+        """The effects of the panel's units, given their readings."""
+        return Posterior(self.population, self.beta, self.noise_variance, panel)
+
+    def unit_effects(self, panel: Panel) -> dict[str, Array]:
+        user = self.population.curve.to_user(self.posterior(panel).params())
+        return {name: user[name] for name in self.population.form.effects}
+
+    def cdf(self, t: Array, level: Array, stress: Array) -> Array:
+        return life_cdf(self.population, t * np.exp(stress @ self.beta) if len(stress) else t, level)
+
+    def forecast(self, panel: Panel, stress: Array) -> Forecast:
+        units = self.posterior(panel)
+        speed = np.exp(stress @ self.beta)
+        return PathForecast(self.population, units.mode, units.precision, units.clock[panel.last], speed)
+
+    def log_density(self, panel: Panel) -> Array:
+        units = self.posterior(panel)
+        density, given = units.log_evidence(), units.used & ~panel.scored
+        if given.any():
+            density[panel.unit[given]] -= self.posterior(panel.select(given)).log_evidence()
+        return np.where(panel.sum(panel.scored.astype(int)) > 0, density, 0.0)
+
+    def residuals(self, panel: Panel) -> Array:
+        return np.where(panel.scored, self.posterior(panel).innovations(), np.nan)
+
+    def mean_path(self, panel: Panel) -> Array:
+        clocks, rows = np.unique(panel.clock(self.beta)[0], return_inverse=True)
+        return mean_curve(self.population, clocks)[rows]
+
+    def unit_path(self, panel: Panel) -> Array:
+        return self.posterior(panel).path()
+
+    def simulate(self, panel: Panel, rng: np.random.Generator) -> Array:
+        population, clock = self.population, panel.clock(self.beta)[0]
+        z = rng.standard_normal((len(population.sd), panel.n_units))
+        params = [one[panel.unit] if np.ndim(one) else one for one in population.at(population.root @ z)]
+        noise = np.sqrt(self.noise_variance) * rng.standard_normal(len(clock))
+        value = population.curve.value(clock, params) + noise * (population.curve.free_level | (clock > 0))
+        return np.where(population.curve.runs_away(clock, params), np.inf, value)
+
+    @property
+    def vector(self) -> Array:
+        """The locations, the coefficients of the spread, beta, and the noise variance."""
+        return np.concatenate([self.population.vector, self.beta, [self.noise_variance]])
+
+    def moved(self, vector: Array) -> Self:
+        cut = len(vector) - len(self.beta) - 1
+        population = self.population.moved(vector[:cut])
+        return replace(self, population=population, beta=vector[cut:-1], noise_variance=float(vector[-1]))
+
+    def slim(self) -> Self:
+        return replace(self, contenders=())

@@ -1,0 +1,157 @@
+"""The life distribution of a population: the share of its paths that are past a level at a time.
+
+One direction is always integrated exactly, and a fixed rule covers the others, so that the result is
+smooth and never falls with time. Where it can, that direction is the path's rate-like parameter, whose
+critical value has a formula. Otherwise it is the direction in which the life changes fastest, and the
+crossings along it are found by a search.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from ..._numerics import Array
+from ..._numerics.least_squares import lower_root
+from ..._numerics.quadrature import even_rule, normal_rule
+from ..._numerics.roots import refine_roots
+from ...paths import Paris
+from .curve import RUNAWAY
+from .laws import deviation
+from .population import Population
+
+SCAN = np.geomspace(1e-4, 1e8, 81)
+_GRID = np.linspace(-8.0, 8.0, 17)
+_CELLS = 2**19  # numbers in one block of work
+_PIVOT_SHARE = (
+    0.1,
+    0.2,
+)  # of the variance that a pivot must explain by itself, with one other effect or more
+
+
+def life_cdf(population: Population, t: Array, level: Array) -> Array:
+    """The chance that a path has reached ``level`` by the accelerated time ``t``."""
+    form = population.form
+    k = len(form.random)
+    if not k or not len(t):
+        return (population.curve.value(t, population.at(())) >= level) * 1.0 if not k else t
+    pivot = None if form.pivot is None else list(form.effects).index(form.pivot)
+    if k == 1 and pivot is not None:
+        return _by_pivot(population, pivot, [], population.root, t, level)
+    gradient = steepest(population, float(level[len(level) // 2]))
+    if pivot is not None and k <= 3:
+        others = [row for row in range(k) if row != pivot]
+        order = [*others, pivot]
+        root = lower_root(population.covariance[order][:, order])
+        pull = gradient[order] @ root
+        if pull[-1] ** 2 > _PIVOT_SHARE[k - 2] * (pull @ pull):
+            blocks = blocks_of(len(t), len(even_rule(k - 1)[1]))
+            return np.concatenate(
+                [_by_pivot(population, pivot, others, root, t[b], level[b]) for b in blocks]
+            )
+    lines = Lines.along(population, gradient)
+    blocks = blocks_of(len(t), len(lines.weights) * len(_GRID))
+    return np.concatenate([lines.share_past(t[block], level[block]) @ lines.weights for block in blocks])
+
+
+def mean_curve(population: Population, t: Array) -> Array:
+    """The mean of the paths; where some run away, so that there is none, the path of the median effects."""
+    curve, k = population.curve, len(population.sd)
+    if set(population.form.effects) <= set(curve.proportional):
+        return curve.value(t, population.means())
+    centre = population.at(np.zeros(k))
+    mean = np.where(curve.runs_away(t, centre), np.inf, curve.value(t, centre))
+    if not isinstance(curve.path, Paris):
+        nodes, weights = normal_rule(k)
+        params = population.at(population.root @ nodes)
+        for block in blocks_of(len(t), len(weights)):
+            values = curve.value(t[block, None], params)
+            lost = (np.abs(values) > RUNAWAY / 2) @ weights
+            mean[block] = np.where(lost < 1e-12, values @ weights, mean[block])
+    return mean
+
+
+def steepest(population: Population, level: float) -> Array:
+    """The gradient, in the deviations, of the central path where it meets ``level``, or else far out."""
+    centre = np.zeros(len(population.sd))
+    params = population.at(centre)
+    time = population.curve.time_to(np.array([level]), params)
+    if time is None:
+        below = np.sum(np.maximum.accumulate(population.curve.value(SCAN, params)) < level)
+        time = SCAN[[max(below - 1, 0)]]
+    gradient = population.gradient(np.minimum(np.maximum(time, SCAN[0]), SCAN[-1]), centre)[1][:, 0]
+    size = np.abs(gradient).max()
+    return gradient / size if 0 < size < np.inf else np.ones(len(centre))
+
+
+def _by_pivot(
+    population: Population, pivot: int, others: list[int], root: Array, t: Array, level: Array
+) -> Array:
+    form, curve = population.form, population.curve
+    nodes, weights = even_rule(len(others))
+    w = np.empty((len(root), len(weights)))
+    w[[*others, pivot]] = root[:, :-1] @ nodes
+    params = population.at(w)
+    place = form.random[pivot]
+    rise = level[:, None] - curve.level(params)
+    bound, rising = curve.solve(curve.names[place], t[:, None], np.maximum(rise, 1e-300), params)
+    needed = deviation(form.laws[place], population.location[place], population.sd[pivot], bound)
+    margin = (w[pivot] - needed) / max(root[-1, -1], 1e-150)
+    past = ndtr(margin if rising is True else np.where(rising, margin, -margin))
+    return np.where(rise > 0, past, 1.0) @ weights
+
+
+@dataclass(frozen=True)
+class Lines:
+    """Parallel lines through the deviations, w = feet + a·direction, with a standard normal along each."""
+
+    population: Population
+    feet: Array
+    """(k, n_lines)"""
+    direction: Array
+    """(k,)"""
+    weights: Array
+
+    @classmethod
+    def along(cls, population: Population, gradient: Array, order: int | None = None) -> Lines:
+        """The lines that climb ``gradient`` fastest."""
+        pull = gradient @ population.root
+        axis = pull / size if (size := np.linalg.norm(pull)) > 0 else np.eye(len(pull))[0]
+        mirror = axis.copy()
+        mirror[0] += np.copysign(1.0, axis[0])
+        frame = np.eye(len(axis)) - 2 * np.outer(mirror, mirror) / (mirror @ mirror)
+        nodes, weights = normal_rule(len(axis) - 1, order or {2: 24, 3: 11}.get(len(axis)))
+        return cls(population, population.root @ frame[:, 1:] @ nodes, population.root @ axis, weights)
+
+    def params(self, a: Array) -> list[Array]:
+        """The curve's parameters at the places ``a``, (..., n_lines, n_places)."""
+        return self.population.at(
+            [foot[:, None] + a * step for foot, step in zip(self.feet, self.direction, strict=True)]
+        )
+
+    def share_past(self, t: Array, level: Array) -> Array:
+        """(len(t), n_lines) The share of each line whose paths have reached ``level`` by ``t``."""
+        gaps = self._gap(t[:, None, None], level[:, None, None], self.params(_GRID))
+        past = gaps >= 0
+        share = past[..., 0] * 1.0
+        row, line, cell = np.nonzero(past[..., 1:] != past[..., :-1])
+        t, level, feet = t[row], level[row], self.feet[:, line]
+
+        def gap(a: Array) -> Array:
+            return self._gap(t, level, self.population.at(feet + a * self.direction[:, None]))
+
+        ends = _GRID[cell], gaps[row, line, cell], _GRID[cell + 1], gaps[row, line, cell + 1]
+        crossings = refine_roots(gap, *ends, np.ones(len(row), dtype=bool), 1e-13)
+        np.add.at(share, (row, line), np.where(past[row, line, cell + 1], 1, -1) * ndtr(-crossings))
+        return share
+
+    def _gap(self, t: Array, level: Array, params: list[Array]) -> Array:
+        curve = self.population.curve
+        return np.arctan(np.maximum(curve.value(t, params), curve.level(params)) - level)
+
+
+def blocks_of(rows: int, width: int) -> list[slice]:
+    size = max(_CELLS // width, 1)
+    return [slice(start, start + size) for start in range(0, rows, size)]

@@ -1,0 +1,325 @@
+"""The two-stage method: fit each unit, then take the estimation error out of the spread of the fits.
+
+With Z a unit's derivatives in its own deviations and A = Z′Z, its fit w has the covariance
+H·Σ·H′ + σ²·M·A·M, where M = (A + ridge)⁻¹ and H = M·A. The second stage equates Σ w·w′ with the sum of
+those. With no ridge H = I, and this is the method of Lu & Meeker (1993). A ridge draws the units towards
+their mean, which serves units that cannot be fitted alone, and carries the effect of a stress.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..._numerics import Array
+from ..._numerics.grouped import Solution, minimise
+from ..._numerics.least_squares import grams, inverses, log_determinants, positive_part, steady_inverse, times
+from ..._panel import Panel
+from .population import Form, Population
+from .start import Estimate, first_guess, through_last_readings
+
+LEAST_NOISE = 1e-14
+"""The variance given to readings that lie exactly on their paths."""
+_NO_RIDGE = 1e-13
+_PLAIN_STEPS = 40  # units that take longer to fit alone are drawn together
+_ROUNDS = 15
+
+
+@dataclass(frozen=True, eq=False)
+class OwnFits:
+    """The first stage as a problem in groups. Its common parameters are some locations, then beta."""
+
+    form: Form
+    panel: Panel
+    location: Array
+    free: list[int]
+
+    def take(self, groups: Array) -> OwnFits:
+        return replace(self, panel=self.panel.take(groups))
+
+    def grams(self, common: Array, own: Array) -> Array:
+        return grams(self.columns(common, own), self.panel.first)
+
+    def columns(self, common: Array, own: Array) -> list[Array]:
+        """For each reading, the derivatives in its unit's deviations and in ``common``, and the residual."""
+        form, panel, location = self.form, self.panel, self.location.copy()
+        location[self.free] = common[: len(self.free)]
+        params = location.tolist()
+        for row, j in enumerate(form.random):
+            params[j] = own[:, row] + params[j]
+        for j in form.logged:
+            params[j] = np.exp(params[j])
+        for j in form.random:
+            params[j] = params[j].repeat(panel.counts)
+        clock, by_beta = panel.clock(common[len(self.free) :])
+        value, slopes, pace = form.curve.slopes(clock, params)
+        for j in form.logged:
+            slopes[j] = slopes[j] * params[j]
+        columns = [slopes[j] for j in (*form.random, *self.free)]
+        if by_beta.shape[1]:
+            columns.extend(by_beta.T * (pace / np.maximum(clock, 1e-300)))
+        return [*columns, self._target - value]
+
+    @cached_property
+    def _target(self) -> Array:
+        return self.panel.value if self.form.curve.free_level else self.panel.value * (self.panel.time > 0)
+
+
+def reading_counts(form: Form, panel: Panel) -> Array:
+    """The readings of each unit that say anything of its path: not those at a known start."""
+    return panel.counts if form.curve.free_level else panel.counts - (panel.time[panel.first] == 0)
+
+
+def spare_readings(form: Form, panel: Panel) -> int:
+    """How many readings are left to measure the noise once each unit has its own fit."""
+    spare = int(np.maximum(reading_counts(form, panel) - len(form.random), 0).sum())
+    return spare - len(form.common) - panel.stress.shape[1]
+
+
+def fit_stages(form: Form, panel: Panel, start: Estimate | None, tol: float, max_iter: int) -> Stages:
+    """Fit both stages, from an estimate of the same form if there is one."""
+    start, k = start or first_guess(form, panel), len(form.random)
+    own = start.own
+    if own is None:
+        centre = Population(form.working, start.location, np.zeros((k, k)))
+        own = through_last_readings(centre, panel, panel.clock(start.beta)[0])
+    if not k or (not len(start.beta) and reading_counts(form, panel).min() >= k):
+        problem = OwnFits(form.working, panel, start.location, form.common)
+        common = np.concatenate([start.location[form.common], start.beta])
+        steps = min(max_iter, _PLAIN_STEPS) if k else max_iter
+        stages = Stages.of(
+            form, problem, minimise(problem, common, own, _NO_RIDGE * np.eye(k), tol, steps), None
+        )
+        if not k or (stages.converged and stages.stand_alone):
+            return stages
+    return _draw_together(form, panel, replace(start, own=own), tol, max_iter)
+
+
+def _draw_together(form: Form, panel: Panel, start: Estimate, tol: float, max_iter: int) -> Stages:
+    """Alternate the stages until the ridge is close to the noise variance over the spread."""
+    problem = OwnFits(form.working, panel, start.location, list(range(len(start.location))))
+    common, own, ridge, steps = np.concatenate([start.location, start.beta]), start.own, start.ridge, 0
+    assert own is not None
+    if ridge is None:
+        misfit = np.abs(problem.columns(common, own)[-1]).mean()
+        ridge = np.diag(np.clip(misfit**2, 1e-4, 0.1) * 16 / _widest(form, start.location) ** 2)
+    for count in range(_ROUNDS):
+        solution = minimise(problem, common, own, ridge, max(tol, 1e-4), min(max_iter, 30))
+        common, own, steps = solution.common, solution.own, steps + solution.n_iter
+        if not np.isfinite(solution.grams).all():
+            break
+        wanted = Stages.of(form, problem, solution, ridge).next_ridge()
+        change = np.abs(np.log(np.abs(np.linalg.eigvals(np.linalg.solve(ridge, wanted))))).max()
+        ridge = wanted if count < 5 else 2 * np.linalg.inv(np.linalg.inv(wanted) + np.linalg.inv(ridge))
+        if change < 0.2:
+            break
+    solution = minimise(problem, common, own, ridge, tol, max_iter)
+    return Stages.of(form, problem, solution._replace(n_iter=steps + solution.n_iter), ridge)
+
+
+def _widest(form: Form, location: Array) -> Array:
+    """Standard deviations beyond any that is plausible, which keep an ill-determined effect in bounds."""
+    return np.array([2.0 if j in form.working.logged else 2 + abs(location[j]) for j in form.random])
+
+
+class Stages:
+    """The units' fits and the moments that follow, on the scales of ``form.working``."""
+
+    def __init__(self, estimate: Estimate, panel: Panel, grams: Array, converged: bool, n_iter: int) -> None:
+        assert estimate.own is not None
+        self.estimate, self.panel, self.converged, self.n_iter = estimate, panel, converged, n_iter
+        self.form, self.own, self.beta = estimate.form, estimate.own, estimate.beta
+        self.grams = grams
+        """For each unit, the cross-products of its own columns, the common ones, beta's and the residual."""
+        n, k = self.own.shape
+        self.ridge = _NO_RIDGE * np.eye(k) if estimate.ridge is None else estimate.ridge
+        self.inverse = inverses(grams[:, :k, :k] + self.ridge)
+        self.kept = np.eye(k) - self.inverse @ self.ridge
+        """(n, k, k) H: the share of a unit's true deviation that its fit shows."""
+        self.counts = reading_counts(self.form, panel)
+        self.n_readings = int(self.counts.sum())
+        self.freedom = max(self.n_readings - np.einsum("nkk->", self.kept) - (grams.shape[1] - k - 1), 0.5)
+        self.noise = max(float(grams[:, -1, -1].sum() / self.freedom), LEAST_NOISE)
+        """The variance of a reading about its unit's path."""
+        self.bessel = n / max(n - 1 - len(self.beta) / max(k, 1), 0.5)
+        self.scatter = self.own.T @ self.own * self.bessel
+
+    @classmethod
+    def of(cls, form: Form, problem: OwnFits, solution: Solution, ridge: Array | None) -> Stages:
+        location, own, products = problem.location.copy(), solution.own, solution.grams
+        location[problem.free] = solution.common[: len(problem.free)]
+        k, beta = len(form.random), solution.common[len(problem.free) :]
+        if ridge is None:
+            centre = own.sum(axis=0) / len(own)
+            location[list(form.random)] += centre
+            own = own - centre
+        else:
+            used = [j for j in range(products.shape[1]) if j - k not in form.random]
+            products = products[:, used][:, :, used]
+        estimate = Estimate(form, location, beta, own, ridge)
+        return cls(estimate, problem.panel, products, solution.converged, solution.n_iter)
+
+    @cached_property
+    def errors(self) -> Array:
+        """(n, k, k) The covariance of each fit about what it would be without noise.
+
+        A unit that is fitted alone has its own noise variance, if it has readings to spare.
+        """
+        if self.estimate.ridge is not None:
+            return self.noise * self.kept @ self.inverse
+        spare = self.counts - len(self.ridge)
+        own = self.grams[:, -1, -1] / np.maximum(spare, 1) * (spare.sum() / self.freedom)
+        return np.where(spare > 0, own + LEAST_NOISE, self.noise)[:, None, None] * self.inverse
+
+    @property
+    def stand_alone(self) -> bool:
+        """Whether the units are fitted well enough, or alike enough, to be given equal weight."""
+        n = len(self.own)
+        errors = self.noise * np.einsum("nkk->nk", self.inverse)
+        if any(
+            j in self.form.working.logged and errors[:, row].max() > 0.25
+            for row, j in enumerate(self.form.random)
+        ):
+            return False
+        total = errors.sum(axis=0)
+        if (total < 0.5 * self.scatter.diagonal()).all():
+            return bool(errors.min() > 0)
+        return bool(
+            (total < np.maximum(0.5 * self.scatter.diagonal(), 2 * n * self._typical_error.diagonal())).all()
+        )
+
+    @cached_property
+    def _typical_error(self) -> Array:
+        k = len(self.ridge)
+        return self.noise * steady_inverse(self.grams[:, :k, :k].mean(axis=0))
+
+    def next_ridge(self) -> Array:
+        precision = steady_inverse(self.spread + 0.25 * self._typical_error)
+        return max(self.noise, 1e-10) * (
+            precision + np.diag(_widest(self.form, self.estimate.location) ** -2.0)
+        )
+
+    @cached_property
+    def moment_map(self) -> Array:
+        """(n_spreads, k²) What turns the excess scatter of the fits into the coefficients of the spread."""
+        form, (n, k) = self.form.working, self.own.shape
+        if self.estimate.ridge is None:
+            return form.flat_dual / n
+        kept = self.kept.reshape(n, k * k)
+        shrinkage = (kept.T @ kept).reshape(k, k, k, k).swapaxes(1, 2).reshape(k * k, k * k)
+        return np.linalg.pinv(form.flat_dual @ shrinkage @ form.flat_basis.T, 1e-10) @ form.flat_dual
+
+    @cached_property
+    def spread(self) -> Array:
+        """(k, k) The covariance of the true deviations, made semi-definite as Amemiya (1985) does."""
+        form = self.form.working
+        spreads = self.moment_map @ (self.scatter - self.errors.sum(axis=0)).ravel()
+        if form.structure != "full" or len(spreads) < 2:
+            return form.assemble(np.maximum(spreads, 0.0))
+        spread = form.assemble(spreads)
+        return positive_part(spread, lambda: self.errors.mean(axis=0) + self.scatter / len(self.own))
+
+    @cached_property
+    def population(self) -> Population:
+        return Population(self.form.working, self.estimate.location, self.spread).matched(self.form)
+
+    @cached_property
+    def excess(self) -> Array:
+        """(k,) For each effect, how much more the fits vary than their errors explain, in standard errors."""
+        n = len(self.own)
+        errors = np.einsum("nkk->k", self.errors)
+        return (self.scatter.diagonal() / np.maximum(errors, 1e-300) - 1) * np.sqrt((n - 1) / 2)
+
+    @cached_property
+    def deviance(self) -> float:
+        """−2 times the log-likelihood, less a constant, with each path linearised at its unit's fit."""
+        k = len(self.ridge)
+        root = Population(self.form.working, self.estimate.location, self.spread).root
+        products, score = self.grams[:, :k, :k], self.grams[:, :k, -1]
+        pull = score + times(products, self.own)
+        inner = root.T @ products @ root / self.noise + np.eye(k)
+        mode = times(inverses(inner), pull @ root) / self.noise
+        gap = self.own - mode @ root.T
+        squares = self.grams[:, -1, -1].sum() + np.sum(gap * (2 * score + times(products, gap)))
+        total = self.n_readings * np.log(self.noise) + squares / self.noise + np.sum(mode**2)
+        return float(np.nan_to_num(total + log_determinants(inner).sum(), nan=np.inf, posinf=np.inf))
+
+    @cached_property
+    def columns(self) -> list[Array]:
+        """The columns behind ``grams``."""
+        form, location = self.form, self.estimate.location
+        common = np.concatenate([location[form.common], self.beta])
+        return OwnFits(form.working, self.panel, location, form.common).columns(common, self.own)
+
+    def covariance(self) -> Array:
+        """The covariance of the population's vector, beta and the noise variance, in that order."""
+        form, (n, k) = self.form, self.own.shape
+        q, n_names = self.grams.shape[1] - k - 1, len(form.laws)
+        # The estimating equations are Σ X′r = 0 for what is common, Σ w = 0 for the means, and the moments.
+        size = q + k + len(self.moment_map) + 1
+        moments, slope, meat = slice(q + k, -1), np.eye(size), np.zeros((size, size))
+        shown = self.kept @ self.spread
+        varied = (shown @ self.kept.swapaxes(1, 2) + self.errors).reshape(n, k * k)
+        slope[q : q + k, q : q + k] = self.kept.sum(axis=0)
+        slope[moments, -1] = self.moment_map @ self.errors.sum(axis=0).ravel() / self.noise
+        meat[q : q + k, q : q + k] = varied.sum(axis=0).reshape(k, k)
+        fourth = (varied.T @ varied).reshape(k, k, k, k).swapaxes(1, 2).reshape(k * k, k * k)
+        meat[moments, moments] = 2 * self.bessel * self.moment_map @ fourth @ self.moment_map.T
+        if q:
+            self._add_common(slope, meat, shown)
+        if form.working is not form:  # a skewed law has other fourth moments, so the units' own are used
+            squares = (self.own[:, :, None] * self.own[:, None, :] - self.errors).reshape(n, k * k)
+            scores = np.hstack([self.own, (squares - squares.mean(axis=0)) @ self.moment_map.T * self.bessel])
+            meat[q : q + k, moments], meat[moments, q : q + k] = (
+                (cross := scores[:, :k].T @ scores[:, k:]),
+                cross.T,
+            )
+            meat[moments, moments] = scores[:, k:].T @ scores[:, k:]
+            meat = positive_part(meat, lambda: np.diag(meat.diagonal() + 1e-300))
+        meat[-1, -1] = 2 * self.noise**2 / self.freedom
+        bread = np.linalg.inv(slope)
+        covariance = bread @ meat @ bread.T
+        if q:
+            places = [*form.common, *range(size - 1 - len(self.beta), size - 1), *form.random]
+            order = np.argsort([*places, *range(n_names, size - 1 - len(self.beta)), size - 1])
+            covariance = covariance[order][:, order]
+        return covariance if form.working is form else self._for_own_laws(covariance)
+
+    def _add_common(self, slope: Array, meat: Array, shown: Array) -> None:
+        """The rows and columns of the common parameters and beta."""
+        n, k = self.own.shape
+        q = self.grams.shape[1] - k - 1
+        cross, scores = self.grams[:, :k, k:-1], self.grams[:, k:-1, -1]
+        follow = self.inverse @ cross  # how a unit's fit moves against the common parameters
+        drawn = self.ridge @ follow
+        flat_follow, flat_drawn = follow.reshape(n * k, q), drawn.reshape(n * k, q)
+        total = self.grams[:, k:-1, k:-1].sum(axis=0)
+        within = total - cross.reshape(n * k, q).T @ flat_follow + np.diag(1e-14 * total.diagonal() + 1e-30)
+        slope[:q, :q], slope[:q, q : q + k], slope[q : q + k, :q] = (
+            within,
+            drawn.sum(axis=0).T,
+            follow.sum(axis=0),
+        )
+        turned = (self.own.T @ follow.reshape(n, k * q)).reshape(k * k, q)
+        slope[q + k : -1, :q] = 2 * self.bessel * self.moment_map @ turned
+        model = self.noise * (within - flat_follow.T @ flat_drawn) + flat_drawn.T @ (
+            self.spread @ drawn
+        ).reshape(n * k, q)
+        # Errors that run on within a unit make the units' scores vary more than the model says.
+        beyond = positive_part(scores.T @ scores * self.bessel - model, lambda: within * self.noise)
+        meat[:q, :q] = model + beyond
+        meat[q : q + k, :q] = ((self.noise * self.inverse + shown) @ drawn).sum(axis=0)
+        meat[:q, q : q + k] = meat[q : q + k, :q].T
+
+    def _for_own_laws(self, covariance: Array) -> Array:
+        """From means and covariances to the parameters of gamma, Weibull and exponential laws."""
+        working = Population(self.form.working, self.estimate.location, self.spread)
+        vector, base, extra = working.vector, self.population.vector, len(self.beta) + 1
+        slopes = np.zeros((len(base) + extra, len(covariance)))
+        slopes[-extra:, -extra:] = np.eye(extra)
+        for j, step in enumerate(1e-5 * np.sqrt(np.maximum(covariance.diagonal()[:-extra], 0)) + 1e-12):
+            moved = working.moved(vector + step * np.eye(len(vector))[j]).matched(self.form)
+            slopes[:-extra, j] = (moved.vector - base) / step
+        return slopes @ covariance @ slopes.T

@@ -1,0 +1,60 @@
+"""Deterministic rules for expectations under the standard normal distribution."""
+
+from functools import cache
+
+import numpy as np
+from scipy.special import ndtri, roots_hermitenorm
+
+from . import Array
+
+_ORDERS = {1: 32, 2: 16, 3: 9, 4: 6}
+_SOBOL_POINTS = 2048
+
+
+@cache
+def normal_rule(dimensions: int, order: int | None = None) -> tuple[Array, Array]:
+    """Nodes, (dimensions, n), and weights, (n,), for a smooth function of independent standard normals.
+
+    This is the Gauss–Hermite product rule of the given ``order``, by default one that falls with the
+    dimension. Past four dimensions the default is a fixed set of Sobol points.
+    """
+    if order is None and dimensions > max(_ORDERS):
+        from scipy.stats import qmc
+
+        points = ndtri(qmc.Sobol(dimensions, scramble=False).random(_SOBOL_POINTS).T + 0.5 / _SOBOL_POINTS)
+        points = np.hstack([points, -points])
+        points = np.linalg.solve(np.linalg.cholesky(np.cov(points, bias=True)), points)
+        return _frozen(points, np.ones(2 * _SOBOL_POINTS))
+    return _product([roots_hermitenorm(order or _ORDERS.get(dimensions, 1))] * dimensions)
+
+
+@cache
+def even_rule(dimensions: int) -> tuple[Array, Array]:
+    """Like :func:`normal_rule`, with evenly spaced nodes, which suit a function that has a steep step."""
+    if dimensions > 2:
+        return normal_rule(dimensions)
+    nodes = np.linspace(-6.5, 6.5, 53 if dimensions == 1 else 33)
+    return _product([(nodes, np.exp(-(nodes**2) / 2))] * dimensions)
+
+
+@cache
+def unit_rule(order: int) -> tuple[Array, Array]:
+    """Nodes and weights on (0, 1) that crowd towards both ends, where a quantile function is steep."""
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    x = (nodes + 1) / 2
+    return _frozen(x**3 * (10 - 15 * x + 6 * x**2), weights * (x * (1 - x)) ** 2)
+
+
+def _product(rules: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    nodes, weights = np.empty((0, 1)), np.ones(1)
+    for points, shares in rules:
+        nodes = np.vstack([np.repeat(nodes, len(points), axis=1), np.tile(points, len(weights))])
+        weights = np.outer(weights, shares).ravel()
+    kept = weights > 1e-11 * weights.max() if len(rules) > 1 else slice(None)
+    return _frozen(nodes[:, kept], weights[kept])
+
+
+def _frozen(nodes: Array, weights: Array) -> tuple[Array, Array]:
+    weights = weights / weights.sum()
+    nodes.flags.writeable = weights.flags.writeable = False
+    return nodes, weights
