@@ -1,0 +1,282 @@
+"""A fitted process: the contract of a model, written once for all processes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from ..._numerics import Array
+from ..._panel import Panel, Scale
+from ..contract import Fit, Forecast, Parameter
+from .forecast import ProcessForecast, chance
+from .level import short_of
+from .problem import Estimate, Problem, stretch_jacobian
+from .process import Process
+from .steps import Steps
+from .time_scales import Power, TimeScale
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ProcessFit(Fit):
+    """A process on a time scale, from a start that is known or else normal between units."""
+
+    curve: TimeScale
+    process: Process
+    free: tuple[str, ...]
+    """The parameters of the process that were estimated."""
+    effect: str = "time"
+    """What stress multiplies: "time", "mean" or "scale"."""
+    start: tuple[float, float] | None = None
+    """The mean and variance of the level at time 0, unless that is known."""
+
+    @classmethod
+    def of(cls, estimate: Estimate, steps: Steps) -> Self:
+        """The fit that an estimate makes of its steps."""
+        fit = cls(
+            curve=estimate.curve,
+            process=estimate.process,
+            free=estimate.free,
+            effect=estimate.effect,
+            beta=estimate.beta,
+            converged=bool(estimate.converged),
+            n_iter=estimate.n_iter,
+        )
+        if steps.panel.known_start:
+            return fit
+        levels, blur = fit._starts(steps)
+        variance = max(float(levels.var() - blur.mean()), 0.0)
+        return replace(fit, start=(float(levels.mean()), variance if variance > 1e-20 else 0.0))
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        return Estimate(self.curve, self.process, self.free, self.beta, self.effect)
+
+    # Description
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        knots = len(self.curve.knots) - 2 if self.curve.continuation else None
+        return {"time_scale": self.curve.name, "n_knots": knots} | self.process.choices(self.free)
+
+    @property
+    def n_parameters(self) -> int | None:
+        return len(self.estimate.vector)
+
+    def parameters(self, scale: Scale) -> dict[str, Parameter]:
+        found = self.curve.parameters(scale.time, self.process.height(scale.value))
+        found |= self.process.parameters(scale.value, self.free)
+        if self.start is not None:
+            found["level"] = Parameter(scale.origin + scale.sign * scale.value * self.start[0])
+            found["level_sd"] = Parameter(scale.value * np.sqrt(self.start[1]), "positive")
+        return found
+
+    def cumulative(self, clock: Array, scale: Scale) -> Array:
+        """Λ in the user's units, at accelerated times in the panel's."""
+        return self.curve(clock) * self.process.height(scale.value)
+
+    def unit_effects(self, panel: Panel) -> dict[str, Array]:
+        steps, scale = self._steps(panel), panel.scale
+        effects = self.process.effects(*self.estimate.paced(steps), scale.value)
+        if self.start is not None:
+            effects["level"] = scale.origin + scale.sign * scale.value * self._starts(steps)[0]
+        return effects
+
+    def doubts(self, panel: Panel) -> list[str]:
+        steps = self._steps(panel)
+        doubts = self.process.doubts(steps)
+        size, count = len(self.estimate.vector), len(steps.rows)
+        if count < 4 * size:
+            doubts.append(
+                f"Only {count} steps between readings support {size} parameters, so the scatter may be "
+                "understated. Use a simpler time_scale."
+            )
+        elif self.process.values[0] + self.process.error_variance < 2e-8:
+            doubts.append(
+                "The paths have no scatter, which a stochastic process needs. Use NLMELeastSquares."
+            )
+        if isinstance(self.curve, Power) and not 0.021 < self.curve.coefficients[1] < 19.9:
+            doubts.append(
+                'The power of the time scale is at its limit. Give start=, or use time_scale="spline".'
+            )
+        if self.start is not None and panel.n_units > 3:
+            opening, rise = panel.value[panel.first], self._heights(panel)[panel.first]
+            law = self.process.prior()
+            if law.variance(rise).mean() > max(
+                9 * np.var(opening - law.rate * rise), 0.05 * panel.value.var()
+            ):
+                doubts.append(
+                    "Run back to time 0, the model spreads the first readings far more than they are, which "
+                    "widens the life. Give start=, or count time from the first reading."
+                )
+        return doubts
+
+    # Life
+
+    def cdf(self, t: Array, level: Array, stress: Array) -> Array:
+        speed, gain, stretch = self._factors(stress)
+        law, rise = self.process.prior(), gain * self.curve(speed * t)
+        mean, variance = self.start or (0.0, 0.0)
+        if not variance or not len(t):
+            return chance(law, rise, (level - mean) / stretch)
+        deviation, gap = np.sqrt(variance), level - mean
+        # The nodes must lie closer together than the process spreads on its way to the level.
+        ratio = stretch * np.sqrt(law.variance(max(gap[0], deviation) / stretch)) / deviation
+        short, z, weights = short_of(gap, deviation, 0.5 if ratio > 0.7 else 0.125 if ratio > 0.17 else 0.025)
+        reached = weights @ chance(law, rise + 0 * z, np.maximum(gap - deviation * z, 1e-100) / stretch)
+        return 1 - short + short * reached
+
+    def refuses_moving_threshold(self) -> str | None:
+        return self.process.refuses_moving_threshold()
+
+    def extrapolation(self, t: Array, level: Array, stress: Array) -> str | None:
+        beyond = t.max() * self._factors(stress)[0] / self.curve.knots[-1]
+        if self.curve.continuation is None or beyond <= 1 + 1e-9:
+            return None
+        return (
+            f"The {self.curve.name} time scale is known only up to the last reading, and this result needs it "
+            f"{beyond:.3g} times as far. It was continued as a straight line, with {self.curve.continuation}. "
+            'Compare with time_scale="power" or "exponential".'
+        )
+
+    def forecast(self, panel: Panel, stress: Array) -> Forecast:
+        steps, rises = self.estimate.paced(self._steps(panel))
+        state = self.process.state(steps, rises)
+        position = self._values(panel) - (0.0 if state is None else state.errors)
+        law = self.process.posterior(steps, rises, steps.per_unit)
+        clock = panel.clock(self.estimate.clock)[0][panel.last]
+        return ProcessForecast(self.curve, law, state, clock, position[panel.last], self._factors(stress))
+
+    # Readings
+
+    def log_density(self, panel: Panel) -> Array:
+        steps, rises = self.estimate.paced(self._steps(panel))
+        densities = np.zeros(panel.n_units)
+        if len(rises):
+            values = [np.full((1, 1), value) for value in self.process.values]
+            densities[steps.units] = self.process.log_likelihood(steps, rises[None], values).runs[0]
+            if self.effect == "scale":
+                densities[steps.units] -= stretch_jacobian(steps, self.beta)
+        return densities
+
+    def residuals(self, panel: Panel) -> Array:
+        steps, rises = self.estimate.paced(self._steps(panel))
+        residuals = np.full(len(panel.unit), np.nan)
+        residuals[steps.rows] = self.process.residuals(steps, rises)
+        return residuals
+
+    def mean_path(self, panel: Panel) -> Array:
+        return (self.start[0] if self.start else 0.0) + self.process.prior().rate * self._heights(panel)
+
+    def unit_path(self, panel: Panel) -> Array:
+        read = ~np.isnan(panel.value)
+        known = panel.select(read)
+        steps, rises = self.estimate.paced(self._steps(known))
+        state = self.process.state(steps, rises)
+        levels = self._values(known) - (0.0 if state is None else state.errors)
+        heights, unit = self._heights(panel), panel.unit
+        passed = np.cumsum(read)
+        before = np.clip(passed - 1, known.first[unit], known.last[unit])
+        after = np.minimum(passed, known.last[unit])
+        # Between readings a path is a bridge, straight in Λ. Outside them it goes at the unit's own rate.
+        anchors = heights[read]
+        width = anchors[after] - anchors[before]
+        rate = self.process.posterior(steps, rises, steps.per_unit).rate[unit]
+        slope = np.where(width > 0, (levels[after] - levels[before]) / width, rate)
+        if panel.known_start:
+            slope = np.where(heights < anchors[before], levels[before] / anchors[before], slope)
+        return levels[before] + slope * (heights - anchors[before])
+
+    def simulate(self, panel: Panel, rng: np.random.Generator) -> Array:
+        _, gain, stretch = self._factors(panel.stress)
+        rises = np.maximum(panel.steps(self.curve(panel.clock(self.estimate.clock)[0])), 0.0)
+        value = panel.accumulate(stretch * self.process.draw(gain * rises, panel.unit, rng))
+        if self.start is None:
+            return np.where(panel.time > 0, value, 0.0)
+        return value + rng.normal(self.start[0], np.sqrt(self.start[1]), panel.n_units)[panel.unit]
+
+    def resample(self, panel: Panel, rng: np.random.Generator) -> Panel:
+        return panel.with_values(self.process.read(panel.scale, self.simulate(panel, rng)))
+
+    # Uncertainty
+
+    @property
+    def vector(self) -> Array:
+        return np.concatenate([self.estimate.vector, self.start or ()])
+
+    def moved(self, vector: Array) -> Self:
+        moved = self.estimate.moved(vector)
+        start = self.start and (float(vector[-2]), float(vector[-1]))
+        return type(self)(
+            curve=moved.curve,
+            process=moved.process,
+            free=self.free,
+            effect=self.effect,
+            beta=moved.beta,
+            start=start,
+        )
+
+    def covariance(self, panel: Panel) -> Array:
+        steps = self._steps(panel)
+        core = self._core_covariance(steps)
+        if self.start is None:
+            return core
+        # The start's mean and variance are those of a sample, and also move with the curve that reaches back.
+        levels, blur = self._starts(steps)
+        size, count = len(core), panel.n_units
+        spread = max(levels.var(), 0.0) if count > 1 else blur.mean()
+        carry = np.eye(size + 2, size)
+        if blur.any():
+            base = self.estimate.vector
+            for index, step in enumerate(1e-5 * np.sqrt(core.diagonal()) + 1e-12 * np.abs(base)):
+                moved, moved_blur = self.moved(self.vector + step * np.eye(size + 2)[index])._starts(steps)
+                carry[size, index] = (moved.mean() - levels.mean()) / step
+                if self.start[1] > 0:
+                    carry[size + 1, index] = (
+                        moved.var() - levels.var() - moved_blur.mean() + blur.mean()
+                    ) / step
+        own = [spread / count, 2 * spread**2 / count]
+        return carry @ core @ carry.T + np.diag(np.append(np.zeros(size), own))
+
+    def sample_size(self, panel: Panel) -> int:
+        return panel.n_units if self.process.random[0] in self.free else int(panel.scored.sum())
+
+    def _core_covariance(self, steps: Steps) -> Array:
+        return Problem(steps, self.estimate).covariance()
+
+    # Pieces
+
+    def _steps(self, panel: Panel) -> Steps:
+        return self.process.steps(Steps.of(panel))
+
+    def _values(self, panel: Panel) -> Array:
+        return np.where(panel.time > 0, panel.value, 0.0) if panel.known_start else panel.value
+
+    def _factors(self, stress: Array) -> tuple[Any, Any, Any]:
+        """What a stress multiplies: time, the rise of Λ, and the change."""
+        if not len(self.beta):
+            return 1.0, 1.0, 1.0
+        factor = np.exp(stress @ self.beta)
+        speed, gain, stretch = (factor if self.effect == name else 1.0 for name in ("time", "mean", "scale"))
+        return speed, gain, stretch
+
+    def _heights(self, panel: Panel) -> Array:
+        """The typical unit's change from the start at each row."""
+        heights = self.curve(panel.clock(self.estimate.clock)[0])
+        if self.effect == "time" or not len(self.beta):
+            return heights
+        return panel.accumulate(panel.steps(heights) * np.exp(panel.stress @ self.beta))
+
+    def _starts(self, steps: Steps) -> tuple[Array, Array]:
+        """Each unit's level at time 0, run back from its first reading, and the variance of that one's error."""
+        panel = steps.panel
+        opening, noise = panel.value[panel.first], np.full(panel.n_units, self.process.error_variance)
+        if not panel.time[panel.first].any():
+            return opening, noise
+        paced, rises = self.estimate.paced(steps)
+        law = self.process.posterior(paced, rises, paced.per_unit)
+        stretch = self._factors(panel.stress[panel.first])[2]
+        height = self._heights(panel)[panel.first]
+        return opening - law.rate * height, noise + stretch**2 * law.variance(height / stretch)

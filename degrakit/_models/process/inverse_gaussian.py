@@ -1,0 +1,132 @@
+"""The inverse Gaussian process with random effects.
+
+Its level at Λ is the time that a Brownian motion takes to reach Λ. So it is the Wiener process with the
+roles of the rise and the change exchanged, and it borrows that likelihood and first passage.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._numerics import Array
+from ..contract import Parameter
+from . import brownian
+from .brownian import Brownian, marginal
+from .estimator import RisingModel
+from .mixing import draw_weights
+from .process import Likelihood, RisingProcess, Total
+from .steps import Steps
+
+
+class InverseLaw(NamedTuple):
+    """The level passes a gap if the Brownian motion has not reached the rise within that time."""
+
+    motion: Brownian
+
+    @property
+    def rate(self) -> Any:
+        # E[1/ν] to second order: a normal ν has no exact one.
+        drift = np.maximum(self.motion.rate, 1e-6)
+        return (1 + np.minimum(self.motion.drift_variance / drift**2, 1.0)) / drift
+
+    def passage(self, rise: Array, gap: Array) -> Array:
+        z, returned = self.motion.crossings(gap, rise)
+        return np.maximum(self.motion.above(-z) - returned, 0.0)
+
+    def variance(self, rise: Array) -> Any:
+        return self.rate**2 * self.motion.variance(self.rate * rise)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class InverseGaussian(RisingProcess):
+    """Given ν and w, a step is inverse Gaussian with mean rise / ν and shape w·rise² / diffusion."""
+
+    diffusion: float = 1.0
+    drift_variance: float = 0.0
+    kappa: float = 0.0
+
+    names = ("diffusion", "drift_variance", "kappa")
+    random = ("drift_variance", "kappa")
+
+    def limits(self, step: float, total: float) -> list[tuple[float, float, float]]:
+        return brownian.limits(self.diffusion, step, total)
+
+    def log_likelihood(self, steps: Steps, rises: Array, values: list[Array]) -> Likelihood:
+        diffusion, variance, kappa = values
+        change = steps.change
+        miss, pivots = rises - change, diffusion * change
+        found = marginal(steps, change, miss, (1 / diffusion, miss / pivots), np.log(pivots), variance, kappa)
+        scatter = found.weight * steps.sum(found.pull**2 * change)
+        by_diffusion = (
+            scatter + found.doubt * steps.sum(change) / diffusion**2 - steps.counts / diffusion
+        ) / 2
+        return Likelihood(
+            found.runs + steps.sum(np.log(rises / change)),
+            1 / rises - steps.spread(found.weight) * found.pull,
+            [by_diffusion, found.by_drift_variance, found.by_kappa],
+        )
+
+    def prior(self) -> InverseLaw:
+        return InverseLaw(Brownian(*self.values))
+
+    def posterior(self, steps: Steps, rises: Array, total: Total) -> InverseLaw:
+        change = steps.change
+        return InverseLaw(self.prior().motion.updated(change, rises - change, self.diffusion * change, total))
+
+    def draw(self, rises: Array, unit: Array, rng: np.random.Generator) -> Array:
+        weight = draw_weights(self.kappa, unit[-1] + 1, rng)
+        drift = (1 + np.sqrt(self.drift_variance / weight) * rng.standard_normal(len(weight)))[unit]
+        load = weight[unit] * rises * drift / self.diffusion
+        changes = rises / np.abs(drift) * rng.wald(1.0, np.maximum(np.abs(load), 1e-8))
+        # Against a negative drift the motion may never arrive, and then the path runs away.
+        return np.where(rng.random(len(unit)) > np.exp(2 * np.minimum(load, 0.0)), np.inf, changes)
+
+    def parameters(self, size: float, free: tuple[str, ...]) -> dict[str, Parameter]:
+        return self.prior().motion.parameters(size, "kappa" in free)
+
+    def effects(self, steps: Steps, rises: Array, size: float) -> dict[str, Array]:
+        motion = self.posterior(steps, rises, steps.per_unit).motion
+        return {"nu": motion.rate, "sigma": np.sqrt(motion.diffusion * size)}
+
+    def doubts(self, steps: Steps) -> list[str]:
+        share = self.prior().motion.above(-1 / np.sqrt(np.array(self.drift_variance)))
+        runaway = (
+            f"Units differ so widely that the model has {share:.0%} of them run away, which distorts the early "
+            "percentiles. Use GammaRE, or name any stresses in covariates=."
+        )
+        return super().doubts(steps) + [runaway] * bool(share > 0.02)
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class InverseGaussianRE(RisingModel):
+    """An inverse Gaussian process whose rate and scatter vary between units, for paths that never fall.
+
+    Given a unit's ν and σ, the change over a time in which Λ rises by λ is inverse Gaussian with mean λ/ν
+    and shape λ²/σ². Between units, w = 1/σ² is Gamma(shape δ, rate r), and ν given w is N(1, θ/w).
+
+    Parameters
+    ----------
+    {shared_parameters}
+    {process_parameters}
+    {resolution_parameter}
+
+    Attributes
+    ----------
+    {shared_attributes}
+    {process_attributes}
+    resolution_ : float
+        The resolution used; 0 if readings were taken as exact.
+
+    Examples
+    --------
+    >>> from degrakit import InverseGaussianRE
+    >>> from degrakit.datasets import make_inverse_gaussian
+    >>> X, y, truth = make_inverse_gaussian(40, random_state=0)
+    >>> b10 = InverseGaussianRE(threshold=10).fit(X, y).percentile_(0.1)
+    """
+
+    def _process(self, steps: Steps, warm: bool) -> InverseGaussian:
+        return InverseGaussian(resolution=self._resolution(steps, warm))

@@ -1,0 +1,208 @@
+"""The likelihood of one process on one shape of time scale: its maximum, and its curvature there."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._numerics import Array
+from ..._numerics.least_squares import steady_inverse
+from ..._numerics.optimize import NUDGE, curvature, maximize, stencil
+from .process import Process
+from .steps import Steps
+from .time_scales import Pullback, TimeScale
+
+LEAST_RISE = 1e-40
+_BATCH = 12_000  # the most steps, over all points, that are worth one pass
+_ROUND = 12  # iterations between changes of coordinates
+
+
+class Estimate(NamedTuple):
+    """A time scale, a process, and the effect of stress."""
+
+    curve: TimeScale
+    process: Process
+    free: tuple[str, ...]
+    """The parameters of the process that are estimated."""
+    beta: Array
+    effect: str
+    """What stress multiplies: "time", each step's "mean" through its rise, or its "scale"."""
+    value: float = -np.inf
+    converged: bool = True
+    n_iter: int = 0
+
+    @property
+    def vector(self) -> Array:
+        return np.concatenate(
+            [self.curve.coefficients, self.beta, [getattr(self.process, n) for n in self.free]]
+        )
+
+    @property
+    def clock(self) -> Array:
+        """The coefficients that act on time."""
+        return self.beta if self.effect == "time" else self.beta[:0]
+
+    def moved(self, vector: Array) -> Estimate:
+        split = len(self.curve.coefficients)
+        end = split + len(self.beta)
+        values: dict[str, Any] = dict(zip(self.free, vector[end:].tolist(), strict=False))
+        return Estimate(
+            self.curve.moved(vector[:split]),
+            replace(self.process, **values),
+            self.free,
+            vector[split:end],
+            self.effect,
+        )
+
+    def paced(self, steps: Steps) -> tuple[Steps, Array]:
+        """The steps as they would be with no stress on their scale, and the rise of Λ over each."""
+        begin, end = steps.ends(self.curve(steps.panel.clock(self.clock)[0]))
+        rises = np.maximum(end - begin, LEAST_RISE)
+        if self.effect == "time" or not len(self.beta):
+            return steps, rises
+        factor = np.exp(steps.stress @ self.beta)
+        return (
+            (steps, rises * factor)
+            if self.effect == "mean"
+            else (replace(steps, change=steps.change / factor), rises)
+        )
+
+
+@dataclass(frozen=True)
+class Effort:
+    max_iter: int
+    tol: float
+
+
+class Problem:
+    """The log-likelihood around an estimate, in coordinates where it is close to quadratic.
+
+    A bounded parameter becomes log(value + offset): a logarithm when it is large, and yet able to reach 0.
+    """
+
+    def __init__(self, steps: Steps, estimate: Estimate) -> None:
+        self.steps, self.estimate = steps, estimate
+        curve, process = estimate.curve, estimate.process
+        self.split = len(curve.coefficients)
+        self.end = self.split + len(estimate.beta)
+        self.slots = [process.names.index(name) for name in estimate.free]
+        self.rises = None if len(estimate.clock) else curve.rises(*steps.times)
+        total = max(float(steps.change.sum()), 1e-3)
+        own = process.limits(total / len(steps.rows), total / len(steps.first))
+        limits = (
+            curve.limits() + [(-50.0, 50.0, np.inf)] * len(estimate.beta) + [own[slot] for slot in self.slots]
+        )
+        self.least, most, offset = np.array(limits).T
+        self.plain = offset == np.inf
+        self.offset = np.where(self.plain, 0.0, offset)
+        vectors = np.array([self.least, most, np.minimum(np.maximum(estimate.vector, self.least), most)])
+        self.lower, self.upper, self.start = np.where(self.plain, vectors, np.log(vectors + self.offset))
+
+    def vectors(self, x: Array) -> tuple[Array, Array]:
+        """The parameters at some coordinates, and their derivatives in them."""
+        grown = np.exp(x)
+        vectors = np.where(x > self.lower, np.where(self.plain, x, grown - self.offset), self.least)
+        return vectors, np.where(self.plain, 1.0, grown)
+
+    def evaluate(self, x: Array, total: bool = True) -> tuple[Array, Array]:
+        """The log-likelihood at each point, in all or for each run, and its gradient."""
+        size = max(_BATCH // len(self.steps.rows), 1)
+        if len(x) > size:
+            values, gradients = zip(
+                *(self.evaluate(x[at : at + size], total) for at in range(0, len(x), size)), strict=True
+            )
+            return np.concatenate(values), np.concatenate(gradients)
+        steps, process, effect = self.steps, self.estimate.process, self.estimate.effect
+        vectors, slopes = self.vectors(x)
+        beta = vectors[:, self.split : self.end]
+        values = [np.zeros((len(x), 1))] * len(process.names)
+        for column, slot in enumerate(self.slots, self.end):
+            values[slot] = vectors[:, column : column + 1]
+        if "noise" in self.estimate.free:
+            values[-1] = values[-1] + 1e-100  # so that the gradient is worked out at 0 too
+        rises, pull = self._clocked(vectors) if self.rises is None else self.rises(vectors[:, : self.split])
+        rises = np.maximum(rises, LEAST_RISE)
+        if self.rises is None or not beta.size:
+            runs, by_rise, by_value = process.log_likelihood(steps, rises, values)
+            parts = [pull(by_rise)]
+        else:
+            factor = np.exp(beta @ steps.stress.T)
+            if effect == "mean":
+                runs, by_rise, by_value = process.log_likelihood(steps, rises * factor, values)
+                parts = [pull(by_rise * factor), (by_rise * rises * factor) @ steps.stress]
+            else:
+                shrunk = replace(steps, change=steps.change / factor)
+                runs, by_rise, by_value = process.log_likelihood(shrunk, rises, values)
+                runs = runs - stretch_jacobian(steps, beta)
+                parts = [pull(by_rise), process.by_stretch(shrunk, rises, values) @ steps.stress]
+        parts.append(np.array([by_value[slot] for slot in self.slots]).sum(axis=2).T)
+        return runs.sum(axis=1) if total else runs, np.concatenate(parts, axis=1) * slopes
+
+    def _clocked(self, vectors: Array) -> tuple[Array, Pullback]:
+        """The rises when stress acts on time; the pullback covers ``beta`` too."""
+        steps, found = self.steps, []
+        for vector in vectors:
+            curve = self.estimate.curve.moved(vector[: self.split])
+            clock, by_beta = steps.panel.clock(vector[self.split : self.end])
+            rises, pull = curve.rises(*steps.ends(clock))(vector[None, : self.split])
+            begin, end = steps.ends(np.where(clock > 0, curve.slope(clock), 0.0)[:, None] * by_beta)
+            found.append((rises[0], pull, end - begin))
+
+        def pull_all(gradients: Array) -> Array:
+            return np.array(
+                [
+                    np.append(pull(row[None]), row @ moves)
+                    for row, (_, pull, moves) in zip(gradients, found, strict=True)
+                ]
+            )
+
+        return np.array([rises for rises, _, _ in found]), pull_all
+
+    def covariance(self, sandwich: bool = False) -> Array:
+        """The inverse of the observed information, or the sandwich of it around the units' scores.
+
+        At a bound the likelihood need not curve downward. A parameter there is taken as independent of the
+        rest, with the larger of its curvature and its squared scores as its information.
+        """
+        runs, gradients = self.evaluate(stencil(self.start), total=False)
+        information, scores = np.nan_to_num(curvature(gradients)), np.nan_to_num(runs[1:] - runs[0]) / NUDGE
+        if sandwich:
+            scores = np.add.reduceat(scores, np.flatnonzero(np.diff(self.steps.units, prepend=-1)), axis=1)
+        held = (self.start < self.lower + 1e-9) | (self.start > self.upper - 1e-9)
+        if held.any():
+            alone = np.maximum(np.abs(information.diagonal()), np.sum(scores**2, axis=1))
+            information = information * np.outer(~held, ~held) + np.diag(np.maximum(alone, 0.1) * held)
+        covariance = steady_inverse(information + 1e-4 * np.eye(len(held)))
+        if sandwich:
+            influence = covariance @ scores
+            covariance = influence @ influence.T
+        slopes = self.vectors(self.start)[1]
+        return covariance * slopes * slopes[:, None]
+
+
+def stretch_jacobian(steps: Steps, beta: Array) -> Array:
+    """What each run's log-likelihood loses when stress multiplies the scale of its steps."""
+    logs = beta @ steps.stress.T
+    return steps.sum(logs if steps.tied is None else logs * (steps.tied == 0))
+
+
+def solve(steps: Steps, start: Estimate, effort: Effort, goal: float = -np.inf) -> Estimate:
+    """Maximise the likelihood from a start, giving up early if it will clearly fall short of ``goal``."""
+    estimate, n_iter = start, 0
+    while True:
+        problem = Problem(steps, estimate)
+        found = maximize(
+            problem.evaluate,
+            problem.start,
+            problem.lower,
+            problem.upper,
+            max_iter=min(_ROUND, effort.max_iter - n_iter),
+            tol=effort.tol,
+            goal=goal,
+            costly=len(steps.rows) * len(problem.start) > _BATCH,
+        )
+        estimate, n_iter = estimate.moved(problem.vectors(found.x)[0]), n_iter + found.n_iter
+        if found.converged or n_iter >= effort.max_iter or np.array_equal(found.x, problem.start):
+            return estimate._replace(value=found.value, converged=found.converged, n_iter=n_iter)

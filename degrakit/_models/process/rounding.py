@@ -1,0 +1,89 @@
+"""Readings for a process that only rises: a tie is rounding, and a reversal is refused."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._numerics import Array
+from ..._panel.encoding import to_response
+from ..._panel.panel import Scale
+from ...exceptions import DataError
+from .steps import Steps
+
+TIE = 1e-12  # a smaller change is the rounding of floating-point numbers
+_UNSEEN = 1e-3  # the resolution taken for a unit that never moves, when nothing else shows it
+
+
+def find_resolution(steps: Steps, wanted: float | str) -> float:
+    """The resolution in the user's units. ``"auto"`` is the smallest step if any reading is tied, or else 0."""
+    tied = np.abs(steps.change) <= TIE
+    if not isinstance(wanted, str):
+        if wanted == 0 and tied.any():
+            raise DataError(
+                f"resolution=0 says that readings are exact, but some repeat the one before "
+                f"({steps.panel.name_rows(steps.rows[tied])}), which this process never does. "
+                'Use resolution="auto", or give the smallest step that the gauge shows.'
+            )
+        return float(wanted)
+    if not tied.any() or tied.all():
+        return 0.0
+    scale, level = steps.panel.scale, steps.panel.value[steps.rows]
+    return float(np.abs(_reading(scale, level) - _reading(scale, level - steps.change))[~tied].min())
+
+
+def untie(steps: Steps, resolution: float) -> Steps:
+    """Give each tie a share of the gauge's resolution, taken from the steps on either side.
+
+    Readings that round to one value are spread evenly over its interval. That keeps each unit's total,
+    whereas adding something for every tie would overstate the rate.
+    """
+    change, panel = steps.change, steps.panel
+    if not (change <= TIE).any():
+        return steps
+    if len(back := np.flatnonzero(change < -TIE)):
+        raise DataError(
+            f"{len(back)} of {len(change)} readings go against the trend ({panel.name_rows(steps.rows[back])}), "
+            "and this process never turns back. Correct them if they are mistakes. Otherwise use WienerRE, "
+            "NLMEMaximumLikelihood or SemorFrailty, which allow for noise."
+        )
+    tied = change <= TIE
+    opens_unit, closes_unit = np.zeros((2, len(change)), dtype=bool)
+    opens_unit[steps.first] = closes_unit[steps.last] = True
+    head = np.flatnonzero(tied & (opens_unit | ~np.roll(tied, 1)))
+    tail = np.flatnonzero(tied & (closes_unit | ~np.roll(tied, -1)))
+    length, led, followed = tail - head + 1, ~opens_unit[head], ~closes_unit[tail]
+    width = np.minimum(
+        np.where(led, change[head - 1], np.inf), np.where(followed, np.roll(change, -1)[tail], np.inf)
+    )
+    if resolution > 0:
+        level = panel.value[steps.rows[head]]
+        width = np.minimum(width, _distance(panel.scale, _reading(panel.scale, level) + resolution, level))
+    width = np.where(np.isfinite(width), np.maximum(width, TIE), _UNSEEN)
+    half = width * length / (length + 2) / 2
+    # A known start is exact, so ties with it have only the upper half of their interval.
+    span = np.where(steps.origins[head] < 0, half, 2 * half)
+    change, widths = change.copy(), np.zeros(len(change))
+    change[head[led] - 1] -= half[led]
+    change[tail[followed] + 1] -= half[followed]
+    change[tied], widths[tied] = np.repeat(span / length, length), np.repeat(width, length)
+    return replace(steps, change=change, tied=widths)
+
+
+def as_read(scale: Scale, value: Array, resolution: float) -> Array:
+    """Values as a gauge of this resolution would show them."""
+    start = _reading(scale, np.zeros(1))
+    shown = start + resolution * np.round((_reading(scale, value) - start) / resolution)
+    rounded = (
+        scale.sign * (to_response(shown, scale.response) - to_response(start, scale.response)) / scale.value
+    )
+    return np.where(np.isfinite(rounded), rounded, value)
+
+
+def _reading(scale: Scale, value: Array) -> Array:
+    response = scale.origin + scale.sign * scale.value * value
+    return {"identity": np.positive, "log": np.exp, "sqrt": np.square}[scale.response](response)
+
+
+def _distance(scale: Scale, reading: Array, level: Array) -> Array:
+    """How far ``reading`` lies from ``level``, in the panel's units."""
+    return np.abs(scale.sign * (to_response(reading, scale.response) - scale.origin) / scale.value - level)
