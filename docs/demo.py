@@ -1,6 +1,10 @@
-"""Fit the four core models to the Alloy-A cracks, and print their lives beside the survival observed."""
+"""Fit the four core models to the Alloy-A cracks, and then run the command on them to write a report."""
 
+import shlex
+import subprocess
+import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,7 +16,8 @@ THRESHOLD = 1.6
 TIMES = [0.09, 0.10, 0.11, 0.12]
 
 
-def main() -> None:
+def compare_families() -> None:
+    """Print each model's lives beside the survival observed."""
     X, y = load_alloy_a(return_X_y=True)
     rows = {}
     with warnings.catch_warnings(record=True) as caught:
@@ -32,5 +37,25 @@ def main() -> None:
         print(f"\nNote: {message}")
 
 
+def write_report() -> int:
+    Path("build").mkdir(exist_ok=True)
+    load_alloy_a().frame.to_csv("build/alloy-a.csv", index=False)
+    command = [
+        *[
+            "degrakit",
+            "build/alloy-a.csv",
+            "--threshold",
+            str(THRESHOLD),
+            "--reliability-at",
+            *map(str, TIMES),
+        ],
+        *["--resamples", "199", "--report", "build/alloy-a.html", "--title", "Fatigue life of Alloy-A"],
+        *["--time-label", "million cycles", "--value-label", "Crack length in inches"],
+    ]
+    print(f"\n$ {shlex.join(command)}", flush=True)
+    return subprocess.run([sys.executable, "-m", *command], check=False).returncode
+
+
 if __name__ == "__main__":
-    main()
+    compare_families()
+    sys.exit(write_report())

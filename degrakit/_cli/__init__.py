@@ -1,0 +1,5 @@
+"""The ``degrakit`` command."""
+
+from .run import main
+
+__all__ = ["main"]

@@ -1,0 +1,323 @@
+"""The command line."""
+
+from __future__ import annotations
+
+import argparse
+import difflib
+import math
+import re
+from collections.abc import Callable, Sequence
+from decimal import Decimal
+from typing import NoReturn
+
+from .._inference.bootstrap import MAX_RESAMPLES
+from .._io.reading.options import LAYOUTS
+from .._panel.columns import SECONDS
+from .._panel.encoding import RESPONSES
+from .._report.families import FAMILIES
+from .._version import __version__
+
+TIME_SCALES = ("linear", "power", "exponential", "spline", "nonparametric")
+PATHS = ("linear", "power", "exponential", "saturating", "logarithmic", "paris")
+KINDS = ("arrhenius", "log", "linear", "category")
+_NEGATIVE = re.compile(r"-\.?\d")
+_EXAMPLES = """\
+examples:
+  degrakit wear.csv --threshold 10
+  degrakit wear.csv --threshold 10 --reliability-at 5000 --report wear.html
+  degrakit ovens.xlsx --threshold -0.5 --covariate temp_c=arrhenius --at temp_c=80
+"""
+
+
+class UsageError(Exception):
+    """The command line is wrong. The message is already in terms of flags."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        if message.startswith("the following arguments are required"):
+            message = "Name the file of readings first, as in: degrakit wear.csv --threshold 10. See degrakit --help."
+        raise UsageError(message.removeprefix("argument "))
+
+
+def parse(arguments: Sequence[str]) -> argparse.Namespace:
+    """The options, checked as far as they can be without the file."""
+    # argparse takes -5e-3 for a flag, unless it holds a space.
+    options, unknown = _parser().parse_known_args(
+        [f" {word}" if _NEGATIVE.match(word) else word for word in arguments]
+    )
+    if flag := next((word.partition("=")[0] for word in unknown if word.startswith("-")), None):
+        known = re.findall(r"^  (--[a-z-]+)", _parser().format_help(), re.MULTILINE)
+        close = difflib.get_close_matches(flag, known, 1)
+        raise UsageError(
+            f"There is no option {flag}. "
+            + (f"Did you mean {close[0]}?" if close else "See degrakit --help.")
+        )
+    if unknown:
+        raise UsageError(
+            f"Give one file; {unknown[0].strip()!r} is left over. Put quotes around a name with spaces."
+        )
+    if options.threshold is None:
+        raise UsageError("Give the reading at which a unit has failed, as in --threshold 10.")
+    if options.censored and options.model and options.model != ["NLMEMaximumLikelihood"]:
+        raise UsageError("--censored needs --model nlme-ml, or no --model.")
+    return options
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="degrakit",
+        usage="degrakit FILE --threshold LEVEL [options]",
+        description="Estimate life, with confidence limits, from a file of degradation readings.",
+        epilog=_EXAMPLES,
+        formatter_class=lambda prog: argparse.RawDescriptionHelpFormatter(prog, max_help_position=30),
+        allow_abbrev=False,
+    )
+    parser.add_argument("file", metavar="FILE", help="a CSV, TSV, space-separated or xlsx file, long or wide")
+    parser.add_argument("--version", action="version", version=f"degrakit {__version__}")
+
+    add = parser.add_argument_group("the question").add_argument
+    add(
+        "--threshold", type=_number, metavar="LEVEL", help="the reading at which a unit has failed (required)"
+    )
+    add(
+        "--percentiles",
+        type=_percent,
+        nargs="+",
+        action="extend",
+        metavar="PERCENT",
+        help="the lives to give, in percent failed; 10 is B10 (default: 1 5 10 50)",
+    )
+    add(
+        "--reliability-at",
+        type=_time,
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="TIME",
+        help="also give the share still working at these times",
+    )
+    add(
+        "--at",
+        type=_condition,
+        action="append",
+        default=[],
+        metavar="COLUMN=VALUE",
+        help="the use condition; once for each --covariate",
+    )
+    add("--confidence", type=_confidence, default=0.95, metavar="LEVEL", help="as 0.95 or 95 (default: 0.95)")
+    add(
+        "--side",
+        choices=("two-sided", "lower", "upper"),
+        default="two-sided",
+        metavar="SIDE",
+        help="two-sided (default), or lower or upper for a one-sided limit",
+    )
+
+    add = parser.add_argument_group("the output").add_argument
+    add("--report", metavar="FILE.html", help="also write one self-contained page, with figures")
+    add("--save", metavar="FILE.json", help="also write the fitted model, for degrakit.load")
+    add("--json", action="store_true", help="print JSON in place of text")
+    add("--title", metavar="TEXT", help="the title of the report")
+    add("--time-label", metavar="TEXT", help="what the times count, such as hours; converts nothing")
+    add("--value-label", metavar="TEXT", help="what was measured")
+    add("--traceback", action="store_true", help="show where an error arose, for a bug report")
+
+    add = parser.add_argument_group("the model").add_argument
+    add(
+        "--model",
+        type=_family,
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help=f"auto (default), or one or more of {_family_options()}",
+    )
+    shapes = list(dict.fromkeys(PATHS + TIME_SCALES))
+    add(
+        "--shape",
+        choices=shapes,
+        metavar="SHAPE",
+        help=f"the form of the trend, if known: {', '.join(shapes)}",
+    )
+    add("--start", type=_number, metavar="LEVEL", help="the level of every unit at time 0, if known")
+    add(
+        "--baseline",
+        choices=("subtract", "divide"),
+        metavar="HOW",
+        help="subtract or divide by each unit's first reading; --threshold is then a change or a ratio",
+    )
+    add(
+        "--response",
+        choices=("auto", *RESPONSES),
+        default="auto",
+        metavar="SCALE",
+        help=f"the scale to fit on: auto (default), {', '.join(RESPONSES)}",
+    )
+    add(
+        "--direction",
+        choices=("auto", "increasing", "decreasing"),
+        default="auto",
+        metavar="WAY",
+        help="how readings move as a unit degrades: auto (default), increasing, decreasing",
+    )
+    add(
+        "--covariate",
+        type=_covariate,
+        action="append",
+        default=[],
+        metavar="COLUMN[=KIND]",
+        help=f"a stress; KIND is {', '.join(KINDS)} (arrhenius takes Celsius); may be repeated",
+    )
+    add(
+        "--censored",
+        metavar="COLUMN",
+        help="a column that is 1 where the true reading is higher, -1 lower, else 0",
+    )
+    add("--max-iter", type=_whole(1), metavar="N", help="the most iterations of a fit")
+
+    add = parser.add_argument_group("the limits").add_argument
+    add(
+        "--resamples",
+        type=_whole(0, MAX_RESAMPLES, but=1),
+        default=999,
+        metavar="N",
+        help="bootstrap resamples (default: 999); 0 gives quick large-sample limits",
+    )
+    add("--seed", type=_whole(0), default=0, metavar="N", help="the seed of the resampling (default: 0)")
+    add(
+        "--jobs",
+        type=_whole(-1, 1024, but=0),
+        default=1,
+        metavar="N",
+        help="processes to use, or -1 for one a core (default: 1); the results are the same",
+    )
+
+    group = parser.add_argument_group(
+        "the file", "Found from the file unless given. A COLUMN is a name, or a position from 0."
+    )
+    add, units, header = (
+        group.add_argument,
+        group.add_mutually_exclusive_group(),
+        group.add_mutually_exclusive_group(),
+    )
+    units.add_argument(
+        "--unit", action="append", metavar="COLUMN", help="the unit ids; repeat it to join columns"
+    )
+    units.add_argument("--destructive", action="store_true", help="each row is a different unit")
+    add("--time", metavar="COLUMN", help="the times")
+    add("--value", metavar="COLUMN", help="the readings")
+    add(
+        "--layout",
+        type=lambda word: word.replace("-", "_"),
+        choices=LAYOUTS,
+        metavar="LAYOUT",
+        help=", ".join(LAYOUTS),
+    )
+    add("--sheet", metavar="SHEET", help="the sheet of a workbook, by name or position from 0")
+    header.add_argument(
+        "--header-line", type=_whole(1), metavar="N", help="the line that names the columns, from 1"
+    )
+    header.add_argument("--no-header", action="store_true", help="no line names the columns")
+    add(
+        "--separator",
+        type=lambda word: {"tab": "\t", r"\t": "\t", "space": " "}.get(word, word),
+        metavar="CHARACTER",
+        help="what lies between fields; also tab or space",
+    )
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add(
+        "--time-format",
+        metavar="FORMAT",
+        help="a pattern such as %%d/%%m/%%Y, or number, duration, excel, unix",
+    )
+    add(
+        "--time-unit",
+        choices=list(SECONDS),
+        metavar="UNIT",
+        help=f"what dates and durations are converted to: {', '.join(SECONDS)} (default: days)",
+    )
+    add(
+        "--na-values",
+        type=str.strip,
+        nargs="*",
+        action="extend",
+        metavar="WORD",
+        help="more words or numbers that mean no reading; with none, codes such as -999 are kept",
+    )
+    add("--encoding", metavar="NAME", help="such as cp1252")
+    return parser
+
+
+def _refuse(text: str, expected: str) -> NoReturn:
+    raise argparse.ArgumentTypeError(f"{text.strip()!r} is not {expected}.")
+
+
+def _number(text: str) -> float:
+    """A finite number. A percent sign is dropped, as the reader drops it."""
+    try:
+        value = float(text.removesuffix("%"))
+    except ValueError:
+        _refuse(
+            text,
+            "a number"
+            + (". Use a point for decimals, a space between numbers, and no commas" * ("," in text)),
+        )
+    return value if math.isfinite(value) else _refuse(text, "a finite number")
+
+
+def _hundredth(value: float) -> float:
+    """Divide in decimal, so that 99.9 gives 0.999 exactly."""
+    return float(Decimal(repr(value)) / 100)
+
+
+def _percent(text: str) -> float:
+    fraction = _hundredth(_number(text.removeprefix("B")))
+    return fraction if 0 < fraction < 1 else _refuse(text, "a percentage above 0 and below 100")
+
+
+def _time(text: str) -> float:
+    return value if (value := _number(text)) > 0 and "%" not in text else _refuse(text, "a time after 0")
+
+
+def _confidence(text: str) -> float:
+    value = _number(text)
+    level = _hundredth(value) if value >= 1 or "%" in text else value
+    return (
+        level
+        if 0.5 <= level < 1
+        else _refuse(text, "a confidence level of at least 50% and below 100%, such as 0.95 or 95")
+    )
+
+
+def _whole(least: int, most: float = math.inf, but: int | None = None) -> Callable[[str], int]:
+    expected = (
+        f"a whole number from {least}"
+        + f" to {most:,}" * (most < math.inf)
+        + f", other than {but}" * (but is not None)
+    )
+
+    def convert(text: str) -> int:
+        valid = re.fullmatch(r" ?-?\d{1,30}", text) and least <= int(text) <= most and int(text) != but
+        return int(text) if valid else _refuse(text, expected)
+
+    return convert
+
+
+def _family_options() -> str:
+    return ", ".join(family.option for family in FAMILIES.values())
+
+
+def _family(text: str) -> str:
+    """The name of the class, which is accepted too, or "auto"."""
+    names = {alias.lower(): name for name, family in FAMILIES.items() for alias in (name, family.option)}
+    return (names | {"auto": "auto"}).get(text.lower()) or _refuse(text, f"one of auto, {_family_options()}")
+
+
+def _covariate(text: str) -> tuple[str, str | None]:
+    column, equals, kind = text.rpartition("=")
+    return (column, kind.lower()) if equals and kind.lower() in KINDS else (text, None)
+
+
+def _condition(text: str) -> str:
+    """Left whole, since a column's name and its level may both hold "="."""
+    return text if "=" in text else _refuse(text, "of the form COLUMN=VALUE")

@@ -1,0 +1,73 @@
+"""The course of one run, and how it ends."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+
+from .._io.atomic import write_atomically
+from .._io.reading import describe_choices
+from .._io.saving import save
+from .._report import render_json, render_page, render_text
+from .analysis import analyse, build_estimator
+from .arguments import UsageError, parse
+from .console import Stream
+from .messages import in_flags, typed
+from .readings import match_options, read_file
+from .targets import check_targets
+
+FAILED, MISUSED, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    out, err = Stream(sys.stdout), Stream(sys.stderr)
+    try:
+        _run(parse(arguments), " ".join(["degrakit", *map(typed, arguments)]), out, err)
+    except SystemExit:  # argparse has printed the help or the version
+        out.write("")
+    except KeyboardInterrupt:
+        err.say("degrakit: interrupted")
+        return INTERRUPTED
+    except Exception as error:
+        if "--traceback" in arguments:
+            raise
+        err.say(f"degrakit: error: {_explain(error)}")
+        return MISUSED if isinstance(error, UsageError) else FAILED
+    return PIPE_CLOSED if out.broken else 0
+
+
+def _run(options: Namespace, command: str, out: Stream, err: Stream) -> None:
+    check_targets(options.file, options.report, options.save)
+    with err.status("Reading ..."):
+        X, y = read_file(options)
+    if not options.json:
+        out.say(*describe_choices(X.attrs["read_panel"]).split("\n"), "")
+    readings = match_options(X, y, options)
+    estimator = build_estimator(readings, options, progress=err.is_terminal)
+    with err.status("Fitting ..."):
+        findings = analyse(estimator, readings, options, command)
+    # A person keeps the answer even if a file then fails; a script gets all or nothing.
+    if not options.json:
+        out.write(render_text(findings, out.width, out.spell) + "\n")
+    if options.save is not None:
+        save(estimator, options.save)
+    if options.report is not None:
+        with err.status("Drawing the report ..."):
+            write_atomically(options.report, render_page(findings))
+    if options.json:
+        out.write(render_json(findings) + "\n")
+    elif written := [path for path in (options.report, options.save) if path is not None]:
+        out.say("", f"Wrote {' and '.join(written)}")
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, UsageError):
+        return str(error)
+    if isinstance(error, OSError) and error.filename is not None:
+        return f"{error.filename}: {error.strerror}."
+    if isinstance(error, MemoryError):
+        return "There is not enough memory. Try fewer --jobs or --resamples, or one --model."
+    if isinstance(error, ValueError | ImportError):
+        return in_flags(str(error))
+    return f"{type(error).__name__}: {in_flags(str(error))} (unexpected; --traceback shows where it arose)"

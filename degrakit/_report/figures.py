@@ -1,0 +1,139 @@
+"""The figures of the page, as SVG."""
+
+from __future__ import annotations
+
+import io
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+from .. import plotting
+from ..exceptions import DataError
+from ..plotting._style import LIMIT, percent, plain
+from . import wording
+from .findings import Findings
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Small enough that the lettering can be read at the width of a phone.
+_SIZE = (4.7, 3.9)
+_LEGEND_WIDTH = 80  # letters
+_STYLE = {
+    "font.sans-serif": ["Arial", "Helvetica", "Liberation Sans", "DejaVu Sans", "sans-serif"],
+    "font.size": 10.5,
+    "svg.fonttype": "none",  # the browser has fonts for scripts that matplotlib lacks
+    "svg.hashsalt": "degrakit",
+}
+
+
+class Picture(NamedTuple):
+    title: str
+    caption: str
+    svg: bytes | None
+    """None if the figure cannot be drawn; the caption then says why."""
+
+
+def draw_figures(findings: Findings) -> list[Picture]:
+    """The figures in matplotlib's default style, whatever the user's own settings."""
+    from matplotlib import style
+    from matplotlib.figure import Figure
+
+    pictures = []
+    with style.context(["default", _STYLE]), warnings.catch_warnings():
+        # The findings already hold the warnings about this model and this condition.
+        warnings.simplefilter("ignore", UserWarning)
+        for title, caption, draw in _plans(findings):
+            figure, svg = Figure(figsize=_SIZE, layout="constrained"), io.BytesIO()
+            try:
+                draw(ax=(ax := figure.subplots()))
+            except DataError as error:
+                pictures.append(Picture(title, f"Not drawn. {error}", None))
+                continue
+            _tidy(ax)
+            blank = dict.fromkeys(["Creator", "Date", "Format", "Type"])
+            figure.savefig(svg, format="svg", dpi=200, metadata=blank)
+            pictures.append(Picture(title, caption, svg.getvalue()))
+    return pictures
+
+
+def _tidy(ax: Axes) -> None:
+    """Numbers in full, and the legend below the axes, since in a figure this small it would hide the data."""
+    from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+    if ax.get_xscale() == "linear" and 1e4 <= (end := ax.get_xlim()[1]) < 1e10:
+        ax.xaxis.set_major_locator(MaxNLocator(5 if end < 1e6 else 3, steps=[1, 2, 2.5, 5, 10]))
+        ax.xaxis.set_major_formatter(FuncFormatter(lambda t, _: f"{t:,.0f}"))
+    if (box := ax.get_legend()) is not None:
+        handles, labels = ax.get_legend_handles_labels()
+        keys = [*box.legend_handles, *handles[len(box.legend_handles) :]]
+        title = box.get_title().get_text().replace("\n", " ") or None
+        box.remove()
+        columns = int(min(3, max(1, _LEGEND_WIDTH // (max(map(len, labels)) + 6))))
+        look = {"fontsize": "small", "title_fontsize": "small", "frameon": False, "columnspacing": 1.2}
+        ax.figure.legend(keys, labels, title=title, loc="outside lower center", ncols=columns, **look)
+
+
+def _plans(findings: Findings) -> Iterator[tuple[str, str, Callable[..., object]]]:
+    estimator, question = findings.estimator, findings.question
+    at, level = dict(question.at) or None, percent(question.confidence)
+    time = plain(wording.time_heading(findings, "Time"))
+    fraction, row = wording.headline(findings)
+
+    def paths(ax: Axes) -> None:
+        plotting.plot_paths(estimator, ax=ax).set_xlabel(time)
+        if findings.labels.value and findings.model.baseline is None:
+            ax.set_ylabel(plain(findings.labels.value))
+
+    def survival(ax: Axes) -> None:
+        plotting.plot_reliability(estimator, confidence=question.confidence, at=at, ax=ax)
+        ax.set(xlabel=time, ylabel="Share still working")
+        ax.yaxis.set_major_formatter(lambda share, _: percent(share))
+        if math.isfinite(row["estimate"]):
+            mark = {"color": LIMIT, "markeredgecolor": "white", "markersize": 7, "zorder": 5}
+            ax.plot(row["estimate"], 1 - fraction, "D", label=wording.life_name(fraction), **mark)  # type: ignore[arg-type]
+
+    def stress(column: str, ax: Axes) -> None:
+        fractions = list(dict.fromkeys([fraction, 0.5]))
+        plotting.plot_life_stress(
+            estimator, at=at, covariate=column, p=fractions, confidence=question.confidence, ax=ax
+        )
+        ax.set_ylabel(plain(wording.time_heading(findings, "Life")))
+
+    def early(ax: Axes) -> None:
+        plotting.plot_probability(estimator, confidence=question.confidence, at=at, ax=ax).set_xlabel(time)
+
+    def residuals(ax: Axes) -> None:
+        plotting.plot_residuals(estimator, ax=ax).set_xlabel(time)
+
+    yield (
+        "The readings",
+        "What was measured, with the fitted trend. A unit fails where it meets the dashed threshold.",
+        paths,
+    )
+    yield (
+        "How many keep working",
+        f"The forecast, with its two-sided {level} confidence band. The black line is what the test itself showed"
+        + (", moved to the use condition." if at else "."),
+        survival,
+    )
+    for column in question.at:
+        yield (
+            f"Life against {column}",
+            "How life changes from the tested levels to the use condition, which the diamond marks.",
+            partial(stress, column),
+        )
+    if not question.at:
+        yield (
+            "The first failures",
+            "The same forecast, on a scale that spreads out the early failures.",
+            early,
+        )
+    yield (
+        "A check of the fit",
+        "How far each reading is from what the model expects. If the model suits the data, about 95% lie in the "
+        "band and their mean stays near 0.",
+        residuals,
+    )

@@ -1,0 +1,194 @@
+"""The findings as one web page that needs no other file, no script and no network."""
+
+from __future__ import annotations
+
+import base64
+import datetime
+import html
+from collections.abc import Iterable
+from importlib import resources
+from pathlib import PurePath
+
+from .._io.reading import describe_choices
+from ..plotting._style import percent
+from . import wording
+from .families import FAMILIES
+from .figures import Picture, draw_figures
+from .findings import Findings, versions
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+class Markup(str):
+    """HTML. Any other string is escaped on its way into an element."""
+
+
+def tag(name: str, /, *children: str, **attributes: str) -> Markup:
+    """An element; ``class_`` and ``http_equiv`` stand for ``class`` and ``http-equiv``."""
+    opening = "".join(
+        f' {key.strip("_").replace("_", "-")}="{_escape(value)}"' for key, value in attributes.items()
+    )
+    if name in ("img", "link", "meta"):
+        return Markup(f"<{name}{opening}>\n")
+    content = "".join(child if isinstance(child, Markup) else _escape(child) for child in children)
+    ending = "" if name in ("a", "b", "code", "span", "td", "th") else "\n"
+    return Markup(f"<{name}{opening}>{content}</{name}>{ending}")
+
+
+def _escape(text: str) -> str:
+    return html.escape(wording.visible(text))
+
+
+def render_page(findings: Findings) -> str:
+    """The answer and the warnings first, then the figures, and last what a specialist would check."""
+    file = PurePath(findings.file).name
+    title = findings.labels.title or f"Life estimate from {file}"
+    style = (resources.files(__package__) / "page.css").read_text(encoding="utf-8")
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", http_equiv="Content-Security-Policy", content=_POLICY),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("title", title),
+        tag("link", rel="icon", href="data:,"),
+        tag("style", Markup(style)),
+    )
+    size = f"{findings.choices['n_readings']:,} readings of {findings.model.n_units_:,} units"
+    body = tag(
+        "main",
+        tag(
+            "header",
+            tag("h1", title),
+            tag("p", f"{size} · {datetime.date.today().isoformat()}", class_="aside"),
+        ),
+        _answer(findings),
+        _warnings(findings.warnings),
+        _lives(findings),
+        _section("Figures", tag("div", *map(_figure, draw_figures(findings)), class_="figures")),
+        _method(findings),
+        _record(findings, file),
+    )
+    return "<!DOCTYPE html>\n" + tag("html", head, tag("body", body), lang="en")
+
+
+def _section(title: str, *children: str, **attributes: str) -> Markup:
+    return tag("section", tag("h2", title), *children, **attributes)
+
+
+def _answer(findings: Findings) -> Markup:
+    first, second = wording.answer(findings)
+    basis = [wording.failure(findings), *wording.evidence(findings)]
+    return tag(
+        "section",
+        tag("p", first, class_="lead"),
+        tag("p", second, class_="limits"),
+        tag("p", " ".join(basis)),
+        class_="answer",
+    )
+
+
+def _warnings(warnings: tuple[str, ...]) -> Markup:
+    if not warnings:
+        return tag("p", "The analysis raised no warnings.", class_="aside")
+    title = f"{wording.count(len(warnings), 'warning')} to read before using this answer"
+    return _section(title, _list(warnings), class_="warnings")
+
+
+def _lives(findings: Findings) -> Markup:
+    fraction, _ = wording.headline(findings)
+    tables = [_table(wording.life_table(findings), findings.question.fractions.index(fraction))]
+    if findings.question.times:
+        tables.append(_table(wording.reliability_table(findings)))
+    advice = " For a warranty, plan on the lower limit." * (findings.question.side != "upper")
+    meaning = (
+        f"Each life is the time by which that share of units has failed. The {percent(findings.question.confidence)} "
+        "confidence limits allow for having tested only a sample of units. They do not allow for a wrong model, or "
+        f"for ways of failing that these readings do not measure.{advice}"
+    )
+    return _section("Results", *tables, tag("p", meaning, class_="aside"))
+
+
+def _figure(picture: Picture) -> Markup:
+    caption = tag("figcaption", tag("b", f"{picture.title}. "), picture.caption)
+    if picture.svg is None:
+        return tag("figure", caption)
+    # As an image, an SVG keeps its ids and styles to itself.
+    source = Markup("data:image/svg+xml;base64," + base64.b64encode(picture.svg).decode())
+    return tag("figure", tag("img", src=source, alt=f"Chart: {picture.title}"), caption)
+
+
+def _method(findings: Findings) -> Markup:
+    model, comparison, bootstrap = findings.model, findings.comparison, findings.bootstrap
+    facts = {"Model": f"{wording.model_name(findings)}. {FAMILIES[type(model).__name__].idea}"}
+    if model.start is not None:
+        facts["Start"] = f"Every unit is taken to start from {wording.given(model.start)}, as given."
+    if findings.question.at:
+        terms = [
+            f"{item.column} ({item.kind.replace('arr', 'Arr')})"
+            for item in model._state().encoding.covariates.items
+        ]
+        facts["Stress"] = f"Degradation speeds up or slows down with {', '.join(terms)}."
+    facts["Choice"] = (
+        "The model was named by the analyst, and no other was tried."
+        if comparison is None
+        else f"The best of {wording.count(len(comparison), 'model')} tried. Each was fitted to part of the readings "
+        "and scored on the rest: later readings, and units that it had not seen."
+    )
+    facts["Limits"] = f"{wording.limits_method(findings)}. " + (
+        "With few units, these tend to be too narrow."
+        if bootstrap is None
+        else "The chosen model was fitted again to each, and each was "
+        + (
+            "a new draw from the tested units."
+            if bootstrap["resample"] == "units"
+            else "a simulated repeat of the test."
+        )
+    )
+    parts = [_facts(facts)]
+    if comparison is not None:
+        gap = (
+            "The score is the mean log-density of a held-out reading, and its gap to the best is shown ± one standard "
+            "error. A model within two standard errors may be as good, so its life is plausible too."
+        )
+        parts += [_table(wording.comparison_table(findings, comparison), 0), tag("p", gap, class_="aside")]
+        if others := wording.unranked(comparison):
+            parts += [tag("h3", "Not ranked"), _list(others, class_="aside")]
+    parts.append(_table(wording.parameter_table(findings, "Fitted parameters", findings.parameters)))
+    return _section("Method", *parts)
+
+
+def _record(findings: Findings, file: str) -> Markup:
+    facts = {
+        "File": file,
+        "SHA-256": findings.sha256 and tag("code", findings.sha256),
+        "Read as": Markup(
+            "".join(tag("div", line) for line in describe_choices(findings.choices).split("\n"))
+        ),
+        "Command": tag("code", findings.command),
+        "Versions": ", ".join(f"{name} {version}" for name, version in versions().items()),
+    }
+    return _section(
+        "To repeat this analysis", _facts({key: fact for key, fact in facts.items() if fact}), class_="record"
+    )
+
+
+def _facts(facts: dict[str, str]) -> Markup:
+    return tag("dl", *(tag("div", tag("dt", name), tag("dd", fact)) for name, fact in facts.items()))
+
+
+def _list(items: Iterable[str], **attributes: str) -> Markup:
+    return tag("ul", *(tag("li", item) for item in items), **attributes)
+
+
+def _table(table: wording.Table, marked: int | None = None) -> Markup:
+    rows = [
+        tag(
+            "tr",
+            tag("th", name, scope="row"),
+            *(tag("td", cell) for cell in cells),
+            **({"class_": "marked"} if place == marked else {}),
+        )
+        for place, (name, *cells) in enumerate(table.rows)
+    ]
+    header = tag("thead", tag("tr", *(tag("th", name, scope="col") for name in table.header)))
+    return tag("div", tag("table", tag("caption", table.title), header, tag("tbody", *rows)), class_="table")

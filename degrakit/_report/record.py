@@ -1,0 +1,64 @@
+"""The findings for a script. docs/command.md describes the keys."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .findings import Findings, versions
+
+FORMAT_VERSION = 1
+
+
+def render_json(findings: Findings) -> str:
+    """Strict JSON, all in ASCII."""
+    question, model, comparison = findings.question, findings.model, findings.comparison
+    record = {
+        "format_version": FORMAT_VERSION,
+        "file": findings.file,
+        "sha256": findings.sha256,
+        "read": findings.choices,
+        "threshold": question.threshold,
+        "at": question.at,
+        "confidence": question.confidence,
+        "side": question.side,
+        "time_unit": findings.labels.time_unit,
+        "duration": findings.duration,
+        "n_crossed": findings.n_crossed,
+        "model": {
+            "family": type(model).__name__,
+            "direction": model.direction_,
+            "converged": model.converged_,
+            "form": findings.form,
+        },
+        "bootstrap": findings.bootstrap,
+        "life": _rows(findings.life, "p"),
+        "reliability": _rows(findings.reliability, "t"),
+        "parameters": _rows(findings.parameters, "parameter"),
+        # The time of a fit is left out so that a run repeats exactly.
+        "comparison": []
+        if comparison is None
+        else _rows(comparison.drop(columns="fit_time").astype({"rank": "Int64"}), "model"),
+        "warnings": findings.warnings,
+        "versions": versions(),
+    }
+    return json.dumps(_strict(record), indent=2, allow_nan=False)
+
+
+def _rows(table: pd.DataFrame, key: str) -> list[dict[Any, Any]]:
+    return table.drop(columns="bias", errors="ignore").rename_axis(key).reset_index().to_dict("records")
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else str(value)

@@ -1,0 +1,225 @@
+"""The findings in plain words and formatted tables, for the terminal and the page alike."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from ..plotting._style import percent
+from .families import plain_name, titled
+from .findings import Findings
+
+_ENDS = {"two-sided": ("lower", "upper"), "lower": ("lower",), "upper": ("upper",)}
+
+
+class Table(NamedTuple):
+    """Cells as text. The first column names the rows; the others hold numbers."""
+
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+
+
+def visible(text: Any) -> str:
+    """Text with its control characters spelled out, so that it cannot steer a terminal or reorder a page."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in str(text))
+
+
+def figure(value: float, digits: int = 4) -> str:
+    """A result to so many significant digits, trailing zeros included."""
+    if not math.isfinite(value) or value == 0:
+        return {math.inf: "∞", -math.inf: "−∞", 0: "0"}.get(value, "–")
+    shown = f"{value:.{digits - 1}e}"
+    if -5 < (exponent := int(shown.partition("e")[2])) < 10:
+        shown = f"{float(shown):,.{max(digits - 1 - exponent, 0)}f}"
+    return shown.replace("-", "−")
+
+
+def given(value: Any) -> str:
+    """Something that the user typed, with all its digits."""
+    return f"{value:,.15g}".replace("-", "−") if isinstance(value, float) else str(value)
+
+
+def life(findings: Findings, t: float) -> str:
+    """A life to three digits, or to more if the limits are too close for three to tell apart."""
+    table = findings.life
+    gap = (table[["lower", "upper"]].div(table["estimate"], axis=0) - 1).abs().min(axis=None)
+    return "never" if t == math.inf else figure(t, 5 if gap < 0.002 else 4 if gap < 0.02 else 3)
+
+
+def chance(p: float) -> str:
+    """A probability as a percentage that never rounds to certainty."""
+    if math.isnan(p):
+        return "–"
+    tail = min(p, 1 - p)
+    if tail < 1e-6:
+        return ">99.9999%" if p > 0.5 else "<0.0001%"
+    return f"{100 * p:.{max(1, -math.floor(math.log10(tail)) - 1)}f}%"
+
+
+def count(n: int, noun: str) -> str:
+    return f"{n:,} {noun}{'s' * (n != 1)}"
+
+
+def life_name(fraction: float) -> str:
+    return "Median" if fraction == 0.5 else f"B{percent(fraction)[:-1]}"
+
+
+def model_name(findings: Findings) -> str:
+    return titled(type(findings.model).__name__, findings.form)
+
+
+def headline(findings: Findings) -> tuple[float, pd.Series]:
+    """The fraction failed that the answer is about, with its row: B10, or else the first one asked for."""
+    fractions = findings.question.fractions
+    place = fractions.index(0.1) if 0.1 in fractions else 0
+    return fractions[place], findings.life.iloc[place]
+
+
+def moment(findings: Findings, shown: str) -> str:
+    """A time with what is known of its unit, to follow "by" or "at"."""
+    labels = findings.labels
+    if labels.time_unit:
+        return f"{shown} {labels.time_unit}"
+    return f"time {shown}" + (f" ({labels.time_column})" if labels.time_column else "")
+
+
+def time_heading(findings: Findings, noun: str) -> str:
+    unit = findings.labels.time_unit or findings.labels.time_column
+    return f"{noun} ({unit})" if unit else noun
+
+
+def condition(findings: Findings) -> str:
+    return ", ".join(f"{column} = {given(value)}" for column, value in findings.question.at.items())
+
+
+def failure(findings: Findings) -> str:
+    """What counts as failure."""
+    model, name = findings.model, findings.labels.value
+    subject = f"its reading ({name})" if name else "its reading"
+    if model.baseline is not None:
+        relation = "change from" if model.baseline == "subtract" else "ratio to"
+        subject = f"the {relation} its first reading" + (f" ({name})" if name else "")
+    moves = "rises" if model.direction_ == "increasing" else "falls"
+    return f"A unit fails when {subject} {moves} to {given(findings.question.threshold)}."
+
+
+def answer(findings: Findings) -> list[str]:
+    """The main result, and how sure it is."""
+    fraction, row = headline(findings)
+    share, sure = percent(fraction), f"With {percent(findings.question.confidence)} confidence,"
+    estimate, low, high = (life(findings, row[column]) for column in ("estimate", "lower", "upper"))
+    if math.isinf(row["estimate"]):
+        first = f"fewer than {share} of units are expected ever to fail."
+    else:
+        first = f"{share} of units are expected to fail by {moment(findings, estimate)}."
+    # A one-sided interval has its other end at 0 or infinity.
+    if math.isinf(row["lower"]):
+        second = f"{sure} the share that fails never reaches {share}."
+    elif row["lower"] > 0 and row["upper"] < math.inf:
+        second = (
+            f"{sure} that point lies between {low} and {high} {findings.labels.time_unit or ''}".strip() + "."
+        )
+    elif row["lower"] > 0:
+        second = f"{sure} no more than {share} fail by {moment(findings, low)}."
+    elif row["upper"] < math.inf:
+        second = f"{sure} at least {share} fail by {moment(findings, high)}."
+    else:
+        second = "The readings are too few or too scattered to put a confidence limit on that."
+    return [
+        f"At {condition(findings)}, {first}" if findings.question.at else first[0].upper() + first[1:],
+        second,
+    ]
+
+
+def evidence(findings: Findings) -> list[str]:
+    """How much of the answer was seen, and how much is forecast."""
+    fraction, row = headline(findings)
+    units, crossed = count(findings.model.n_units_, "unit"), findings.n_crossed
+    end = given(float(f"{findings.duration:.5g}"))
+    sentences = [
+        f"The readings end at {moment(findings, end)}, and "
+        f"{f'{crossed:,}' if crossed else 'none'} of the {units} had reached the threshold."
+    ]
+    if findings.untested:
+        sentences.append(
+            f"The use condition lies outside the tested range of {' and '.join(findings.untested)}, so the answer "
+            "holds only if units degrade in the same way there."
+        )
+    if 1.05 < (reach := row["estimate"] / findings.duration) < math.inf and not findings.untested:
+        sentences.append(
+            f"The {life_name(fraction).replace('M', 'm')} life is {figure(reach, 2)} times as long as the test, "
+            "so it holds only if the trend goes on."
+        )
+    return sentences
+
+
+def limits_method(findings: Findings) -> str:
+    question, bootstrap = findings.question, findings.bootstrap
+    kind = f"{percent(question.confidence)} {'two' if question.side == 'two-sided' else 'one'}-sided confidence limits"
+    if bootstrap is None:
+        return f"{kind}, by large-sample formulas"
+    return f"{kind}, from {count(bootstrap['n_resamples'], 'bootstrap resample')} (seed {bootstrap['seed']})"
+
+
+def life_table(findings: Findings) -> Table:
+    names = [f"{life_name(p)} ({percent(p)} failed)" for p in findings.question.fractions]
+    title = time_heading(findings, "Life") + _at(findings)
+    return _estimates(findings, title, "Percentile", names, findings.life, partial(life, findings))
+
+
+def reliability_table(findings: Findings) -> Table:
+    names, first = map(given, findings.question.times), time_heading(findings, "Time")
+    return _estimates(
+        findings, "Share still working" + _at(findings), first, names, findings.reliability, chance
+    )
+
+
+def parameter_table(findings: Findings, title: str, table: pd.DataFrame) -> Table:
+    names = [f"{name} (eV)" if name.startswith("activation_energy[") else name for name in table.index]
+    return _estimates(findings, title, "Parameter", names, table, figure)
+
+
+def comparison_table(findings: Findings, table: pd.DataFrame) -> Table:
+    """The models that could be ranked."""
+    rows = [
+        [
+            f"{row['rank']:.0f}. {plain_name(str(name))}",
+            "best"
+            if row["rank"] == 1
+            else f"{row['difference']:.3f} ± {row['std_error']:.3f}".replace("-", "−"),
+            *(life(findings, row[column]) for column in ("b10", "median")),
+        ]
+        for name, row in table[table["rank"].notna()].iterrows()
+    ]
+    return Table(
+        "Models, by how well they predict held-out readings", ["Model", "Score gap", "B10", "Median"], rows
+    )
+
+
+def unranked(table: pd.DataFrame) -> list[str]:
+    """For each reason that a model could not be ranked, those models and the reason."""
+    groups = table[table["rank"].isna()].groupby("note", sort=False).groups
+    return [f"{'; '.join(map(plain_name, names))}: {note}" for note, names in groups.items()]
+
+
+def _at(findings: Findings) -> str:
+    return f" at {condition(findings)}" if findings.question.at else ""
+
+
+def _estimates(
+    findings: Findings,
+    title: str,
+    first: str,
+    names: Iterable[str],
+    table: pd.DataFrame,
+    show: Callable[[float], str],
+) -> Table:
+    ends = _ENDS[findings.question.side]
+    cells = table[["estimate", *ends]].to_numpy().tolist()
+    rows = [[name, *map(show, row)] for name, row in zip(names, cells, strict=True)]
+    return Table(title, [first, "Estimate", *(f"{end.title()} limit" for end in ends)], rows)
