@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._panel import Panel
+from ..._panel.training import Training
 from ...paths import _BUILT_IN, Custom, _Path
 from ..base import DegradationModel, check_option
 from ..contract import Fit
@@ -85,6 +86,19 @@ class MixedEffectModel(DegradationModel):
             raise ValueError(f"effects names {list(self.effects)}. {offer}.")
         for name, law in self.effects.items():
             check_option(f"effects[{name!r}]", law, LAWS)
+
+    def _doubts(self, training: Training, fit: Fit) -> list[str]:
+        doubts = super()._doubts(training, fit)
+        if self.threshold is None or callable(self.threshold):
+            return doubts
+        level = np.atleast_1d(training.encoding.encode(np.asarray(self.threshold, dtype=float)))
+        never = 1 - fit.cdf(np.array([1e30]), level, np.zeros(len(fit.beta)))[0]
+        if self._named_path() is None and fit.choices["path"] == "saturating" and never > 0.5:
+            doubts.append(
+                f"The readings level off, and along the chosen path='saturating' {never:.0%} of units never reach the "
+                "threshold. Unless the physics sets such a ceiling, name a path that goes on, such as 'power'."
+            )
+        return doubts
 
     def _named_path(self) -> _Path | None:
         """The path, or None for ``"auto"``."""

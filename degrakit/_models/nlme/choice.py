@@ -22,6 +22,8 @@ _HINT = 3.0  # standard errors of evidence that make it worth trying a further e
 _PROOF = 4.0  # and that keep one without a trial
 _HANDICAPS = {Saturating: 10.0, Logarithmic: 4.0, Exponential: 2.0}
 """Added to the criterion of paths that extrapolate more boldly than a power law: a ceiling needs proof."""
+_LAW_HANDICAPS = {"lognormal": 0.0, "weibull": 4.0, "normal": 4.0}
+"""The laws tried for a rate or span. The lognormal has the most early failures, so another needs proof."""
 
 
 def default_effects(path: _Path) -> dict[str, str]:
@@ -40,7 +42,7 @@ def default_law(path: _Path, name: str) -> str:
 def candidate_paths(panel: Panel, effects: Mapping[str, str] | None) -> list[_Path]:
     """The paths that ``"auto"`` tries, the simplest first."""
     paths: list[_Path] = [Linear(), Power(), Exponential(), Logarithmic(), Saturating()]
-    paths += [Paris()] if panel.scale.response == "log" else []
+    paths += [Paris()] if panel.scale.response == "log" and not panel.destructive else []
     return [path for path in paths if set(effects or ()) <= {"level", *path._names} - set(path._held)]
 
 
@@ -174,14 +176,16 @@ class Search:
         for name, excess in zip(effects, stages.excess.tolist(), strict=True):
             if excess < _PROOF and pace - {name}:
                 yield {other: law for other, law in effects.items() if other != name}
-        if effects.get(name := path._amplitude or "") == "lognormal" and _left_skewed(stages, name):
-            yield effects | {name: "normal"}
+        if (name := path._amplitude or "") in effects and (
+            effects[name] != "lognormal" or _left_skewed(stages, name)
+        ):
+            yield from (effects | {name: law} for law in _LAW_HANDICAPS)
 
 
 def _left_skewed(stages: Stages, name: str) -> bool:
     """Whether the logs of an effect trail off downward, as they do when some units barely move."""
     logs = stages.own[:, list(stages.form.effects).index(name)]
-    return bool((logs**3).sum() < -2.5 * np.sqrt(6 * len(logs)) * (logs @ logs / len(logs)) ** 1.5)
+    return bool((logs**3).sum() < -1.5 * np.sqrt(6 * len(logs)) * (logs @ logs / len(logs)) ** 1.5)
 
 
 def _restated(stages: Stages, form: Form) -> Estimate | None:
@@ -218,7 +222,7 @@ def _criteria(fits: Sequence[Stages]) -> Array:
         (len(one.form.laws) + len(one.form.basis)) * np.log(closest.n_readings)
         + _HANDICAPS.get(type(one.form.curve.path), 0.0)
         + (0.0 if one.converged else 1e6)
-        + (4.0 if one.form.effects.get(one.form.curve.path._amplitude or "") == "normal" else 0.0)
+        + _LAW_HANDICAPS.get(one.form.effects.get(one.form.curve.path._amplitude or "", ""), 0.0)
         for one in fits
     ]
     return np.minimum(deviances, 1e30) * (1 - carried) / (1 + carried) + penalties

@@ -15,6 +15,8 @@ from .population import Population
 from .posterior import PathForecast, Posterior
 from .start import Estimate
 
+_DISAGREE = 2.0  # the factor between two paths' lives that is worth a warning
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MixedFit(Fit):
@@ -43,6 +45,26 @@ class MixedFit(Fit):
 
     def cdf(self, t: Array, level: Array, stress: Array) -> Array:
         return life_cdf(self.population, t * np.exp(stress @ self.beta) if len(stress) else t, level)
+
+    def extrapolation(self, t: Array, level: Array, stress: Array) -> str | None:
+        """A sentence if paths that fit about equally well reach the level at very different times."""
+        if len(self.contenders) < 2:
+            return None
+        times = [_typical_life(one, level[-1:], stress) for one in self.contenders]
+        ratios = np.array(times[1:]) / times[0]
+        worst = int(np.argmax(np.abs(np.log(np.nan_to_num(ratios, nan=1.0, posinf=np.inf)))))
+        if not (ratios[worst] > _DISAGREE or ratios[worst] < 1 / _DISAGREE):
+            return None
+        chosen, rival = (self.contenders[place].form.curve.path._name for place in (0, worst + 1))
+        outcome = (
+            f"gives {ratios[worst]:.2g} times the life"
+            if 0 < ratios[worst] < np.inf
+            else "differs on whether units fail at all"
+        )
+        return (
+            f"The life is extrapolated along path={chosen!r}, but path={rival!r} fits the readings about as well and "
+            f"{outcome}. Name the path that the physics calls for, or use Bootstrap, whose limits allow for the choice."
+        )
 
     def forecast(self, panel: Panel, stress: Array) -> Forecast:
         units = self.posterior(panel)
@@ -86,3 +108,12 @@ class MixedFit(Fit):
 
     def slim(self) -> Self:
         return replace(self, contenders=())
+
+
+def _typical_life(estimate: Estimate, level: Array, stress: Array) -> float:
+    """When the central path of a built-in curve reaches ``level``."""
+    k = len(estimate.form.random)
+    centre = Population(estimate.form.working, estimate.location, np.zeros((k, k)))
+    return float(
+        np.ravel(centre.curve.time_to(level, centre.at(np.zeros(k))))[0] / np.exp(stress @ estimate.beta)
+    )  # type: ignore[arg-type]

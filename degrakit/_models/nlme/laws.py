@@ -70,6 +70,12 @@ def deviation(law: str, location: float, sd: float, value: Array) -> Array:
     return -sd * special.ndtri(special.gammaincc(sd**-2, np.exp(log_ratio) * sd**-2))
 
 
+def log_pdf(law: str, location: float, sd: float, value: Array) -> Array:
+    """The log-density of the effect."""
+    w = np.clip(deviation(law, location, sd, value), -_REACH * sd, _REACH * sd)
+    return -((w / sd) ** 2) / 2 - _LOG_ROOT_2PI - np.log(sd * effect_slope(law, location, sd, w, value))
+
+
 def moments(law: str, location: float, sd: float) -> tuple[float, float]:
     """The mean and the standard deviation."""
     if law == "normal":

@@ -5,13 +5,22 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ..._numerics import Array
 from ..._panel import Panel
 from ...exceptions import DataError
 from ..base import check_option
 from ..contract import Fit
 from .base import MixedEffectModel
+from .checks import review_scatter, review_spread
 from .fit import MixedFit
+from .mean_curve import Result, fit_mean_curve
+from .population import Form, Population
+from .start import Estimate
+from .two_stage import Stages
+
+_LEVEL = {"level": "normal"}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -73,16 +82,58 @@ class NLMELeastSquares(MixedEffectModel):
 
     def _fit_panel(self, panel: Panel, warm: Fit | None = None) -> Fit:
         found = self._search(panel, warm)
-        stages = found[0]
+        stages, contenders = found[0], tuple(one.estimate for one in found)
         if not stages.form.random:
-            raise DataError("Units have too few readings to be fitted one by one. Use NLMEMaximumLikelihood.")
+            return self._fit_scatter(stages, contenders)
+        if self.method in ("ols", "wls"):
+            method, result = (
+                self.method,
+                fit_mean_curve(stages, self.method == "wls", self.tol, self.max_iter),
+            )
+        else:
+            method = "two_stage"
+            result = Result(
+                stages.population, stages.beta, stages.covariance(), stages.converged, stages.n_iter, ()
+            )
+        if not np.isfinite(result.covariance).all():
+            raise DataError(
+                f"The {stages.form.curve.path._name} path cannot be fitted to these readings. Try another path, "
+                "other initial values for a Custom one, or fewer effects."
+            )
         return LeastSquaresFit(
-            population=stages.population,
-            beta=stages.beta,
+            population=result.population,
+            beta=result.beta,
             noise_variance=stages.noise,
-            contenders=tuple(one.estimate for one in found),
-            method="two_stage",
-            vector_covariance=stages.covariance(),
-            converged=stages.converged,
-            n_iter=stages.n_iter,
+            contenders=contenders,
+            method=method,
+            vector_covariance=result.covariance,
+            concerns=() if warm else (*result.concerns, *review_spread(stages, result.population)),
+            converged=result.converged,
+            n_iter=result.n_iter,
+        )
+
+    def _fit_scatter(self, pooled: Stages, contenders: tuple[Estimate, ...]) -> Fit:
+        """A destructive test, as a regression whose scatter is a difference in level between units."""
+        panel, form = pooled.panel, pooled.form
+        shifts = (
+            "level" in form.curve.proportional and form.curve.free_level and self.effects in (None, _LEVEL)
+        )
+        if not (panel.destructive and shifts and self.method in ("auto", "ols")):
+            raise DataError(
+                f"Units have too few readings ({pooled.n_readings} for {panel.n_units} units) for least squares to tell "
+                "the spread between them from noise. Use NLMEMaximumLikelihood, or fewer effects."
+            )
+        form = Form.build(form.curve.path, _LEVEL, self.covariance, panel)
+        # The scatter takes the place of the noise in the vector, and the noise is next to nothing.
+        order = [*range(len(form.laws)), -1, *range(len(form.laws), len(form.laws) + len(pooled.beta))]
+        return LeastSquaresFit(
+            population=Population(form, pooled.estimate.location, np.full((1, 1), pooled.noise)),
+            beta=pooled.beta,
+            noise_variance=1e-8 * pooled.noise,
+            contenders=contenders,
+            method="ols",
+            vector_covariance=np.pad(pooled.covariance()[order][:, order], (0, 1)),
+            concerns=tuple(review_scatter(pooled)),
+            converged=pooled.converged,
+            n_iter=pooled.n_iter,
         )

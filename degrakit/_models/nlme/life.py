@@ -9,6 +9,7 @@ crossings along it are found by a search.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.special import ndtr
@@ -33,27 +34,17 @@ _PIVOT_SHARE = (
 
 def life_cdf(population: Population, t: Array, level: Array) -> Array:
     """The chance that a path has reached ``level`` by the accelerated time ``t``."""
-    form = population.form
-    k = len(form.random)
-    if not k or not len(t):
-        return (population.curve.value(t, population.at(())) >= level) * 1.0 if not k else t
-    pivot = None if form.pivot is None else list(form.effects).index(form.pivot)
-    if k == 1 and pivot is not None:
-        return _by_pivot(population, pivot, [], population.root, t, level)
-    gradient = steepest(population, float(level[len(level) // 2]))
-    if pivot is not None and k <= 3:
-        others = [row for row in range(k) if row != pivot]
-        order = [*others, pivot]
-        root = lower_root(population.covariance[order][:, order])
-        pull = gradient[order] @ root
-        if pull[-1] ** 2 > _PIVOT_SHARE[k - 2] * (pull @ pull):
-            blocks = blocks_of(len(t), len(even_rule(k - 1)[1]))
-            return np.concatenate(
-                [_by_pivot(population, pivot, others, root, t[b], level[b]) for b in blocks]
-            )
-    lines = Lines.along(population, gradient)
-    blocks = blocks_of(len(t), len(lines.weights) * len(_GRID))
+    if not len(t) or not population.form.random:
+        return (population.curve.value(t, population.at(())) >= level) * 1.0
+    lines = _fine_lines(population, float(level[len(level) // 2]))
+    blocks = blocks_of(len(t), len(lines.weights) * (1 if lines.pivot is not None else len(_GRID)))
     return np.concatenate([lines.share_past(t[block], level[block]) @ lines.weights for block in blocks])
+
+
+@lru_cache(maxsize=4)
+def _fine_lines(population: Population, level: float) -> Lines:
+    """The lines behind a cdf, kept for the next call since a quantile takes a dozen."""
+    return Lines.towards(population, level)
 
 
 def mean_curve(population: Population, t: Array) -> Array:
@@ -86,23 +77,6 @@ def steepest(population: Population, level: float) -> Array:
     return gradient / size if 0 < size < np.inf else np.ones(len(centre))
 
 
-def _by_pivot(
-    population: Population, pivot: int, others: list[int], root: Array, t: Array, level: Array
-) -> Array:
-    form, curve = population.form, population.curve
-    nodes, weights = even_rule(len(others))
-    w = np.empty((len(root), len(weights)))
-    w[[*others, pivot]] = root[:, :-1] @ nodes
-    params = population.at(w)
-    place = form.random[pivot]
-    rise = level[:, None] - curve.level(params)
-    bound, rising = curve.solve(curve.names[place], t[:, None], np.maximum(rise, 1e-300), params)
-    needed = deviation(form.laws[place], population.location[place], population.sd[pivot], bound)
-    margin = (w[pivot] - needed) / max(root[-1, -1], 1e-150)
-    past = ndtr(margin if rising is True else np.where(rising, margin, -margin))
-    return np.where(rise > 0, past, 1.0) @ weights
-
-
 @dataclass(frozen=True)
 class Lines:
     """Parallel lines through the deviations, w = feet + a·direction, with a standard normal along each."""
@@ -113,16 +87,31 @@ class Lines:
     direction: Array
     """(k,)"""
     weights: Array
+    pivot: int | None = None
+    """The one effect that changes along the lines, if the path can be solved for it."""
 
     @classmethod
-    def along(cls, population: Population, gradient: Array, order: int | None = None) -> Lines:
-        """The lines that climb ``gradient`` fastest."""
+    def towards(cls, population: Population, level: float, order: int | None = None) -> Lines:
+        """Lines on which paths reach ``level`` ever sooner; ``order`` asks for so few in each dimension."""
+        form, k = population.form, len(population.sd)
+        pivot = None if form.pivot is None else list(form.effects).index(form.pivot)
+        if k == 1 and pivot is not None:
+            return cls(population, np.zeros((1, 1)), population.sd, np.ones(1), pivot)
+        gradient = steepest(population, level)
+        if pivot is not None and k <= 3:
+            rows = [*range(pivot), *range(pivot + 1, k), pivot]
+            root = np.empty((k, k))
+            root[rows] = lower_root(population.covariance[rows][:, rows])
+            pull = gradient @ root
+            if pull[-1] ** 2 > (0.5 if order else _PIVOT_SHARE[k - 2]) * (pull @ pull):
+                nodes, weights = normal_rule(k - 1, order) if order else even_rule(k - 1)
+                return cls(population, root[:, :-1] @ nodes, root[:, -1], weights, pivot)
         pull = gradient @ population.root
-        axis = pull / size if (size := np.linalg.norm(pull)) > 0 else np.eye(len(pull))[0]
+        axis = pull / size if (size := np.linalg.norm(pull)) > 0 else np.eye(k)[0]
         mirror = axis.copy()
         mirror[0] += np.copysign(1.0, axis[0])
-        frame = np.eye(len(axis)) - 2 * np.outer(mirror, mirror) / (mirror @ mirror)
-        nodes, weights = normal_rule(len(axis) - 1, order or {2: 24, 3: 11}.get(len(axis)))
+        frame = np.eye(k) - 2 * np.outer(mirror, mirror) / (mirror @ mirror)
+        nodes, weights = normal_rule(k - 1, order or {2: 24, 3: 11}.get(k))
         return cls(population, population.root @ frame[:, 1:] @ nodes, population.root @ axis, weights)
 
     def params(self, a: Array) -> list[Array]:
@@ -133,6 +122,8 @@ class Lines:
 
     def share_past(self, t: Array, level: Array) -> Array:
         """(len(t), n_lines) The share of each line whose paths have reached ``level`` by ``t``."""
+        if self.pivot is not None:
+            return self._solved(self.pivot, t[:, None], level[:, None])
         gaps = self._gap(t[:, None, None], level[:, None, None], self.params(_GRID))
         past = gaps >= 0
         share = past[..., 0] * 1.0
@@ -146,6 +137,21 @@ class Lines:
         crossings = refine_roots(gap, *ends, np.ones(len(row), dtype=bool), 1e-13)
         np.add.at(share, (row, line), np.where(past[row, line, cell + 1], 1, -1) * ndtr(-crossings))
         return share
+
+    @cached_property
+    def _foot_params(self) -> list[Array]:
+        return self.population.at(self.feet)
+
+    def _solved(self, pivot: int, t: Array, level: Array) -> Array:
+        population, params = self.population, self._foot_params
+        curve, place = population.curve, population.form.random[pivot]
+        rise = level - curve.level(params)
+        bound, rising = curve.solve(curve.names[place], t, np.maximum(rise, 1e-300), params)
+        needed = deviation(
+            population.form.laws[place], population.location[place], population.sd[pivot], bound
+        )
+        margin = (self.feet[pivot] - needed) / max(self.direction[pivot], 1e-150)
+        return np.where(rise > 0, ndtr(margin if rising is True else np.where(rising, margin, -margin)), 1.0)
 
     def _gap(self, t: Array, level: Array, params: list[Array]) -> Array:
         curve = self.population.curve

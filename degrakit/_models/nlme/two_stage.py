@@ -17,6 +17,7 @@ from ..._numerics import Array
 from ..._numerics.grouped import Solution, minimise
 from ..._numerics.least_squares import grams, inverses, log_determinants, positive_part, steady_inverse, times
 from ..._panel import Panel
+from .laws import GAUSSIAN, log_pdf
 from .population import Form, Population
 from .start import Estimate, first_guess, through_last_readings
 
@@ -140,7 +141,8 @@ class Stages:
         """(n, k, k) H: the share of a unit's true deviation that its fit shows."""
         self.counts = reading_counts(self.form, panel)
         self.n_readings = int(self.counts.sum())
-        self.freedom = max(self.n_readings - np.einsum("nkk->", self.kept) - (grams.shape[1] - k - 1), 0.5)
+        self._n_common = grams.shape[1] - k - 1
+        self.freedom = max(self.n_readings - np.einsum("nkk->", self.kept) - self._n_common, 0.5)
         self.noise = max(float(grams[:, -1, -1].sum() / self.freedom), LEAST_NOISE)
         """The variance of a reading about its unit's path."""
         self.bessel = n / max(n - 1 - len(self.beta) / max(k, 1), 0.5)
@@ -207,8 +209,7 @@ class Stages:
         form, (n, k) = self.form.working, self.own.shape
         if self.estimate.ridge is None:
             return form.flat_dual / n
-        kept = self.kept.reshape(n, k * k)
-        shrinkage = (kept.T @ kept).reshape(k, k, k, k).swapaxes(1, 2).reshape(k * k, k * k)
+        shrinkage = _kronecker_sum(self.kept.reshape(n, k * k), k)
         return np.linalg.pinv(form.flat_dual @ shrinkage @ form.flat_basis.T, 1e-10) @ form.flat_dual
 
     @cached_property
@@ -223,7 +224,17 @@ class Stages:
 
     @cached_property
     def population(self) -> Population:
-        return Population(self.form.working, self.estimate.location, self.spread).matched(self.form)
+        return self._working.matched(self.form)
+
+    @cached_property
+    def _working(self) -> Population:
+        return Population(self.form.working, self.estimate.location, self.spread)
+
+    @cached_property
+    def own_sd(self) -> Array:
+        """(k,) The standard deviation of each effect, free of any structure or law."""
+        excess = (self.scatter - self.errors.sum(axis=0)).diagonal()
+        return np.sqrt(np.maximum(excess, 0.0) / (np.einsum("nkk->nk", self.kept) ** 2).sum(axis=0))
 
     @cached_property
     def excess(self) -> Array:
@@ -236,7 +247,7 @@ class Stages:
     def deviance(self) -> float:
         """−2 times the log-likelihood, less a constant, with each path linearised at its unit's fit."""
         k = len(self.ridge)
-        root = Population(self.form.working, self.estimate.location, self.spread).root
+        root = self._working.root
         products, score = self.grams[:, :k, :k], self.grams[:, :k, -1]
         pull = score + times(products, self.own)
         inner = root.T @ products @ root / self.noise + np.eye(k)
@@ -244,7 +255,22 @@ class Stages:
         gap = self.own - mode @ root.T
         squares = self.grams[:, -1, -1].sum() + np.sum(gap * (2 * score + times(products, gap)))
         total = self.n_readings * np.log(self.noise) + squares / self.noise + np.sum(mode**2)
-        return float(np.nan_to_num(total + log_determinants(inner).sum(), nan=np.inf, posinf=np.inf))
+        total += log_determinants(inner).sum() - 2 * self._gain_of_laws()
+        return float(total) if np.isfinite(total) else np.inf
+
+    def _gain_of_laws(self) -> float:
+        """How much likelier the fits are under their gamma, Weibull or exponential laws than under normal ones."""
+        gain, working = 0.0, self._working
+        for row, j in enumerate(self.form.random):
+            if self.form.laws[j] not in GAUSSIAN and working.sd[row] > 0:
+                fits, errors = working.location[j] + self.own[:, row], np.sqrt(self.errors[:, row, row])
+                law = (self.form.laws[j], self.population.location[j], self.population.sd[row])
+                normal = ("normal", working.location[j], working.sd[row])
+                inside = np.maximum(fits, errors / 2)
+                gain += np.sum(
+                    log_pdf(*law, inside) - log_pdf(*normal, inside) - (np.minimum(fits, 0) / errors) ** 2 / 2
+                )
+        return gain
 
     @cached_property
     def columns(self) -> list[Array]:
@@ -255,71 +281,85 @@ class Stages:
 
     def covariance(self) -> Array:
         """The covariance of the population's vector, beta and the noise variance, in that order."""
-        form, (n, k) = self.form, self.own.shape
-        q, n_names = self.grams.shape[1] - k - 1, len(form.laws)
-        # The estimating equations are Σ X′r = 0 for what is common, Σ w = 0 for the means, and the moments.
-        size = q + k + len(self.moment_map) + 1
-        moments, slope, meat = slice(q + k, -1), np.eye(size), np.zeros((size, size))
+        if self.form.working is not self.form:  # the fourth moments of a skewed law come from the units
+            influence = self.influence()
+            return influence.T @ influence
+        (n, k), q = self.own.shape, self._n_common
+        means, moments = slice(q, q + k), slice(q + k, -1)
         shown = self.kept @ self.spread
         varied = (shown @ self.kept.swapaxes(1, 2) + self.errors).reshape(n, k * k)
-        slope[q : q + k, q : q + k] = self.kept.sum(axis=0)
-        slope[moments, -1] = self.moment_map @ self.errors.sum(axis=0).ravel() / self.noise
-        meat[q : q + k, q : q + k] = varied.sum(axis=0).reshape(k, k)
-        fourth = (varied.T @ varied).reshape(k, k, k, k).swapaxes(1, 2).reshape(k * k, k * k)
-        meat[moments, moments] = 2 * self.bessel * self.moment_map @ fourth @ self.moment_map.T
-        if q:
-            self._add_common(slope, meat, shown)
-        if form.working is not form:  # a skewed law has other fourth moments, so the units' own are used
-            squares = (self.own[:, :, None] * self.own[:, None, :] - self.errors).reshape(n, k * k)
-            scores = np.hstack([self.own, (squares - squares.mean(axis=0)) @ self.moment_map.T * self.bessel])
-            meat[q : q + k, moments], meat[moments, q : q + k] = (
-                (cross := scores[:, :k].T @ scores[:, k:]),
-                cross.T,
-            )
-            meat[moments, moments] = scores[:, k:].T @ scores[:, k:]
-            meat = positive_part(meat, lambda: np.diag(meat.diagonal() + 1e-300))
-        meat[-1, -1] = 2 * self.noise**2 / self.freedom
-        bread = np.linalg.inv(slope)
-        covariance = bread @ meat @ bread.T
-        if q:
-            places = [*form.common, *range(size - 1 - len(self.beta), size - 1), *form.random]
-            order = np.argsort([*places, *range(n_names, size - 1 - len(self.beta)), size - 1])
-            covariance = covariance[order][:, order]
-        return covariance if form.working is form else self._for_own_laws(covariance)
-
-    def _add_common(self, slope: Array, meat: Array, shown: Array) -> None:
-        """The rows and columns of the common parameters and beta."""
-        n, k = self.own.shape
-        q = self.grams.shape[1] - k - 1
-        cross, scores = self.grams[:, :k, k:-1], self.grams[:, k:-1, -1]
-        follow = self.inverse @ cross  # how a unit's fit moves against the common parameters
-        drawn = self.ridge @ follow
-        flat_follow, flat_drawn = follow.reshape(n * k, q), drawn.reshape(n * k, q)
-        total = self.grams[:, k:-1, k:-1].sum(axis=0)
-        within = total - cross.reshape(n * k, q).T @ flat_follow + np.diag(1e-14 * total.diagonal() + 1e-30)
-        slope[:q, :q], slope[:q, q : q + k], slope[q : q + k, :q] = (
-            within,
-            drawn.sum(axis=0).T,
-            follow.sum(axis=0),
+        meat = np.zeros(self._bread.shape)
+        meat[means, means] = varied.sum(axis=0).reshape(k, k)
+        meat[moments, moments] = (
+            2 * self.bessel * self.moment_map @ _kronecker_sum(varied, k) @ self.moment_map.T
         )
-        turned = (self.own.T @ follow.reshape(n, k * q)).reshape(k * k, q)
-        slope[q + k : -1, :q] = 2 * self.bessel * self.moment_map @ turned
-        model = self.noise * (within - flat_follow.T @ flat_drawn) + flat_drawn.T @ (
-            self.spread @ drawn
-        ).reshape(n * k, q)
-        # Errors that run on within a unit make the units' scores vary more than the model says.
-        beyond = positive_part(scores.T @ scores * self.bessel - model, lambda: within * self.noise)
-        meat[:q, :q] = model + beyond
-        meat[q : q + k, :q] = ((self.noise * self.inverse + shown) @ drawn).sum(axis=0)
-        meat[:q, q : q + k] = meat[q : q + k, :q].T
+        meat[-1, -1] = 2 * self.noise**2 / self.freedom
+        if q:
+            follow, within = self._follow
+            drawn, scores = self.ridge @ follow, self.grams[:, k:-1, -1]
+            model = self.noise * within + _inner(drawn, self.spread @ drawn - self.noise * follow)
+            # Errors that run on within a unit make the units' scores vary more than the model says.
+            beyond = positive_part(scores.T @ scores * self.bessel - model, lambda: within * self.noise)
+            meat[:q, :q] = model + beyond
+            meat[means, :q] = ((self.noise * self.inverse + shown) @ drawn).sum(axis=0)
+            meat[:q, means] = meat[means, :q].T
+        return self._bread @ meat @ self._bread.T
 
-    def _for_own_laws(self, covariance: Array) -> Array:
-        """From means and covariances to the parameters of gamma, Weibull and exponential laws."""
-        working = Population(self.form.working, self.estimate.location, self.spread)
-        vector, base, extra = working.vector, self.population.vector, len(self.beta) + 1
-        slopes = np.zeros((len(base) + extra, len(covariance)))
-        slopes[-extra:, -extra:] = np.eye(extra)
-        for j, step in enumerate(1e-5 * np.sqrt(np.maximum(covariance.diagonal()[:-extra], 0)) + 1e-12):
-            moved = working.moved(vector + step * np.eye(len(vector))[j]).matched(self.form)
-            slopes[:-extra, j] = (moved.vector - base) / step
-        return slopes @ covariance @ slopes.T
+    def influence(self) -> Array:
+        """(n_units, size) Each unit's pull on the estimates, in the order of ``covariance``."""
+        n, k = self.own.shape
+        squares = (self.own[:, :, None] * self.own[:, None, :] - self.errors).reshape(n, k * k)
+        misfit = self.grams[:, -1, -1] - self.noise * (self.counts - np.einsum("nkk->n", self.kept))
+        scores = np.column_stack(
+            [self.grams[:, k:-1, -1], self.own, squares @ self.moment_map.T, misfit / self.freedom]
+        )
+        influence = (scores - scores.mean(axis=0)) @ self._bread.T * np.sqrt(self.bessel)
+        if self.form.working is self.form:
+            return influence
+        # From means and covariances to the parameters of gamma, Weibull and exponential laws.
+        vector, size = self._working.vector, len(self._working.vector)
+        steps = 1e-5 * np.sqrt((influence[:, :size] ** 2).sum(axis=0)) + 1e-12
+        moved = np.array(
+            [self._working.moved(vector + step).matched(self.form).vector for step in np.diag(steps)]
+        )
+        return np.hstack(
+            [influence[:, :size] / steps @ (moved - self.population.vector), influence[:, size:]]
+        )
+
+    @cached_property
+    def _follow(self) -> tuple[Array, Array]:
+        """How each unit's fit moves against the common parameters, and what is left to estimate those from."""
+        k = len(self.ridge)
+        cross, total = self.grams[:, :k, k:-1], self.grams[:, k:-1, k:-1].sum(axis=0)
+        follow = self.inverse @ cross
+        return follow, total - _inner(cross, follow) + np.diag(1e-14 * total.diagonal() + 1e-30)
+
+    @cached_property
+    def _bread(self) -> Array:
+        """From the estimating equations (Σ X′r = 0, Σ w = 0, the moments, the noise) to the estimates."""
+        form, (n, k), q = self.form, self.own.shape, self._n_common
+        size, means, moments = q + k + len(self.moment_map) + 1, slice(q, q + k), slice(q + k, -1)
+        slope = np.eye(size)
+        slope[means, means] = self.kept.sum(axis=0)
+        slope[moments, -1] = self.moment_map @ self.errors.sum(axis=0).ravel() / self.noise
+        if not q:
+            return np.linalg.inv(slope)
+        follow, slope[:q, :q] = self._follow
+        slope[means, :q] = follow.sum(axis=0)
+        slope[:q, means] = slope[means, :q].T @ self.ridge
+        turned = (self.own.T @ follow.reshape(n, k * q)).reshape(k * k, q)
+        slope[moments, :q] = 2 * self.bessel * self.moment_map @ turned
+        last = size - 1 - len(self.beta)
+        places = [*form.common, *range(last, size - 1), *form.random, *range(len(form.laws), last), size - 1]
+        return np.linalg.inv(slope)[np.argsort(places)]
+
+
+def _inner(left: Array, right: Array) -> Array:
+    """Σ leftᵢ′·rightᵢ over two stacks of matrices."""
+    rows, columns = left.shape[0] * left.shape[1], left.shape[2]
+    return left.reshape(rows, columns).T @ right.reshape(rows, columns)
+
+
+def _kronecker_sum(flat: Array, k: int) -> Array:
+    """Σ Uᵢ ⊗ Uᵢ over a stack of flattened (k, k) matrices."""
+    return (flat.T @ flat).reshape(k, k, k, k).swapaxes(1, 2).reshape(k * k, k * k)

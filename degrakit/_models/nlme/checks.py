@@ -1,0 +1,47 @@
+"""Checks of a fitted spread against the units' own fits."""
+
+import numpy as np
+
+from .laws import GAUSSIAN, moments
+from .population import Population
+from .two_stage import Stages
+
+_LEAST_RATIO = 1.25  # two standard deviations closer than this agree, however many units there are
+
+
+def review_spread(stages: Stages, population: Population) -> list[str]:
+    """A sentence for each effect whose spread the readings do not show, or show to be other than fitted."""
+    form, n, concerns = stages.form, len(stages.own), []
+    for row, (name, law) in enumerate(form.effects.items()):
+        location, sd = population.location[form.random[row]], population.sd[row]
+        fitted = sd if law in GAUSSIAN else moments(law, location, sd)[1]
+        own, error = stages.own_sd[row], np.sqrt(stages.errors[:, row, row].mean())
+        # Both variances are compared as the fits would show them, estimation error included.
+        shown = np.sqrt(np.mean(stages.kept[:, row, row] ** 2))
+        ratio = np.hypot(fitted * shown, error) / np.hypot(own * shown, error)
+        allowed = max(3.3 * np.sqrt((0.5 if law in GAUSSIAN else 2.5) / (n - 1)), np.log(_LEAST_RATIO))
+        if abs(np.log(ratio)) > allowed:
+            compared = f"is {fitted / own:.2g} times that of" if own > 0 else "is not seen in"
+            concerns.append(
+                f"The fitted spread of {name!r} contradicts the units: it {compared} their own fits, so the early "
+                "percentiles are wrong. Use method='two_stage', with covariance='full' and a distribution whose "
+                "spread is free, such as 'lognormal'."
+            )
+        elif stages.excess[row] < 1 and law != "exponential":
+            concerns.append(
+                f"The spread of {name!r} is not identified: the units' own fits differ little more than their errors "
+                "explain. Add readings, or leave it out of effects."
+            )
+    return concerns
+
+
+def review_scatter(pooled: Stages) -> list[str]:
+    """A sentence if the scatter of a destructive test changes along the path (Koenker's test)."""
+    residual = pooled.columns[-1]
+    correlation = np.corrcoef(residual**2, pooled.panel.value - residual)[0, 1]
+    if not abs(correlation) * np.sqrt(len(residual)) > 3:
+        return []
+    return [
+        "The scatter changes as units degrade, so they differ in more than their level. "
+        "Use NLMEMaximumLikelihood with a random rate, or another response."
+    ]
