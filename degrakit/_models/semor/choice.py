@@ -64,12 +64,14 @@ def _choose(
     counts = _knot_counts(problem) if n_knots is None else [n_knots]
     first = max(sum(count <= start.n_knots for count in counts) - 1, 0)
     best = solve(problem, counts[first], rough, start)
+    probe, patience = rough, _PATIENCE
     if hint is not None:
         # Every rival is then so near that the linear model can judge it without a step.
-        rough, limits = replace(limits, tol=1.0), replace(limits, tol=max(limits.tol, _ROUGH_END * rough.tol))
-    best = _best_knots(best, counts, rough, _PATIENCE if hint is None else 1)
+        probe, patience = replace(limits, tol=1.0), 1
+        limits = replace(limits, tol=max(limits.tol, _ROUGH_END * rough.tol))
+    best = _best_knots(best, counts, probe, rough, patience)
     if other is not None:
-        rival = solve(other, best.point.n_knots, rough, best.point)
+        rival = solve(other, best.point.n_knots, probe, best.point)
         common, free = (best, rival) if other.random_level else (rival, best)
         best = free if _levels_differ(common, free) else common
     return resume(best, limits)
@@ -81,21 +83,23 @@ def _knot_counts(problem: Problem) -> list[int]:
     return [0, *(count for count in KNOT_COUNTS[1:] if count < most and _shortfall(problem, 2 * count) <= 0)]
 
 
-def _best_knots(start: Solution, counts: list[int], limits: Limits, patience: int) -> Solution:
+def _best_knots(start: Solution, counts: list[int], probe: Limits, rough: Limits, patience: int) -> Solution:
     """Walk down the counts while that gains, or else up them until ``patience`` in a row have not."""
     problem, first = start.point.problem, counts.index(start.point.n_knots)
     best = latest = start
     for count in reversed(counts[:first]):
-        plain = solve(problem, count, limits, best.point)
+        plain = solve(problem, count, probe, best.point)
         if _earns_its_knots(best, plain):
             break
-        best = plain
+        best = resume(plain, rough)
     if best is not latest:
         return best
     misses = 0
     for count in counts[first + 1 :]:
-        latest = solve(problem, count, limits, latest.point)
-        best, misses = (latest, 0) if _earns_its_knots(latest, best) else (best, misses + 1)
+        latest, misses = solve(problem, count, probe, latest.point), misses + 1
+        if _earns_its_knots(latest, best):
+            best = latest = resume(latest, rough)
+            misses = 0
         if misses == patience:
             break
     return best

@@ -135,6 +135,11 @@ class SemorFit(Fit):
                 "Noise explains most of the spread of the frailties, so early failures are overstated. "
                 "Use NLMEMaximumLikelihood or WienerRE, which tell the two apart."
             )
+        if len(self.beta) and self.n_knots > 2 and not point.problem.centred_stress.any(axis=0).all():
+            doubts.append(
+                "All units start at one stress, and a curve with this many knots can mimic its later steps, so the "
+                "effect of stress is less sure than its interval says. Set n_knots to 2 or less, or use a parametric path."
+            )
         return doubts
 
     def _point(self, panel: Panel) -> Point:

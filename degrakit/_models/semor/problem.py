@@ -63,6 +63,12 @@ class Problem:
         return panel.stress[panel.first + (panel.time[panel.first] == 0)]
 
     @cached_property
+    def centred_stress(self) -> Array:
+        """The opening stresses less their mean; exactly 0 in a term that all units share."""
+        stress = self.opening_stress
+        return (stress - stress.mean(axis=0)) * (np.ptp(stress, axis=0) > 0)
+
+    @cached_property
     def opening_variance(self) -> float:
         """The variance of the units' first informative readings."""
         panel = self.panel
@@ -225,7 +231,6 @@ def between_units(point: Point) -> tuple[Array, float]:
 
     That equation holds the mean frailty at 1 at every stress. It alone sets beta under constant stress.
     """
-    stress = point.problem.opening_stress
-    centred = stress - stress.mean(axis=0)
-    centred[:, np.ptp(stress, axis=0) == 0] = 0.0
-    return centred, point.noise_variance / max(float(point.frailties.var()), LEAST_VARIANCE)
+    return point.problem.centred_stress, point.noise_variance / max(
+        float(point.frailties.var()), LEAST_VARIANCE
+    )

@@ -10,13 +10,15 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import brentq, nnls
 
 from ..._numerics import Array
+from ..._numerics.ispline import peak_slopes
 from .curve import Curve, knot_shares
 from .problem import Normal, Point, Problem, between_units, normal_equations
 
 _FLATTEST = 1e-3  # the default bound on the slope, as a share of the average slope
 _KNOT_SLACK = 0.01  # the knots follow the range of ages once it has moved by this share; later by more
-_SETTLING = 20  # iterations after which the knots and the ridge stay as they are
+_SETTLING = 20  # iterations after which the ridge stays as it is
 _DAMPING = 1e-10
+_INERTIA = 1e-6  # of each I-spline coefficient, in readings
 _HALVINGS = 14
 _ENOUGH = 0.5  # of the promised fall in cost; with less, a shorter step is tried too
 _NEGLIGIBLE = 1e-3  # noise variances: a fit that has crawled to within this of the least squares is done
@@ -64,7 +66,7 @@ class Solution(NamedTuple):
 
 def solve(problem: Problem, n_knots: int, limits: Limits, start: Point) -> Solution:
     """Fit from a point for the same readings, which may have other knots, or differ in having levels."""
-    point = _settle(start, problem, n_knots, limits, _KNOT_SLACK)
+    point = _settle(start, problem, n_knots, limits, 0)
     return resume(Solution(point, _direction(point, limits), 1, False), limits)
 
 
@@ -80,8 +82,7 @@ def resume(solution: Solution, limits: Limits) -> Solution:
         if better is None:
             held = any(side.any() for side in limits.at_bounds(point.frailties))
             return Solution(point, step, n_iter, held or step.gain < 0.1 * point.noise_variance)
-        slack = _KNOT_SLACK * max(1, n_iter / 3)
-        point = _settle(better, point.problem, point.n_knots, limits, slack) if n_iter < _SETTLING else better
+        point = _settle(better, point.problem, point.n_knots, limits, n_iter)
         step, n_iter = _direction(point, limits), n_iter + 1
     return Solution(point, step, n_iter, bool(np.isfinite(step.gain)))
 
@@ -112,7 +113,7 @@ def _straight_start(problem: Problem) -> tuple[Curve, Array, Array]:
     stress = problem.opening_stress
     beta = np.zeros(stress.shape[1])
     if len(beta):
-        beta = np.linalg.lstsq(stress - stress.mean(axis=0), np.log(rates / typical), rcond=1e-8)[0]
+        beta = np.linalg.lstsq(problem.centred_stress, np.log(rates / typical), rcond=1e-8)[0]
         rates = rates * np.exp(-stress @ beta)
     slope = rates.mean()
     height = 0.0 if panel.known_start else np.mean(panel.value - rates[panel.unit] * panel.clock(beta)[0])
@@ -127,18 +128,18 @@ def _frailties_on(problem: Problem, curve: Curve, beta: Array) -> Array:
     return np.maximum(panel.sum(weights * age) / panel.sum(weights * clock), 0.05)
 
 
-def _settle(point: Point, problem: Problem, n_knots: int, limits: Limits, slack: float) -> Point:
+def _settle(point: Point, problem: Problem, n_knots: int, limits: Limits, n_iter: int) -> Point:
     """Spread the knots over the ages, and match the ridge to the noise, if either has drifted."""
     curve, ridge, known_start = point.curve, 0.0, problem.panel.known_start
     low, high = 0.0 if known_start else float(point.age.min()), float(point.age.max())
     drift = abs(curve.knots[0] - low) + abs(curve.knots[-1] - high)
-    if len(curve.knots) != n_knots + 2 or drift > slack * (high - low):
+    if len(curve.knots) != n_knots + 2 or drift > _KNOT_SLACK * max(1, n_iter / 3) * (high - low):
         shares = knot_shares(problem.distinct(point.clock) if len(point.beta) else problem.times, n_knots)
         curve = curve.on(low + max(high - low, 1e-6 * high) * shares, _least_slope(point, limits))
     if problem.random_level:
         # The first readings vary at least as much as the levels do, so this ridge errs on the weak side.
         wanted = max(point.noise_variance / max(problem.opening_variance, point.noise_variance), 1e-6)
-        ridge = point.ridge if 0.8 < point.ridge / wanted < 1.25 else wanted
+        ridge = point.ridge if n_iter >= _SETTLING or 0.8 < point.ridge / wanted < 1.25 else wanted
     if curve is point.curve and ridge == point.ridge:
         return point
     return Point(problem, curve, point.beta, point.frailties, ridge)
@@ -183,6 +184,9 @@ def _constrained_step(
         stiffness = weight * (centred.T * point.frailties) @ centred
         matrix[columns, columns] += stiffness
         score[columns] += pull
+    # A coefficient that hardly any reading bears on stays where it is.
+    slopes = np.arange(columns.stop, len(score))
+    matrix[slopes, slopes] += _INERTIA / peak_slopes(point.curve.knots) ** 2
     shared = _bounded_solve(matrix, score, np.minimum(_least_slope(point, limits) - point.curve.slopes, 0.0))
     gain = float(alone @ normal.own_scores + shared @ (2 * score - matrix @ shared))
     change = shared[columns]

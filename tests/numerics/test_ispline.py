@@ -1,0 +1,75 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from degrakit._numerics.ispline import Pieces, ispline_basis, peak_slopes, slope_basis
+
+KNOTS = st.builds(
+    lambda start, widths: start + np.cumsum([0.0, *widths]),
+    st.floats(-3, 3),
+    st.lists(st.floats(0.01, 5), min_size=1, max_size=10),
+)
+
+
+@st.composite
+def curves(draw):
+    knots = draw(KNOTS)
+    return knots, np.array(draw(st.lists(st.floats(1e-2, 1e2), min_size=len(knots), max_size=len(knots))))
+
+
+def around(knots):
+    return np.union1d(np.linspace(knots[0] - 1, knots[-1] + 1, 200), knots)
+
+
+def printed(t, first, middle, last):
+    """The formula in section 2.1 of Bhuyan & Sengupta (2016)."""
+    if t < first:
+        return 0.0
+    if t < middle:
+        return (t - first) ** 2 / ((last - first) * (middle - first))
+    if t < last:
+        return 1 - (last - t) ** 2 / ((last - first) * (last - middle))
+    return 1.0
+
+
+@given(KNOTS)
+def test_each_function_rises_from_0_to_1(knots):
+    basis = ispline_basis(around(knots), knots)
+    assert_allclose(basis[0], 0, atol=1e-12)
+    assert_allclose(basis[-1], 1)
+    assert np.diff(basis, axis=0).min() > -1e-12
+
+
+@given(KNOTS)
+def test_functions_equal_the_papers_formula(knots):
+    x, doubled = around(knots), [knots[0], *knots, knots[-1]]
+    expected = np.array([[printed(t, *doubled[j : j + 3]) for j in range(len(knots))] for t in x])
+    assert_allclose(ispline_basis(x, knots), expected, atol=1e-10)
+    inside = (x >= knots[0]) & (x <= knots[-1])
+    assert_allclose(slope_basis(x[inside], knots).T * peak_slopes(knots), expected[inside], atol=1e-10)
+
+
+@given(KNOTS)
+def test_slopes_of_the_functions(knots):
+    x = np.concatenate([knots[:1] - 1, (2 * knots[1:] + knots[:-1]) / 3, knots[-1:] + 1])
+    differences = (ispline_basis(x + 1e-4, knots) - ispline_basis(x - 1e-4, knots)) / 2e-4
+    assert_allclose(ispline_basis(x, knots, 1), differences, atol=1e-8)
+    assert_allclose(ispline_basis(knots, knots, 1), np.diag(peak_slopes(knots)), atol=1e-9)
+
+
+@given(curves())
+def test_pieces_are_the_spline_and_straight_outside_it(curve):
+    knots, slopes = curve
+    x = around(knots)
+    value, slope = Pieces(knots, slopes, 2.0)(x)
+    outside = slopes[0] * np.minimum(x - knots[0], 0) + slopes[-1] * np.maximum(x - knots[-1], 0)
+    assert_allclose(value, 2 + ispline_basis(x, knots) @ (slopes / peak_slopes(knots)) + outside, atol=1e-8)
+    assert_allclose(value, 2 + slopes @ slope_basis(x, knots), atol=1e-8)
+    assert_allclose(slope, np.interp(x, knots, slopes), rtol=1e-8)
+
+
+@given(curves())
+def test_pieces_invert(curve):
+    pieces, x = Pieces(*curve), around(curve[0])
+    assert_allclose(pieces.inverse(pieces(x)[0]), x, atol=1e-8)
