@@ -16,7 +16,7 @@ from ..diagnostics._simulation import time_groups
 from ..diagnostics._subject import layers
 from ..exceptions import DataError
 from ._scene import Scene, describe
-from ._style import FIT, INK, LIMIT, PALETTE, band, dots, legend, open_axes, padded, plain
+from ._style import FIT, INK, LIMIT, PALETTE, band, dots, legend, listed, open_axes, padded, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -101,7 +101,7 @@ def _against_normal(ax: Axes, z: Array) -> None:
     expected = ndtri((rank - 0.375) / (n + 0.25))
     dots(ax, expected, z[rank - 1], alpha=0.8, zorder=3)
     ax.plot(expected[[0, -1]], expected[[0, -1]], color=FIT, linewidth=1.3, label="Standard normal")
-    band(ax, expected, *(ndtri(betaincinv(rank, n + 1 - rank, p)) for p in (0.025, 0.975)), "95% pointwise")
+    band(ax, expected, ndtri(betaincinv(rank, n + 1 - rank, [[0.025], [0.975]])), "95% pointwise")
     legend(ax, loc="upper left")
 
 
@@ -146,7 +146,11 @@ def plot_knots(search: Any, *, ax: Axes | None = None) -> Axes:
             "capsize": 2.5,
         }
         ax.errorbar(
-            line["count"], line["score"], line["error"], label=name or "Mean ± standard error", **style
+            line["count"],
+            line["score"],
+            line["error"],
+            label=listed(name) or "Mean ± standard error",
+            **style,
         )
     count, score = table.iloc[best][["count", "score"]]
     ax.axhline(score, color=INK, linewidth=0.7, linestyle=":")

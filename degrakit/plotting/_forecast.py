@@ -70,10 +70,10 @@ def plot_forecast(
     if latest > 0:
         _draw_fan(ax, scene, panel, stress, p)
         _draw_life(ax, scene, condition, now + waits, until)
-        title += f"{_wait(median)} left ({_wait(soonest)} to {_wait(latest)})"
+        title += f"{_wait(median)} left\n({_wait(soonest)} to {_wait(latest)})"
         reached = panel.clock(scene.fit.beta)[0][-1] / np.exp(stress @ scene.fit.beta) * scene.time_scale
         untested = scene.tested_until(stress) - (reached if scene.scales_time else now)
-        shade(ax, (now + max(untested, 0.0), until))
+        shade(ax, now + max(untested, 0.0))
     else:
         title += "already failed"
     return legend(ax, "\n".join(filter(None, [title, scene.caption(at)])))

@@ -14,8 +14,22 @@ from .._models.life import Condition
 from .._models.validation import check_number, check_option
 from .._numerics import Array
 from ..diagnostics._crossings import crossings_at, survival_curve
-from ._scene import Scene
-from ._style import DASHES, FIT, INK, PALETTE, band, dots, legend, log_ticks, open_axes, percent, plain, shade
+from ._scene import Scene, check_confidence
+from ._style import (
+    DASHES,
+    FIT,
+    INK,
+    PALETTE,
+    band,
+    dots,
+    legend,
+    listed,
+    log_ticks,
+    open_axes,
+    percent,
+    plain,
+    shade,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,6 +60,7 @@ def plot_reliability(
     The band is that of ``reliability_interval``, so pass a ``Bootstrap`` for limits to rely on. By default the
     time axis runs until nearly all units have failed. The arguments are those of :func:`plot_paths`.
     """
+    check_confidence(confidence)
     scene = Scene(model, X, y)
     condition = scene.condition(threshold, scene.stress(at))
     until = _horizon(scene, condition) if until is None else until
@@ -88,7 +103,12 @@ def plot_comparison(
     for name, (scene, condition), color, dash in zip(names, pairs, cycle(PALETTE), cycle(DASHES[:3])):
         t = _times(scene, condition, until, _POINTS)
         ax.plot(
-            t, scene.reliability(condition, t), color=color, linestyle=dash, linewidth=1.8, label=plain(name)
+            t,
+            scene.reliability(condition, t),
+            color=color,
+            linestyle=dash,
+            linewidth=1.8,
+            label=listed(plain(name)),
         )
     tested = min(scene.tested_until(condition.stress) for scene, condition in pairs)
     _finish_reliability(ax, *pairs[0], until, tested)
@@ -112,6 +132,7 @@ def plot_probability(
     stand at the middle of their Kaplan–Meier steps. The other arguments are those of :func:`plot_reliability`.
     """
     check_option("paper", paper, _PAPERS)
+    check_confidence(confidence)
     scene = Scene(model, X, y)
     condition = scene.condition(threshold, scene.stress(at))
     observed = survival_curve(crossings_at(scene, condition))["reliability"]
@@ -136,7 +157,7 @@ def plot_probability(
         _draw_limits(ax, scene, condition, np.geomspace(start, end, 32), confidence, failed=True)
     if len(seen):
         dots(ax, seen.index.to_numpy(), seen.to_numpy(), _observed_label(scene, "Observed"), INK, zorder=4)
-    shade(ax, (scene.tested_until(condition.stress), end))
+    shade(ax, scene.tested_until(condition.stress))
     return legend(ax, scene.caption(at), "upper left")
 
 
@@ -164,7 +185,7 @@ def _draw_limits(
     limits = scene.reliability_limits(condition, t, confidence)[["lower", "upper"]].dropna()
     t, fine = limits.index.to_numpy(), np.union1d(t, np.linspace(t[0], t[-1], _POINTS))
     smooth = ndtr(PchipInterpolator(t, ndtri(np.clip(limits.to_numpy(), 1e-9, 1 - 1e-9)))(fine).T)
-    band(ax, fine, *(1 - smooth if failed else smooth), f"{percent(confidence)} confidence")
+    band(ax, fine, 1 - smooth if failed else smooth, f"{percent(confidence)} confidence")
 
 
 def _finish_reliability(ax: Axes, scene: Scene, condition: Condition, until: float, tested: float) -> None:
@@ -183,7 +204,7 @@ def _finish_reliability(ax: Axes, scene: Scene, condition: Condition, until: flo
         )
         _mark_survivors(ax, curve)
     ax.set(xlim=(0, until), ylim=(-0.02, 1.02))
-    shade(ax, (tested, until))
+    shade(ax, tested)
 
 
 def _mark_survivors(ax: Axes, curve: pd.DataFrame) -> None:

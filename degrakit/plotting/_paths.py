@@ -88,7 +88,7 @@ def plot_paths(
     curve = np.clip(curve, *padded(readings, level, share=0.08 if len(level) else 1.0))
     ax.set(xlim=(-0.012 * until, until), ylim=padded(readings, level, curve, share=0.04))
     if until > 1.03 * tested:
-        shade(ax, (tested, until))
+        shade(ax, tested)
     return legend(ax, scene.caption(at))
 
 
@@ -110,7 +110,7 @@ def _draw_population(
         ends = np.quantile(draws, [tail, 1 - tail], axis=0, method="nearest")
         lower, upper = np.clip(scene.encoding.decode(ends), *padded(mean, share=100))
         color = FIT if color == FIT else DATA
-        band(ax, t, lower, upper, f"{percent(1 - 2 * tail)} of new units", color)
+        band(ax, t, (lower, upper), f"{percent(1 - 2 * tail)} of new units", color)
         ax.plot(t, lower, t, upper, color=color, linewidth=0.6, alpha=0.7, zorder=2.5)
     return mean[np.isfinite(mean)]
 

@@ -15,7 +15,7 @@ from .._numerics import Array
 from .._panel import Panel
 from .._panel.covariates import Covariate, read_condition
 from ..diagnostics._subject import Subject
-from ._style import DATA, HOLLOW, LIMIT, MANY, PALETTE, dots, number, plain
+from ._style import DATA, HOLLOW, LIMIT, MANY, PALETTE, dots, listed, number, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -87,7 +87,7 @@ class Scene(Subject):
         groups = []
         for color, code in zip(colors, np.argsort((ends[0] + ends[1]) @ self.fit.beta), strict=False):
             first, last = (self.covariate_values(end[code]) for end in ends)
-            groups.append(Group(panel.stratum == code, describe(first, last), color))
+            groups.append(Group(panel.stratum == code, listed(describe(first, last)), color))
         return groups
 
     def schedule(self, time: Array, stress: Array, n_units: int = 1) -> Panel:
@@ -145,6 +145,11 @@ class Scene(Subject):
         label = "Threshold" if callable(condition.level) else f"Threshold, {number(level[0], 6)}"
         ax.plot(t, level, color=LIMIT, linestyle=(0, (5, 2)), linewidth=1.3, label=label, zorder=3)
         return level
+
+
+def check_confidence(confidence: float | None) -> None:
+    if confidence is not None:
+        Tails.of(confidence)
 
 
 def value_of(item: Covariate, term: float) -> float:

@@ -17,7 +17,7 @@ from .._numerics import Array
 from .._panel.covariates import Covariate
 from ..diagnostics._crossings import find_crossings
 from ..exceptions import DataError
-from ._scene import Scene, describe, value_of
+from ._scene import Scene, check_confidence, describe, value_of
 from ._style import (
     DASHES,
     FIT,
@@ -71,6 +71,7 @@ def plot_life_stress(
     model, confidence, threshold, ax
         As in :func:`plot_reliability`.
     """
+    check_confidence(confidence)
     scene, fractions = Scene(model), read_fractions(p).ravel()
     if not (len(fractions) and ((fractions > 0) & (fractions < 1)).all()):
         raise ValueError(f"p must hold fractions strictly between 0 and 1; got {p!r}.")
@@ -104,7 +105,8 @@ def plot_life_stress(
     _draw_units(ax, scene, item, terms, use)
     if item.kind != "category":
         low, high = _position(item, np.array([[tested.min()], [tested.max()]]))
-        shade(ax, (-np.inf, low), (high, np.inf))
+        if not tested.min() - 1e-9 <= use.stress[terms][0] <= tested.max() + 1e-9:
+            shade(ax, *((-np.inf, low) if use.stress[terms][0] < tested.min() else (high, np.inf)))
     if not free and np.isfinite(life := scene.lives(use, fractions[0])[0]):
         place = _position(item, use.stress[None, terms])
         label = f"{_name(fractions[0])} in use: {number(life, 3)}"
@@ -198,9 +200,9 @@ def _draw_limits(
     if item.kind == "category":
         ax.vlines(x, *limits.T, color=FIT, alpha=0.3, linewidth=6, label=label)
     elif bounded.all():
-        band(ax, x, *np.exp(CubicSpline(picks, np.log(limits))(np.arange(len(x))).T), label)
+        band(ax, x, np.exp(CubicSpline(picks, np.log(limits))(np.arange(len(x))).T), label)
     else:
-        band(ax, x[picks], *limits.T, label)
+        band(ax, x[picks], limits.T, label)
     ax.dataLim.set(known)
 
 

@@ -22,11 +22,16 @@ _LONGEST_TEXT = 48
 
 
 def plain(text: Any) -> str:
-    """A user's text in a form that matplotlib shows as it is, rather than parsing or hiding it."""
+    """A user's text in a form that matplotlib shows as it is, rather than parsing it as mathematics."""
     shown = "".join(letter if letter.isprintable() else " " for letter in str(text))
     if len(shown) > _LONGEST_TEXT:
         shown = f"{shown[: _LONGEST_TEXT - 17]}…{shown[-16:]}"
-    return (" " if shown.startswith("_") else "") + shown.replace("$", r"\$")
+    return shown.replace("$", r"\$")
+
+
+def listed(label: str) -> str:
+    """A label that a legend will show: it passes over one that begins with an underscore."""
+    return f" {label}" if label.startswith("_") else label
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -77,24 +82,23 @@ def legend(ax: Axes, title: str | None = None, loc: Any = "best") -> Axes:
     return ax
 
 
-def shade(ax: Axes, *spans: tuple[float, float]) -> None:
-    """Mark as extrapolated the parts of the x axis that lie in the spans. Its limits must be set first."""
+def shade(ax: Axes, start: float, end: float = np.inf) -> None:
+    """Mark a span of the x axis as extrapolated, if any of it is in view. The limits must be set first."""
     left, right = sorted(ax.get_xlim())
-    label = "Extrapolated"
-    for start, end in spans:
-        if (start := max(start, left)) < (end := min(end, right)):
-            ax.axvspan(start, end, color=SHADE, linewidth=0, zorder=0, label=label)
-            label = ""
+    if (start := max(start, left)) < (end := min(end, right)):
+        ax.axvspan(start, end, color=SHADE, linewidth=0, zorder=0, label="Extrapolated")
 
 
-def band(ax: Axes, x: Array, lower: Array, upper: Array, label: str = "", color: Any = FIT) -> None:
+def band(ax: Axes, x: Array, limits: Any, label: str = "", color: Any = FIT) -> None:
+    """A tint between a pair of limits."""
+    lower, upper = limits
     ax.fill_between(x, lower, upper, color=color, alpha=0.17, linewidth=0, label=label, zorder=1)
 
 
 def dots(ax: Axes, x: Array, y: Array, label: str = "", color: Any = DATA, **style: Any) -> None:
     """Points that get smaller and fainter as they get more numerous."""
     crowd = max(len(x), 1) / 100
-    look = {
+    look: dict[str, Any] = {
         "marker": "o",
         "markersize": float(np.clip(4.5 * crowd**-0.2, 1.6, 4.5)),
         "markeredgewidth": 0,
