@@ -1,0 +1,5 @@
+"""Fitted models as versioned JSON."""
+
+from .files import load, save
+
+__all__ = ["load", "save"]

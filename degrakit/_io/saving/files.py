@@ -1,0 +1,118 @@
+"""The saved file: a header, a checksum and one model. docs/saving.md describes it."""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..._models.base import DegradationModel
+from ..._models.wrapped import Wrapper, unwrap
+from ..._version import __version__
+from ...exceptions import DataError
+from ..atomic import write_atomically
+from .functions import Functions, WrongFunction
+from .objects import Reader, Writer
+
+FORMAT_VERSION = 1
+MAX_SAVED_BYTES = 1_000_000_000
+
+
+def save(model: Any, path: str | os.PathLike[str]) -> None:
+    """Write a fitted model to a JSON file that every later release can load.
+
+    The file is written whole or not at all. It holds the training readings and their unit ids.
+
+    Parameters
+    ----------
+    model : fitted model, Bootstrap or AutoModel
+        Pipelines and searches hold other people's classes: save the model inside.
+    path : str or path
+        Where to write. A file already there is replaced.
+    """
+    content = Writer(unwrap(model).model._state().encoding.scale.time)(model)
+    header = {"format": "degrakit", "format_version": FORMAT_VERSION, "written_by": __version__}
+    text = json.dumps(header | {"sha256": _checksum(content), "model": content}, separators=(",", ":"))
+    if len(text) >= MAX_SAVED_BYTES:
+        raise DataError(
+            f"The model would take more than the limit of {MAX_SAVED_BYTES:,} bytes. Fit fewer readings or resamples."
+        )
+    write_atomically(path, text + "\n")
+
+
+def load(path: str | os.PathLike[str], *, custom_path: Any = None, threshold: Any = None) -> Any:
+    """Read a model written by :func:`save`. No code from the file is run.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    custom_path : Custom, callable or list of them, default=None
+        The model's ``paths.Custom`` path or its function, if it has one.
+    threshold : callable, default=None
+        The model's threshold, if that is a function of time.
+
+    Returns
+    -------
+    estimator
+        The fitted model, with the results that it had.
+
+    Raises
+    ------
+    DataError
+        If the file is damaged or from a newer release, or a function differs from the one saved.
+    """
+    if threshold is not None and not callable(threshold):
+        raise ValueError(
+            "threshold= is only for a threshold function. To change a level, use set_params after load."
+        )
+    content = _read_content(Path(path).expanduser())
+    paths = (
+        custom_path if isinstance(custom_path, list | tuple) else [] if custom_path is None else [custom_path]
+    )
+    try:
+        model = Reader(Functions(paths, threshold))(content)
+        if not isinstance(model, DegradationModel | Wrapper):
+            raise ValueError("it holds no model")
+        with np.errstate(all="ignore"):
+            unwrap(model).model._state().params  # noqa: B018  (fails now, and not later, on parts that do not fit)
+    except WrongFunction as error:
+        raise DataError(str(error)) from None
+    except Exception as error:  # the checksum is no signature, so the content can still be anything
+        raise _damaged(path, f"its content is not a valid model ({type(error).__name__}: {error})") from error
+    return model
+
+
+def _read_content(path: Path) -> Any:
+    if path.stat().st_size > MAX_SAVED_BYTES:
+        raise DataError(f"{path} is larger than the limit of {MAX_SAVED_BYTES:,} bytes for a saved model.")
+    try:
+        document = json.loads(path.read_bytes())
+        checksum = (
+            _checksum(document["model"]) if isinstance(document, dict) and "model" in document else None
+        )
+    except (ValueError, RecursionError):
+        raise _damaged(path, "it is not complete JSON") from None
+    if not isinstance(document, dict) or document.get("format") != "degrakit":
+        raise DataError(f"{path} is not a saved degrakit model. For a file of readings, use read_panel.")
+    version = document.get("format_version")
+    if type(version) is not int or version < 1:
+        raise _damaged(path, "it has no format version")
+    if version > FORMAT_VERSION:
+        raise DataError(
+            f"{path} has format {version}, and degrakit {__version__} reads up to format {FORMAT_VERSION}. "
+            "Upgrade degrakit."
+        )
+    if checksum is None or document.get("sha256") != checksum:
+        raise _damaged(path, "its content does not match its checksum")
+    return document["model"]
+
+
+def _checksum(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
+
+
+def _damaged(path: Any, reason: str) -> DataError:
+    return DataError(f"{path} is damaged: {reason}. Restore it from a copy, or fit and save the model again.")
