@@ -13,7 +13,7 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from .._inference import Bootstrap
-from .._models.base import DegradationModel
+from .._models import nlme, process, semor
 from .._models.wrapped import unwrap
 from .._report import Findings, Question
 from .._report.families import FAMILIES
@@ -24,6 +24,9 @@ from .arguments import PATHS, TIME_SCALES, UsageError
 from .messages import in_flags
 from .readings import Readings
 
+_CLASSES = {
+    name: getattr(home, name) for home in (process, nlme, semor) for name in FAMILIES if hasattr(home, name)
+}
 _FRACTIONS = (0.01, 0.05, 0.1, 0.5)
 
 
@@ -97,14 +100,14 @@ def analyse(estimator: Any, readings: Readings, options: Namespace, command: str
 
 def _candidates(options: Namespace) -> list[Any]:
     """The models that --model and --shape name; none if the choice is left to AutoModel."""
-    named = list(dict.fromkeys(options.model or ()))
-    if "auto" in named:
-        named = []
+    named = [name for name in dict.fromkeys(options.model or ()) if name != "auto"]
+    if named and "auto" in options.model:
+        raise UsageError("--model auto cannot be joined with other models. Give it alone, or leave it out.")
     if not named and not options.shape:
         return []
-    classes, models = _subclasses(DegradationModel), []
-    for name in named or [name for name in FAMILIES if name in classes]:
-        model = classes[name]()
+    models = []
+    for name in named or _CLASSES:
+        model = _CLASSES[name]()
         if options.shape:
             key = next((key for key in ("path", "time_scale") if hasattr(model, key)), "")
             shapes = {"path": PATHS, "time_scale": TIME_SCALES}.get(key, ())
@@ -120,14 +123,6 @@ def _candidates(options: Namespace) -> list[Any]:
     if not models:
         raise UsageError(f"--censored takes --shape {', '.join(PATHS)}; got {options.shape}.")
     return models
-
-
-def _subclasses(parent: type) -> dict[str, type]:
-    return {
-        name: found
-        for child in parent.__subclasses__()
-        for name, found in ({child.__name__: child} | _subclasses(child)).items()
-    }
 
 
 def _comparison(estimator: Any, at: Any) -> pd.DataFrame | None:

@@ -59,7 +59,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         )
     if options.threshold is None:
         raise UsageError("Give the reading at which a unit has failed, as in --threshold 10.")
-    if options.censored and options.model and options.model != ["NLMEMaximumLikelihood"]:
+    if options.censored and set(options.model or ()) - {"auto", "NLMEMaximumLikelihood"}:
         raise UsageError("--censored needs --model nlme-ml, or no --model.")
     return options
 

@@ -1,0 +1,89 @@
+"""The report."""
+
+import base64
+import math
+import re
+from html.parser import HTMLParser
+from pathlib import Path
+from xml.etree import ElementTree
+
+import matplotlib
+import numpy as np
+import pytest
+
+from degrakit._report import wording
+
+
+class Page(HTMLParser):
+    def __init__(self, path="out.html"):
+        super().__init__()
+        self.tags, self.links, self.parts = set(), [], []
+        self.feed(Path(path).read_text(encoding="utf-8"))
+        self.text = " ".join(" ".join(self.parts).split())
+        self.figures = [
+            ElementTree.fromstring(base64.b64decode(link[26:])) for link in self.links if "svg" in link[:26]
+        ]
+        self.lettering = [text for figure in self.figures for text in figure.itertext()]
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.parts.append(data)
+
+
+def test_the_page_says_what_the_terminal_says_and_stands_alone(quick):
+    with matplotlib.rc_context({"text.usetex": True}):
+        words = ["--model", "gamma", "--resamples", 39, "--reliability-at", 2000, "--title", "Pads"]
+        printed = quick(*words, "--report", "out.html", file="ovens.csv")
+    page = Page()
+    wanted = [
+        line for line in printed.out.splitlines() if re.match(r"  (B\d|Median|2,000|\d\. )|10%|With", line)
+    ]
+    assert len(wanted) == 9
+    assert [line for line in wanted if " ".join(line.split()) not in page.text] == []
+    assert page.text.index("The column 'Temp C' has 2 values") < page.text.index("B10")
+    assert all(
+        part in page.text for part in ("Pads", "39 bootstrap resamples (seed 0)", f"numpy {np.__version__}")
+    )
+    assert len(page.figures) == 4
+    assert {"Time (hours)", "Wear", "B10"} <= set(page.lettering)
+    assert all(link.startswith("data:") for link in page.links)
+    assert not re.search(r"url\(|@import|https?:", page.text)
+
+
+@pytest.mark.parametrize("name", ["<script>alert(1)<script>", "=1+1", "$x^$", "\"'&amp;磨损"])
+def test_names_stay_text(quick, wear, name):
+    wear.loc[8, "Wear"] += 3  # an outlier, whose unit is named in a figure
+    wear["Temp C"] = wear["Temp C"].map({60: f"a{name}", 80: f"b{name}"})
+    columns = {"Hours": f"{name} t", "Wear": f"{name} v", "Temp C": f"{name} c"}
+    wear.replace("U0", name).rename(columns=columns).to_csv(file := f"{name}.csv", index=False)
+    words = ["--unit", 0, "--time", 1, "--value", 2, "--covariate", f"{name} c", "--at", f"{name} c=a{name}"]
+    assert quick(*words, "--report", "out.html", file=file).text
+    page = Page()
+    assert "script" not in page.tags
+    assert all(part in page.text for part in (f"from {file}", f"({name} v)", f"At {name} c = a{name},"))
+    assert len(page.figures) == 4
+    assert {name, f"{name} v", f"Time ({name} t)", f"{name} c"} <= set(page.lettering)
+
+
+@pytest.mark.parametrize(
+    ("value", "digits", "expected"),
+    [
+        (122_449, 3, "122,000"),
+        (0.1, 3, "0.100"),
+        (999.7, 3, "1,000"),
+        (-1.5e-7, 2, "−1.5e−07"),
+        (0, 3, "0"),
+        (math.inf, 3, "∞"),
+        (math.nan, 3, "–"),
+    ],
+)
+def test_figures(value, digits, expected):
+    assert wording.figure(value, digits) == expected
+
+
+def test_a_chance_never_rounds_to_certainty():
+    shown = [wording.chance(p) for p in (0.5, 0.99996, 1.0, 0.0004, 0.0)]
+    assert shown == ["50.0%", "99.9960%", ">99.9999%", "0.040%", "<0.0001%"]
