@@ -11,7 +11,7 @@ from . import Array
 Objective: TypeAlias = Callable[[Array], tuple[Array, Array]]
 """From points, (n_points, p), to their values, (n_points,), and gradients, (n_points, p)."""
 
-NUDGE = 1e-6
+NUDGE = 1e-5
 _REACH = 2.0  # the most that one step changes a variable
 
 
@@ -20,6 +20,8 @@ class Optimum(NamedTuple):
     value: float
     converged: bool
     n_iter: int
+    curvature: Array
+    """Minus the Hessian, as last estimated."""
 
 
 def stencil(x: Array) -> Array:
@@ -55,16 +57,16 @@ def maximize(
     value, gradient, matrix, age = float(values[0]), gradients[0], curvature(gradients), 0
     for count in range(1, max_iter + 1):
         if not np.isfinite(value + matrix.sum()):
-            return Optimum(x, value if np.isfinite(value) else -np.inf, False, count)
+            return Optimum(x, value if np.isfinite(value) else -np.inf, False, count, matrix)
         step, gain, trusted = _newton_step(matrix, gradient, lower - x, upper - x)
         if gain < tol + 1e-15 * abs(value):
-            return Optimum(x, value, True, count)
+            return Optimum(x, value, True, count, matrix)
         if trusted and age == 0:
             if 100 * gain * gain < tol and np.abs(step).max() < 0.01:
                 # Convergence is quadratic, so this last step needs no check.
-                return Optimum(_moved(x, step, lower, upper), value + gain, True, count)
+                return Optimum(_moved(x, step, lower, upper), value + gain, True, count, matrix)
             if value + 2.5 * gain + 0.5 < goal:
-                return Optimum(x, value, True, count)
+                return Optimum(x, value, True, count, matrix)
         for attempt in range(12):
             trial = _moved(x, step * 0.3**attempt, lower, upper)
             values, gradients = objective(trial[None] if costly or attempt else stencil(trial))
@@ -72,7 +74,7 @@ def maximize(
                 break
         else:
             if age == 0:
-                return Optimum(x, value, gain < 1e-3, count)  # what is left is lost in rounding
+                return Optimum(x, value, gain < 1e-3, count, matrix)  # what is left is lost in rounding
             matrix, age = curvature(objective(stencil(x))[1]), 0
             continue
         shift, change = trial - x, gradient - gradients[0]
@@ -88,7 +90,7 @@ def maximize(
             age += 1
         else:
             matrix, age = curvature(gradients if len(values) > 1 else objective(stencil(x))[1]), 0
-    return Optimum(x, value, False, max_iter)
+    return Optimum(x, value, False, max_iter, matrix)
 
 
 def _moved(x: Array, step: Array, lower: Array, upper: Array) -> Array:

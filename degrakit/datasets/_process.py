@@ -68,7 +68,9 @@ def make_wiener(
         The true distribution of the life.
     """
     _check_unsigned(noise=noise)
-    process = Wiener(**_normal_gamma(sigma, theta, delta))
+    if delta != np.inf:
+        check_number("delta", delta, above=0)
+    process = Wiener(**_variances(sigma, theta), kappa=1 / delta)
     rng = make_generator(random_state)
     time, value, life = _simulate(process, _schedule(n_units, times), rate, power, threshold, rng)
     if noise:
@@ -130,8 +132,7 @@ def make_inverse_gaussian(
     rate: float = 10.0,
     power: float = 1.0,
     sigma: float = 0.3,
-    theta: float = 0.2,
-    delta: float = 10.0,
+    theta: float = 0.3,
     leave_on_failure: bool = False,
     random_state: Any = None,
 ) -> tuple[pd.DataFrame, pd.Series, Lifetime]:
@@ -141,15 +142,15 @@ def make_inverse_gaussian(
     ----------
     n_units, times, threshold, rate, power, leave_on_failure, random_state
         As in ``make_wiener``.
-    sigma, theta, delta : float, default=0.3, 0.2 and 10.0
-        The parameters of ``InverseGaussianRE``, with r = δσ².
+    sigma, theta : float, default=0.3
+        The parameters of ``InverseGaussianRE``.
 
     Returns
     -------
     X, y, lifetime
         As in ``make_wiener``.
     """
-    process, rng = InverseGaussian(**_normal_gamma(sigma, theta, delta)), make_generator(random_state)
+    process, rng = InverseGaussian(**_variances(sigma, theta)), make_generator(random_state)
     time, value, life = _simulate(process, _schedule(n_units, times), rate, power, threshold, rng)
     return *as_table(time, value, threshold if leave_on_failure else None), life
 
@@ -160,12 +161,10 @@ def _check_unsigned(**numbers: float) -> None:
             check_number(name, number, above=0)
 
 
-def _normal_gamma(sigma: float, theta: float, delta: float) -> dict[str, Any]:
+def _variances(sigma: float, theta: float) -> dict[str, Any]:
     check_number("sigma", sigma, above=0)
     _check_unsigned(theta=theta)
-    if delta != np.inf:
-        check_number("delta", delta, above=0)
-    return {"diffusion": sigma**2, "drift_variance": theta * sigma**2, "kappa": 1 / delta}
+    return {"diffusion": sigma**2, "drift_variance": theta * sigma**2}
 
 
 def _schedule(n_units: int, times: ArrayLike | None) -> Array:

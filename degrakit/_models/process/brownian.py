@@ -9,7 +9,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import stdtr
+from scipy.special import erfcx, ndtr, stdtr
 
 from ..._numerics import Array
 from ..contract import Parameter
@@ -97,22 +97,27 @@ class Brownian(NamedTuple):
             self.diffusion * size, self.drift_variance / widening * size, self.kappa / gained, 1 + shift
         )
 
-    def parameters(self, size: float, random: bool) -> dict[str, Parameter]:
+    def parameters(self, size: float, free: tuple[str, ...]) -> dict[str, Parameter]:
         """The parameters as Wang (2010) has them, where a value of 1 is ``size``."""
         found = {"sigma": Parameter(np.sqrt(self.diffusion * size), "positive")}
-        if random:
-            delta = 1 / (self.kappa + LEAST_KAPPA)
+        if "drift_variance" in free:
             found["theta"] = Parameter(self.drift_variance / (self.diffusion * size), "positive")
+        if "kappa" in free:
+            delta = 1 / (self.kappa + LEAST_KAPPA)
             found["r"] = Parameter(delta * self.diffusion * size, "inverse")
             found["delta"] = Parameter(delta, "inverse")
         return found
+
+    @property
+    def _mixed(self) -> bool:
+        return bool(self.kappa.any() if isinstance(self.kappa, np.ndarray) else self.kappa)
 
     def variance(self, rise: Array) -> Any:
         return rise * (self.diffusion + self.drift_variance * rise)
 
     def above(self, z: Array) -> Array:
         """The cdf of the standardised change."""
-        return stdtr(2 / (self.kappa + LEAST_KAPPA), z)
+        return stdtr(2 / (self.kappa + LEAST_KAPPA), z) if self._mixed else ndtr(z)
 
     def passage(self, rise: Array, gap: Array) -> Array:
         z, returned = self.crossings(rise, gap)
@@ -128,7 +133,9 @@ class Brownian(NamedTuple):
         z = (mean - gap) / spread
         far = (mean + gap * (1 + 2 * self.drift_variance * rise / self.diffusion)) / spread
         near = kappa * z * z / 2
-        returned = np.exp(-np.log1p(near) / kappa) * _craig(far * far / (2 + 2 * near), kappa)
+        load = far * far / (2 + 2 * near)
+        integral = _craig(load, kappa) if self._mixed else erfcx(np.abs(far) / np.sqrt(2)) / 2
+        returned = np.exp(-np.log1p(near) / kappa) * integral
         if (far < 0).any():
             whole = np.exp(-np.log1p(np.maximum(near - kappa * far * far / 2, 0.0)) / kappa)
             returned = np.where(far < 0, whole - returned, returned)

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from scipy.special import fdtrc
 
 from ..._numerics import Array
 from ..._panel import Panel, Scale
@@ -31,6 +32,11 @@ class ProcessFit(Fit):
     """What stress multiplies: "time", "mean" or "scale"."""
     start: tuple[float, float] | None = None
     """The mean and variance of the level at time 0, unless that is known."""
+    pivot: float = 0.0
+    """The accelerated time up to which all units follow the mean path, and from which they fan out.
+
+    It is past 0 only if readings begin late and are closer together than a fan from time 0 would leave them.
+    """
 
     @classmethod
     def of(cls, estimate: Estimate, steps: Steps) -> Self:
@@ -46,6 +52,8 @@ class ProcessFit(Fit):
         )
         if steps.panel.known_start:
             return fit
+        if steps.panel.time[steps.panel.first].all():
+            fit = replace(fit, pivot=fit._best_pivot(steps))
         levels, blur = fit._starts(steps)
         variance = max(float(levels.var() - blur.mean()), 0.0)
         return replace(fit, start=(float(levels.mean()), variance if variance > 1e-20 else 0.0))
@@ -101,16 +109,22 @@ class ProcessFit(Fit):
             doubts.append(
                 'The power of the time scale is at its limit. Give start=, or use time_scale="spline".'
             )
-        if self.start is not None and panel.n_units > 3:
-            opening, rise = panel.value[panel.first], self._heights(panel)[panel.first]
-            law = self.process.prior()
-            if law.variance(rise).mean() > max(
-                9 * np.var(opening - law.rate * rise), 0.05 * panel.value.var()
-            ):
+        paced, rises = self.estimate.paced(steps)
+        if self.process.random[0] in self.free and len(paced.first) > 3:
+            rates = (
+                self.process.posterior(paced, rises, paced.per_unit).rate[paced.units]
+                / self.process.prior().rate
+            )
+            if abs(rates.mean() - 1) > max(0.15, 4 * rates.std() / np.sqrt(len(rates))):
                 doubts.append(
-                    "Run back to time 0, the model spreads the first readings far more than they are, which "
-                    "widens the life. Give start=, or count time from the first reading."
+                    f"The units' own rates average {rates.mean():.2f} times the model's, so its random effects do "
+                    "not suit them. Try another response or family: see compare."
                 )
+        if len(self.beta) and _stress_is_left(paced, rises):
+            doubts.append(
+                "The units' own rates still depend on the stress, so the model has not captured its effect, and "
+                "a life at another stress may be far off. Try another time_scale, covariate term or family."
+            )
         return doubts
 
     # Life
@@ -118,12 +132,18 @@ class ProcessFit(Fit):
     def cdf(self, t: Array, level: Array, stress: Array) -> Array:
         speed, gain, stretch = self._factors(stress)
         law, rise = self.process.prior(), gain * self.curve(speed * t)
-        mean, variance = self.start or (0.0, 0.0)
-        if not variance or not len(t):
-            return chance(law, rise, (level - mean) / stretch)
-        deviation, gap = np.sqrt(variance), level - mean
+        if self.start is None:
+            return chance(law, rise, level / stretch)
+        together = np.minimum(rise, gain * self._pivot_height)
+        rise, gap = rise - together, level - self.start[0] - stretch * law.rate * together
+        if not self.start[1] or not len(t):
+            return chance(law, rise, gap / stretch)
+        deviation = np.sqrt(self.start[1])
         # The nodes must lie closer together than the process spreads on its way to the level.
-        ratio = stretch * np.sqrt(law.variance(max(gap[0], deviation) / stretch)) / deviation
+        way = max(
+            (level[0] - self.start[0]) / stretch / law.rate - gain * self._pivot_height, deviation / stretch
+        )
+        ratio = stretch * np.sqrt(law.variance(way)) / deviation
         short, z, weights = short_of(gap, deviation, 0.5 if ratio > 0.7 else 0.125 if ratio > 0.17 else 0.025)
         reached = weights @ chance(law, rise + 0 * z, np.maximum(gap - deviation * z, 1e-100) / stretch)
         return 1 - short + short * reached
@@ -133,8 +153,18 @@ class ProcessFit(Fit):
 
     def extrapolation(self, t: Array, level: Array, stress: Array) -> str | None:
         beyond = t.max() * self._factors(stress)[0] / self.curve.knots[-1]
-        if self.curve.continuation is None or beyond <= 1 + 1e-9:
+        if beyond <= 1 + 1e-9:
             return None
+        if self.curve.continuation is None:
+            share = (
+                self.cdf(np.array([1e40]), level[[t.argmax()]], stress)[0] if self.curve.levels_off else 1.0
+            )
+            if share > 0.5:
+                return None
+            return (
+                f"The exponential time scale levels off after the last reading, so that only {share:.0%} of units "
+                'ever fail. Compare with time_scale="power".'
+            )
         return (
             f"The {self.curve.name} time scale is known only up to the last reading, and this result needs it "
             f"{beyond:.3g} times as far. It was continued as a straight line, with {self.curve.continuation}. "
@@ -191,8 +221,12 @@ class ProcessFit(Fit):
 
     def simulate(self, panel: Panel, rng: np.random.Generator) -> Array:
         _, gain, stretch = self._factors(panel.stress)
-        rises = np.maximum(panel.steps(self.curve(panel.clock(self.estimate.clock)[0])), 0.0)
-        value = panel.accumulate(stretch * self.process.draw(gain * rises, panel.unit, rng))
+        heights = self.curve(panel.clock(self.estimate.clock)[0])
+        together = np.minimum(heights, self._pivot_height)
+        changes = self.process.draw(gain * np.maximum(panel.steps(heights - together), 0.0), panel.unit, rng)
+        if self.pivot:
+            changes += self.process.prior().rate * gain * panel.steps(together)
+        value = panel.accumulate(stretch * changes)
         if self.start is None:
             return np.where(panel.time > 0, value, 0.0)
         return value + rng.normal(self.start[0], np.sqrt(self.start[1]), panel.n_units)[panel.unit]
@@ -216,6 +250,7 @@ class ProcessFit(Fit):
             effect=self.effect,
             beta=moved.beta,
             start=start,
+            pivot=self.pivot,
         )
 
     def covariance(self, panel: Panel) -> Array:
@@ -228,7 +263,7 @@ class ProcessFit(Fit):
         size, count = len(core), panel.n_units
         spread = max(levels.var(), 0.0) if count > 1 else blur.mean()
         carry = np.eye(size + 2, size)
-        if blur.any():
+        if panel.time[panel.first].any() or self.process.error_variance:
             base = self.estimate.vector
             for index, step in enumerate(1e-5 * np.sqrt(core.diagonal()) + 1e-12 * np.abs(base)):
                 moved, moved_blur = self.moved(self.vector + step * np.eye(size + 2)[index])._starts(steps)
@@ -269,7 +304,11 @@ class ProcessFit(Fit):
             return heights
         return panel.accumulate(panel.steps(heights) * np.exp(panel.stress @ self.beta))
 
-    def _starts(self, steps: Steps) -> tuple[Array, Array]:
+    @cached_property
+    def _pivot_height(self) -> float:
+        return float(self.curve(np.array([self.pivot]))[0]) if self.pivot else 0.0
+
+    def _starts(self, steps: Steps, pivot_heights: Array | None = None) -> tuple[Array, Array]:
         """Each unit's level at time 0, run back from its first reading, and the variance of that one's error."""
         panel = steps.panel
         opening, noise = panel.value[panel.first], np.full(panel.n_units, self.process.error_variance)
@@ -277,6 +316,30 @@ class ProcessFit(Fit):
             return opening, noise
         paced, rises = self.estimate.paced(steps)
         law = self.process.posterior(paced, rises, paced.per_unit)
-        stretch = self._factors(panel.stress[panel.first])[2]
-        height = self._heights(panel)[panel.first]
-        return opening - law.rate * height, noise + stretch**2 * law.variance(height / stretch)
+        speed, gain, stretch = self._factors(panel.stress[panel.first])
+        height = self.curve(speed * panel.time[panel.first])
+        together = np.minimum(height, self._pivot_height if pivot_heights is None else pivot_heights)
+        climbed = law.rate * (height - together) + self.process.prior().rate * together
+        return opening - gain * stretch * climbed, noise + stretch**2 * law.variance(
+            gain * (height - together)
+        )
+
+    def _best_pivot(self, steps: Steps) -> float:
+        """The pivot that leaves the starts least scattered, which makes them uncorrelated with the rates."""
+        shares = np.linspace(0, 1, 17)
+        heights = shares * self.curve(self.curve.knots[:1])
+        levels, blur = self._starts(steps, heights[:, None])
+        best = np.argmin(np.maximum(levels.var(axis=1), blur.mean(axis=1)) * (1 + 1e-6 * shares))
+        return float(self.curve.inverse(heights[[best]])[0]) if best else 0.0
+
+
+def _stress_is_left(paced: Steps, rises: Array) -> bool:
+    """Whether stress explains a large and significant part of the units' rates, by an F test."""
+    rates = paced.sum(paced.change) / paced.sum(rises)
+    terms = paced.sum(paced.stress.T * rises) / paced.sum(rises)
+    terms = (terms - terms.mean(axis=1, keepdims=True)).T
+    weights, _, rank, _ = np.linalg.lstsq(terms, rates - rates.mean(), rcond=1e-6)
+    explained, left = np.var(terms @ weights), len(rates) - rank - 1
+    if rank == 0 or left < 2 or explained < 0.1**2:
+        return False
+    return bool(fdtrc(rank, left, explained / rank / max((rates.var() - explained) / left, 1e-300)) < 1e-3)

@@ -16,7 +16,6 @@ from ..contract import Parameter
 from . import brownian
 from .brownian import Brownian, marginal
 from .estimator import RisingModel
-from .mixing import draw_weights
 from .process import Likelihood, RisingProcess, Total
 from .steps import Steps
 
@@ -42,54 +41,47 @@ class InverseLaw(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class InverseGaussian(RisingProcess):
-    """Given ν and w, a step is inverse Gaussian with mean rise / ν and shape w·rise² / diffusion."""
+    """Given ν ~ N(1, drift_variance), a step is inverse Gaussian with mean rise/ν and shape rise²/diffusion."""
 
     diffusion: float = 1.0
     drift_variance: float = 0.0
-    kappa: float = 0.0
 
-    names = ("diffusion", "drift_variance", "kappa")
-    random = ("drift_variance", "kappa")
+    names = ("diffusion", "drift_variance")
+    random = ("drift_variance",)
 
     def limits(self, step: float, total: float) -> list[tuple[float, float, float]]:
-        return brownian.limits(self.diffusion, step, total)
+        return brownian.limits(self.diffusion, step, total)[:2]
 
     def log_likelihood(self, steps: Steps, rises: Array, values: list[Array]) -> Likelihood:
-        diffusion, variance, kappa = values
+        diffusion, variance = values
         change = steps.change
         miss, pivots = rises - change, diffusion * change
-        found = marginal(steps, change, miss, (1 / diffusion, miss / pivots), np.log(pivots), variance, kappa)
-        scatter = found.weight * steps.sum(found.pull**2 * change)
-        by_diffusion = (
-            scatter + found.doubt * steps.sum(change) / diffusion**2 - steps.counts / diffusion
-        ) / 2
-        return Likelihood(
-            found.runs + steps.sum(np.log(rises / change)),
-            1 / rises - steps.spread(found.weight) * found.pull,
-            [by_diffusion, found.by_drift_variance, found.by_kappa],
+        found = marginal(
+            steps, change, miss, (1 / diffusion, miss / pivots), np.log(pivots), variance, 0 * variance
         )
+        scatter = steps.sum(found.pull**2 * change) + found.doubt * steps.sum(change) / diffusion**2
+        by_value = [(scatter - steps.counts / diffusion) / 2, found.by_drift_variance]
+        return Likelihood(found.runs + steps.sum(np.log(rises / change)), 1 / rises - found.pull, by_value)
 
     def prior(self) -> InverseLaw:
-        return InverseLaw(Brownian(*self.values))
+        return InverseLaw(Brownian(self.diffusion, self.drift_variance, 0.0))
 
     def posterior(self, steps: Steps, rises: Array, total: Total) -> InverseLaw:
         change = steps.change
         return InverseLaw(self.prior().motion.updated(change, rises - change, self.diffusion * change, total))
 
     def draw(self, rises: Array, unit: Array, rng: np.random.Generator) -> Array:
-        weight = draw_weights(self.kappa, unit[-1] + 1, rng)
-        drift = (1 + np.sqrt(self.drift_variance / weight) * rng.standard_normal(len(weight)))[unit]
-        load = weight[unit] * rises * drift / self.diffusion
+        drift = rng.normal(1.0, np.sqrt(self.drift_variance), unit[-1] + 1)[unit]
+        load = rises * drift / self.diffusion
         changes = rises / np.abs(drift) * rng.wald(1.0, np.maximum(np.abs(load), 1e-8))
         # Against a negative drift the motion may never arrive, and then the path runs away.
         return np.where(rng.random(len(unit)) > np.exp(2 * np.minimum(load, 0.0)), np.inf, changes)
 
     def parameters(self, size: float, free: tuple[str, ...]) -> dict[str, Parameter]:
-        return self.prior().motion.parameters(size, "kappa" in free)
+        return self.prior().motion.parameters(size, free)
 
     def effects(self, steps: Steps, rises: Array, size: float) -> dict[str, Array]:
-        motion = self.posterior(steps, rises, steps.per_unit).motion
-        return {"nu": motion.rate, "sigma": np.sqrt(motion.diffusion * size)}
+        return {"nu": self.posterior(steps, rises, steps.per_unit).motion.rate}
 
     def doubts(self, steps: Steps) -> list[str]:
         share = self.prior().motion.above(-1 / np.sqrt(np.array(self.drift_variance)))
@@ -102,10 +94,10 @@ class InverseGaussian(RisingProcess):
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class InverseGaussianRE(RisingModel):
-    """An inverse Gaussian process whose rate and scatter vary between units, for paths that never fall.
+    """An inverse Gaussian process whose rate varies between units, for paths that never fall.
 
-    Given a unit's ν and σ, the change over a time in which Λ rises by λ is inverse Gaussian with mean λ/ν
-    and shape λ²/σ². Between units, w = 1/σ² is Gamma(shape δ, rate r), and ν given w is N(1, θ/w).
+    Given a unit's ν, the change over a time in which Λ rises by λ is inverse Gaussian with mean λ/ν and
+    shape λ²/σ². Between units, ν is N(1, θσ²).
 
     Parameters
     ----------

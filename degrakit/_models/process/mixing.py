@@ -7,28 +7,29 @@ from ..._numerics import Array
 
 LEAST_KAPPA = 1e-12  # δ is reported as 1/(κ + this), which is finite
 MOST_KAPPA = 20.0
-_SERIES = 5e-3  # below this κ, differences of gamma functions lose their digits
+_SERIES = 2e-3  # below this κ, differences of gamma functions lose their digits
 
 
 def log_mixture(power: Array, load: Array, kappa: Array) -> tuple[Array, Array, Array, Array]:
     """log E[w^power·exp(−w·load)], and its derivatives in ``power``, in −``load`` and in ``kappa``."""
     u = kappa * load
     log_u, weight = np.log1p(u), (1 + kappa * power) / (1 + u)
+    if not kappa.any():
+        return -load, 0 * u, weight, ((power - load) ** 2 - power) / 2
     if kappa.min() > _SERIES:
-        delta = 1 / kappa
+        delta, log_kappa = 1 / kappa, np.log(kappa)
         shape = delta + power
-        by_power = psi(shape) + np.log(kappa) - log_u
-        value = gammaln(shape) - gammaln(delta) + power * np.log(kappa) - shape * log_u
-        by_delta = by_power - psi(delta) - np.log(kappa) + 1 - weight
+        climb = psi(shape) - log_u
+        by_power = climb + log_kappa
+        value = gammaln(shape) - gammaln(delta) + power * log_kappa - shape * log_u
+        by_delta = climb + (1 - psi(delta)) - weight
         return value, by_power, weight, -delta * delta * by_delta
     # Stirling's series, in the weight's distance from 1, which is κ·gap.
-    v = kappa * power
-    gap, near = (power - load) / (1 + u), 1 / (1 + v)
-    log_weight, bend = np.log1p(v) - log_u, _bend(kappa * gap)
-    value = (1 + v) * gap * (1 + kappa * gap * bend) - power - 0.5 * np.log1p(v)
-    value += kappa * (near - 1) / 12 - kappa**3 * (near**3 - 1) / 360
-    by_power = log_weight - kappa * near * (0.5 + kappa * near / 12)
-    by_kappa = -gap * gap * bend - 0.5 * power * near + (near**2 - 1) / 12 - kappa**2 * (near**4 - 1) / 120
+    grown, gap = 1 + kappa * power, (power - load) / (1 + u)
+    log_grown, near, bend = np.log(grown), 1 / grown, gap * _bend(kappa * gap)
+    value = grown * gap * (1 + kappa * bend) - power - 0.5 * log_grown + kappa / 12 * (near - 1)
+    by_power = log_grown - log_u - kappa * near * (0.5 + kappa / 12 * near)
+    by_kappa = near * (near / 12 - 0.5 * power) - gap * bend - 1 / 12
     return value, by_power, weight, by_kappa
 
 

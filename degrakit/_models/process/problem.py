@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dposv
 
 from ..._numerics import Array
 from ..._numerics.least_squares import steady_inverse
-from ..._numerics.optimize import NUDGE, curvature, maximize, stencil
-from .process import Process
+from ..._numerics.optimize import NUDGE, Optimum, curvature, maximize, stencil
+from .process import Likelihood, Process
 from .steps import Steps
-from .time_scales import Pullback, TimeScale
+from .time_scales import Exponential, Linear, Nonparametric, Power, Pullback, TimeScale
 
 LEAST_RISE = 1e-40
 _BATCH = 12_000  # the most steps, over all points, that are worth one pass
+_SAMPLE = 3_000  # units, which are enough to show the curvature
+_PRESENT = 1e-100  # tells a parameter that is free and at 0 from one that is absent
 _ROUND = 12  # iterations between changes of coordinates
 
 
@@ -32,6 +37,8 @@ class Estimate(NamedTuple):
     value: float = -np.inf
     converged: bool = True
     n_iter: int = 0
+    bend_score: float = 0.0
+    """Wald's statistic against a straight time scale, for a formula with two coefficients."""
 
     @property
     def vector(self) -> Array:
@@ -89,6 +96,10 @@ class Problem:
         self.end = self.split + len(estimate.beta)
         self.slots = [process.names.index(name) for name in estimate.free]
         self.rises = None if len(estimate.clock) else curve.rises(*steps.times)
+        self.straight = (
+            isinstance(curve, Linear) and self.split == self.end and process.has_sums(estimate.free)
+        )
+        self.size = len(steps.first if self.straight else steps.rows)
         total = max(float(steps.change.sum()), 1e-3)
         own = process.limits(total / len(steps.rows), total / len(steps.first))
         limits = (
@@ -106,39 +117,64 @@ class Problem:
         vectors = np.where(x > self.lower, np.where(self.plain, x, grown - self.offset), self.least)
         return vectors, np.where(self.plain, 1.0, grown)
 
+    def objective(self, x: Array) -> tuple[Array, Array]:
+        """The log-likelihood and its gradient. In a large panel, their changes from ``x[0]`` come from a sample."""
+        if len(x) == 1 or self._sample is None:
+            return self.evaluate(x)
+        (value, gradient), (values, gradients) = self.evaluate(x[:1]), self._sample.evaluate(x)
+        factor = len(self.steps.rows) / len(self._sample.steps.rows)
+        return value + factor * (values - values[0]), gradient + factor * (gradients - gradients[0])
+
+    @cached_property
+    def _sample(self) -> Problem | None:
+        stride = self.steps.panel.n_units // _SAMPLE
+        if stride < 3 or isinstance(self.estimate.curve, Nonparametric):
+            return None
+        steps = self.steps.every(stride)
+        if 2 * stride * len(steps.rows) < len(self.steps.rows):
+            return None
+        sample = copy(self)
+        sample.steps, sample.rises = steps, self.rises and self.estimate.curve.rises(*steps.times)
+        return sample
+
     def evaluate(self, x: Array, total: bool = True) -> tuple[Array, Array]:
         """The log-likelihood at each point, in all or for each run, and its gradient."""
-        size = max(_BATCH // len(self.steps.rows), 1)
+        size = max(_BATCH // self.size, 1)
         if len(x) > size:
-            values, gradients = zip(
-                *(self.evaluate(x[at : at + size], total) for at in range(0, len(x), size)), strict=True
-            )
-            return np.concatenate(values), np.concatenate(gradients)
-        steps, process, effect = self.steps, self.estimate.process, self.estimate.effect
+            found = [self.evaluate(x[at : at + size], total) for at in range(0, len(x), size)]
+            return np.concatenate([part[0] for part in found]), np.concatenate([part[1] for part in found])
         vectors, slopes = self.vectors(x)
-        beta = vectors[:, self.split : self.end]
-        values = [np.zeros((len(x), 1))] * len(process.names)
+        values = [np.zeros((len(x), 1))] * len(self.estimate.process.names)
         for column, slot in enumerate(self.slots, self.end):
-            values[slot] = vectors[:, column : column + 1]
-        if "noise" in self.estimate.free:
-            values[-1] = values[-1] + 1e-100  # so that the gradient is worked out at 0 too
+            values[slot] = vectors[:, column : column + 1] + _PRESENT
+        found, by_shared = self._likelihood(vectors, values)
+        by_own = np.array([found.by_value[slot] for slot in self.slots]).sum(axis=2).T
+        return found.runs.sum(axis=1) if total else found.runs, np.concatenate(
+            [by_shared, by_own], axis=1
+        ) * slopes
+
+    def _likelihood(self, vectors: Array, values: list[Array]) -> tuple[Likelihood, Array]:
+        """The likelihood, and its gradient in the curve's coefficients and ``beta``."""
+        steps, process = self.steps, self.estimate.process
+        if self.straight:
+            found = process.straight_likelihood(steps, vectors[:, :1], values)
+            return found, found.by_rise.sum(axis=1, keepdims=True)
         rises, pull = self._clocked(vectors) if self.rises is None else self.rises(vectors[:, : self.split])
         rises = np.maximum(rises, LEAST_RISE)
-        if self.rises is None or not beta.size:
-            runs, by_rise, by_value = process.log_likelihood(steps, rises, values)
-            parts = [pull(by_rise)]
-        else:
-            factor = np.exp(beta @ steps.stress.T)
-            if effect == "mean":
-                runs, by_rise, by_value = process.log_likelihood(steps, rises * factor, values)
-                parts = [pull(by_rise * factor), (by_rise * rises * factor) @ steps.stress]
-            else:
-                shrunk = replace(steps, change=steps.change / factor)
-                runs, by_rise, by_value = process.log_likelihood(shrunk, rises, values)
-                runs = runs - stretch_jacobian(steps, beta)
-                parts = [pull(by_rise), process.by_stretch(shrunk, rises, values) @ steps.stress]
-        parts.append(np.array([by_value[slot] for slot in self.slots]).sum(axis=2).T)
-        return runs.sum(axis=1) if total else runs, np.concatenate(parts, axis=1) * slopes
+        if self.rises is None or self.split == self.end:
+            found = process.log_likelihood(steps, rises, values)
+            return found, pull(found.by_rise)
+        beta = vectors[:, self.split : self.end]
+        factor = np.exp(beta @ steps.stress.T)
+        if self.estimate.effect == "mean":
+            found = process.log_likelihood(steps, rises * factor, values)
+            by_rise = found.by_rise * factor
+            return found, np.hstack([pull(by_rise), (by_rise * rises) @ steps.stress])
+        shrunk = replace(steps, change=steps.change / factor)
+        found = process.log_likelihood(shrunk, rises, values)
+        by_beta = process.by_stretch(shrunk, rises, values) @ steps.stress
+        found = found._replace(runs=found.runs - stretch_jacobian(steps, beta))
+        return found, np.hstack([pull(found.by_rise), by_beta])
 
     def _clocked(self, vectors: Array) -> tuple[Array, Pullback]:
         """The rises when stress acts on time; the pullback covers ``beta`` too."""
@@ -194,15 +230,28 @@ def solve(steps: Steps, start: Estimate, effort: Effort, goal: float = -np.inf) 
     while True:
         problem = Problem(steps, estimate)
         found = maximize(
-            problem.evaluate,
+            problem.objective,
             problem.start,
             problem.lower,
             problem.upper,
             max_iter=min(_ROUND, effort.max_iter - n_iter),
             tol=effort.tol,
             goal=goal,
-            costly=len(steps.rows) * len(problem.start) > _BATCH,
+            costly=problem.size * len(problem.start) > _BATCH,
         )
         estimate, n_iter = estimate.moved(problem.vectors(found.x)[0]), n_iter + found.n_iter
         if found.converged or n_iter >= effort.max_iter or np.array_equal(found.x, problem.start):
-            return estimate._replace(value=found.value, converged=found.converged, n_iter=n_iter)
+            return estimate._replace(
+                value=found.value,
+                converged=found.converged,
+                n_iter=n_iter,
+                bend_score=_bend_score(estimate, found),
+            )
+
+
+def _bend_score(estimate: Estimate, found: Optimum) -> float:
+    """The second coordinate of a power or exponential curve is 0 when the curve is straight."""
+    if not isinstance(estimate.curve, Power | Exponential):
+        return 0.0
+    _, column, failed = dposv(found.curvature, np.eye(len(found.x))[1])
+    return 0.0 if failed else float(found.x[1] ** 2 / column[1])

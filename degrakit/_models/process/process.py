@@ -34,7 +34,7 @@ class Likelihood(NamedTuple):
 
 
 class Law(Protocol):
-    """The future of a new unit, or of several units given their readings, when its fields are arrays."""
+    """The future of a new unit, or of several units given their readings, as a named tuple with an entry for each."""
 
     @property
     def rate(self) -> Any:
@@ -54,8 +54,8 @@ class State(NamedTuple):
     """(n,) The expected error of each reading."""
     deviation: Array
     """(n_units,) The standard deviation of each unit's last level."""
-    law: Callable[[Array], Law]
-    """The law of each unit, given that its last level is so many deviations above the expected one."""
+    law: Callable[[Array, Array], Law]
+    """The law of some units, given that each one's last level is so many deviations above the expected one."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -118,6 +118,14 @@ class Process(ABC):
     @abstractmethod
     def effects(self, steps: Steps, rises: Array, size: float) -> dict[str, Array]:
         """Each unit's own effects, in the user's units."""
+
+    def has_sums(self, free: tuple[str, ...]) -> bool:
+        """Whether ``straight_likelihood`` serves when these parameters are free."""
+        return False
+
+    def straight_likelihood(self, steps: Steps, rate: Array, values: list[Array]) -> Likelihood:
+        """The likelihood for Λ = rate·t from sums over runs; ``by_rise`` is each run's derivative in the rate."""
+        raise NotImplementedError
 
     def by_stretch(self, steps: Steps, rises: Array, values: list[Array]) -> Array:
         """The derivative in the log of a factor on each step's scale, for a process that lets stress act so."""

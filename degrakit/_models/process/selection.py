@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -22,6 +23,7 @@ _KNOT_COUNTS = (0, 1, 2, 3, 4, 6, 8, 11)
 _SPLINE_HANDICAP = (
     5.0  # in log-likelihood: a formula extrapolates better, so it takes strong evidence to drop it
 )
+_CEILING_HANDICAP = 3.0  # a curve that levels off promises endless lives, which takes evidence too
 _COLD_SLACK = 10.0  # a first fit follows up rivals this much further than a bootstrap replicate does
 _LEAST_IN_CELL = 3
 
@@ -59,6 +61,10 @@ def clock_times(steps: Steps, estimate: Estimate) -> tuple[Array, Array]:
 def _span(steps: Steps, estimate: Estimate) -> Array:
     begin, end = clock_times(steps, estimate)
     return np.array([begin.min(), end.max()])
+
+
+def _distinct(times: Array) -> Array:
+    return np.unique(times.round(12))
 
 
 def grid(steps: Steps) -> Array:
@@ -112,31 +118,37 @@ class Search:
             return best
         dropping = optional in best.free
         free = tuple(name for name in best.process.names if (name in best.free) != (name == optional))
-        process = replace(best.process, **{optional: 0.0})
-        if dropping:
-            process = process.started(*best.paced(self.steps), free)
-        other = self._better(best, best._replace(process=process, free=free))
+        other = best._replace(free=free)
+        other = self._better(best, self._restarted(other) if dropping else other)
         return best if other is best else self._reshaped(other)
 
     def _shaped(self, start: Estimate) -> Estimate:
-        if self.warm and self.time_scale != "nonparametric":
-            first = self._solve(start)
-        elif self.time_scale == "nonparametric":
-            knots = grid(self.steps)
-            rough = start if self.warm else self._solve(self._as(Power, start))
-            first = self._solve(
-                self.refine(self.steps, rough._replace(curve=Nonparametric.near(rough.curve, knots)))
-            )
-        elif self.time_scale == "spline":
-            rough = self._solve(self._as(Power, self._solve(start) if len(start.beta) else start))
-            first = self._solve(
-                self._spline(rough, 0 if isinstance(self.n_knots, str) else self.n_knots, True)
-            )
-        elif self.time_scale in ("auto", "linear"):
-            first = self._solve(start)
-        else:
-            first = self._solve(self._as(PARAMETRIC[self.time_scale], start))
-        return self._reshaped(first)
+        if not self.warm:
+            start = self._opening(start)
+        if self.time_scale == "nonparametric":
+            curve = Nonparametric.near(start.curve, grid(self.steps))
+            return self._solve(self.refine(self.steps, start._replace(curve=curve)))
+        if self.time_scale == "spline" and not self.warm:
+            start = self._spline(start, 0 if isinstance(self.n_knots, str) else self.n_knots, asked=True)
+        elif not self.warm:
+            return self._reshaped(start)
+        return self._reshaped(self._solve(start))
+
+    def _opening(self, guess: Estimate) -> Estimate:
+        """A first fit: of the formula that was asked for, or of one that leads to the other shapes."""
+        shape = PARAMETRIC.get(self.time_scale, Linear if self.time_scale == "auto" else Power)
+        if not len(guess.beta):
+            return self._solve(self._as(shape, guess))
+        # Random effects can pass for the effect of stress, at a poor local maximum. So stress goes first.
+        found = []
+        for each in [shape] if self.time_scale in PARAMETRIC or len(self._ends) < 2 else PARAMETRIC.values():
+            alike = guess._replace(free=guess.free[:1])
+            alike = self._solve(self._as(each, self._restarted(alike)))
+            found.append(self._solve(self._restarted(alike._replace(free=guess.free))))
+        return max(found, key=lambda estimate: estimate.value - self._cost(estimate))
+
+    def _restarted(self, estimate: Estimate) -> Estimate:
+        return estimate._replace(process=estimate.process.started(*estimate.paced(self.steps), estimate.free))
 
     def _reshaped(self, best: Estimate) -> Estimate:
         """The best of an estimate and the other shapes that are allowed."""
@@ -144,9 +156,12 @@ class Search:
             return best
         held = best.curve
         if self.time_scale == "auto":
-            for shape in PARAMETRIC.values():
-                if not isinstance(held, shape) and (shape is Linear or self._times(best) > 1):
+            for shape in (Power, Exponential, Linear):
+                hopeless = best.bend_score > 12 * self.price if shape is Linear else len(self._ends) < 2
+                if not (hopeless or isinstance(held, shape)):
                     best = self._better(best, self._as(shape, best))
+            if self.warm and self.steps.panel.source is None and not isinstance(held, Spline):
+                return best  # readings simulated from a formula all but never pay the spline's handicap
         counts = (
             [self.n_knots] if not isinstance(self.n_knots, str) else _KNOT_COUNTS[self.time_scale == "auto" :]
         )
@@ -155,20 +170,29 @@ class Search:
         for count in counts:
             if count == current:
                 continue
-            if misses == 2 or count + 2 > min(self._times(best), len(self.steps.rows) / 5):
+            if misses == 2 or count + 2 > min(len(self._ends), len(self.steps.rows) / 5):
                 break
             rival = self._better(best, self._spline(best, count))
             misses, best = (misses + 1) * (rival is best and count > current), rival
         return best
 
     def _better(self, best: Estimate, start: Estimate) -> Estimate:
-        goal = best.value - self._cost(best) + self._cost(start)
-        rival = solve(self.steps, start, self.effort, goal - _COLD_SLACK * (not self.warm))
-        return rival if rival.value > goal and (rival.converged or not best.converged) else best
+        score = best.value - self._cost(best)
+        goal = score + self._price(start) - _COLD_SLACK * (not self.warm)
+        rival = solve(self.steps, start, self.effort, goal)
+        better = rival.value - self._cost(rival) > score
+        return rival if better and (rival.converged or not best.converged) else best
+
+    def _price(self, estimate: Estimate) -> float:
+        """What the log-likelihood pays for an estimate's shape and number of parameters."""
+        size = len(estimate.curve.coefficients) + len(estimate.free)
+        # With few steps, each parameter costs more, by the factor that corrects AIC for a small sample.
+        count = len(self.steps.rows)
+        factor = count / max(count - size - 1, 0.5)
+        return self.price * size * factor + _SPLINE_HANDICAP * isinstance(estimate.curve, Spline)
 
     def _cost(self, estimate: Estimate) -> float:
-        size = len(estimate.curve.coefficients) + len(estimate.free)
-        return self.price * size + _SPLINE_HANDICAP * isinstance(estimate.curve, Spline)
+        return self._price(estimate) + _CEILING_HANDICAP * estimate.curve.levels_off
 
     def _solve(self, start: Estimate) -> Estimate:
         return solve(self.steps, start, self.effort)
@@ -176,22 +200,17 @@ class Search:
     def _as(self, shape: type[TimeScale], estimate: Estimate) -> Estimate:
         return estimate._replace(curve=shape.near(estimate.curve, _span(self.steps, estimate)))
 
-    def _distinct(self, estimate: Estimate) -> Array:
-        """The distinct times at which steps end, in accelerated time."""
-        if len(estimate.clock) or "_ends" not in vars(self):
-            self._ends = np.unique(np.round(clock_times(self.steps, estimate)[1], 12))
-        return self._ends
-
-    def _times(self, estimate: Estimate) -> int:
-        """How many coefficients the schedule can tell apart, whatever the stress does."""
-        if "_count" not in vars(self):
-            self._count = len(self._distinct(estimate._replace(beta=estimate.beta[:0])))
-        return self._count
+    @cached_property
+    def _ends(self) -> Array:
+        """The distinct times at which steps end; their number is that of the coefficients they can tell apart."""
+        return _distinct(self.steps.times[1])
 
     def _spline(self, estimate: Estimate, count: int, asked: bool = False) -> Estimate:
         """A spline near an estimate, with its knots at quantiles of the distinct reading times."""
         span = _span(self.steps, estimate)
-        times = np.append(span[0], self._distinct(estimate))
+        times = np.append(
+            span[0], _distinct(clock_times(self.steps, estimate)[1]) if len(estimate.clock) else self._ends
+        )
         if asked and count + 2 > len(times) - 1:
             raise DataError(
                 f"A spline with {count} knots has {count + 2} coefficients, but the steps end at only "

@@ -47,6 +47,24 @@ class Steps:
             self, origins=origins, change=change, first=each, counts=np.ones(len(each), dtype=int), tied=None
         )
 
+    def every(self, stride: int) -> Steps:
+        """The steps of one unit in each ``stride``."""
+        rows, runs = self.panel.unit % stride == 0, self.units % stride == 0
+        kept, counts, renumbered = self.spread(runs), self.counts[runs], np.append(np.cumsum(rows) - 1, -1)
+        ends = renumbered[self.rows[kept]], renumbered[self.origins[kept]]
+        tied = None if self.tied is None else self.tied[kept]
+        return Steps(
+            self.panel.select(rows), *ends, self.change[kept], np.cumsum(counts) - counts, counts, tied
+        )
+
+    @cached_property
+    def straight(self) -> tuple[Array, Array, Array, Array]:
+        """For each run: its time, its change, the scatter about its own straight line, and Σ log(step time)."""
+        length = self.times[1] - self.times[0]
+        time, change = self.sum(length), self.sum(self.change)
+        scatter = self.sum((self.change - length * self.spread(change / time)) ** 2 / length)
+        return time, change, scatter, self.sum(np.log(length))
+
     @cached_property
     def units(self) -> Array:
         """The unit of each run."""

@@ -67,6 +67,11 @@ class TimeScale(ABC):
     def parameters(self, time: float, height: float) -> dict[str, Parameter]:
         """The coefficients, once t is multiplied by ``time`` and Λ by ``height``."""
 
+    @property
+    def levels_off(self) -> bool:
+        """Whether Λ has a ceiling."""
+        return False
+
     def moved(self, coefficients: Array) -> Self:
         return type(self)(coefficients, self.knots)
 
@@ -158,6 +163,10 @@ class Exponential(TimeScale):
         bend = min(max(2 * np.log((high - middle) / (middle - low)) / (1 - begin), -30.0), 30.0)
         share = np.exp(bend * begin) * (1 - begin) * exprel(bend * (1 - begin)) / exprel(bend)
         return cls(np.array([(high - low) / share, bend]), knots)
+
+    @property
+    def levels_off(self) -> bool:
+        return bool(self.coefficients[1] < 0)
 
     @cached_property
     def _rates(self) -> tuple[float, float]:

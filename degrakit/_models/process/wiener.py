@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.linalg.lapack import dpttrf, dpttrs
+from scipy.special import psi
 
 from ..._numerics import Array
 from ..._numerics.roots import probit
 from ..contract import Parameter
 from . import brownian
 from .brownian import Brownian, marginal
-from .mixing import draw_weights
+from .mixing import draw_weights, log_mixture
 from .process import LEAST_VARIANCE, Law, Likelihood, Process, State, Total
 from .steps import Steps
 
@@ -100,6 +101,40 @@ class Wiener(Process):
             by_value.append(steps.sum(by_diagonal * _readings(steps) - by_beside))
         return Likelihood(found.runs, by_rise, by_value)
 
+    def has_sums(self, free: tuple[str, ...]) -> bool:
+        return "noise" not in free
+
+    def straight_likelihood(self, steps: Steps, rate: Array, values: list[Array]) -> Likelihood:
+        diffusion, variance, kappa, _ = values
+        time, change, scatter, log_lengths = steps.straight
+        # The runs' own drifts are normal about 1, apart from the scatter within them.
+        pace, half = diffusion * rate, steps.counts / 2
+        sampling, drift, within = diffusion / rate / time, change / time / rate, scatter / (2 * pace)
+        spread = sampling + variance
+        lean = (drift - 1) / spread
+        mixed, _, weight, by_kappa = log_mixture(half, within + lean * (drift - 1) / 2, kappa)
+        runs = mixed - half * np.log(2 * np.pi * pace) - (np.log(spread / sampling) + log_lengths) / 2
+        by_spread = (weight * lean * lean - 1 / spread) / 2
+        by_pace, by_sampling = weight * within - half, by_spread * sampling + 0.5  # in their logarithms
+        by_rate = (by_pace - by_sampling + weight * lean * drift) / rate
+        return Likelihood(runs, by_rate, [(by_pace + by_sampling) / diffusion, by_spread, by_kappa])
+
+    def started(self, steps: Steps, rises: Array, free: tuple[str, ...]) -> Self:
+        """The moments of all processes, and κ from how much the units' own diffusions differ."""
+        guess, long = super().started(steps, rises, free), steps.counts > 3
+        if "kappa" not in free or long.sum() < 10:
+            return guess
+        misses = steps.change - rises * steps.spread(steps.sum(steps.change) / steps.sum(rises))
+        half = (steps.counts[long] - 1) / 2
+        logs = np.log(steps.sum(misses * misses / rises)[long] / 2 + 1e-12) - psi(half)
+        kappa = min(max(logs.var() - np.mean(1 / (half - 0.5)), 0.0), 0.5)
+        return replace(
+            guess,
+            kappa=kappa,
+            diffusion=guess.diffusion * (1 - kappa),
+            drift_variance=guess.drift_variance * (1 - kappa),
+        )
+
     def prior(self) -> Brownian:
         return self._law(self.diffusion, self.drift_variance, self.kappa)
 
@@ -133,8 +168,10 @@ class Wiener(Process):
         left = np.where(lever == 0, law.drift_variance, left)
         slope = lever * law.drift_variance / deviation
 
-        def given(z: Array) -> Law:
-            return self._law(law.diffusion, left, law.kappa, law.rate + slope * z)
+        def given(units: Array, z: Array) -> Law:
+            return self._law(
+                law.diffusion[units], left[units], law.kappa[units], law.rate[units] + slope[units] * z
+            )
 
         return State(errors, deviation, given)
 
@@ -151,7 +188,7 @@ class Wiener(Process):
         return changes
 
     def parameters(self, size: float, free: tuple[str, ...]) -> dict[str, Parameter]:
-        found = self.prior().parameters(size, "kappa" in free)
+        found = self.prior().parameters(size, free)
         if "noise" in free:
             found["noise"] = Parameter(np.sqrt(self.noise) * size, "positive")
         return found
@@ -171,6 +208,13 @@ class Wiener(Process):
             "The exact first passage holds only for a constant threshold. For one that moves, use "
             'first_passage="level", which gives the chance of being past it.'
         )
+
+    def doubts(self, steps: Steps) -> list[str]:
+        heavy = (
+            "Some units wander far more than others (delta is under 1), so the tails of the life are extremely "
+            'heavy. Try response="log" or "sqrt", or another family: see compare.'
+        )
+        return [heavy] * (self.kappa > 1)
 
     def choices(self, free: tuple[str, ...]) -> dict[str, Any]:
         return {"noise": "noise" in free}
