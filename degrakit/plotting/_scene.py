@@ -107,8 +107,8 @@ class Scene(Subject):
 
     def reliability_limits(self, condition: Condition, t: Array, confidence: float) -> pd.DataFrame:
         """As ``reliability_interval``, without the warning of extrapolation, which a figure shades instead."""
-        quantity = Reliabilities(t, condition, self.time_scale, self.fit.sample_size(self.state.panel))
-        return self.source._interval(quantity, Tails.of(confidence), "auto")
+        quantity = Reliabilities(np.append(t, np.inf), condition, self.time_scale)
+        return self.source._interval(quantity, Tails.of(confidence), "auto").iloc[:-1]
 
     def draw_readings(self, ax: Axes, group: Group, time: Array, label: str) -> None:
         """The paths of a group against ``time``: points alone in a destructive test, lines alone in a crowd."""
