@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass
 from typing import Any, Self
 
 import pandas as pd
@@ -19,19 +18,11 @@ from .._models.validation import check_count, check_option
 from .._models.wrapped import Wrapper, unwrap
 from .._parallel import run_tasks
 from ..exceptions import DataError
-from .limits import METHODS, bootstrap_table, collect_draws
-from .resampling import Replicate, Resampler
+from .limits import METHODS, Resampled
+from .resampling import Replicate, Replicates, Resampler
 
 MAX_RESAMPLES = 100_000
 _MAX_FAILED = 0.1
-
-
-@dataclass(frozen=True, eq=False)
-class Replicates:
-    """What a Bootstrap adds to the fitted state of its estimator."""
-
-    resampled: tuple[Replicate, ...]
-    jackknife: tuple[Replicate, ...]
 
 
 class Bootstrap(MetaEstimatorMixin, Wrapper):
@@ -146,11 +137,7 @@ class Bootstrap(MetaEstimatorMixin, Wrapper):
                 ]
             )
         original = Replicate(state.fit, state.covariance)
-        jackknife = replicates.jackknife if method == "bca" else ()
-        draws = collect_draws(
-            quantity, original, replicates.resampled, jackknife, method in ("auto", "studentized")
-        )
-        return bootstrap_table(quantity, original, draws, tails, method)
+        return Resampled(quantity, original, replicates, [method]).table(tails, method)
 
 
 def _succeeded(results: list[Replicate | str]) -> tuple[Replicate, ...]:

@@ -1,18 +1,20 @@
 """Confidence limits from bootstrap replicates."""
 
-from collections.abc import Sequence
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from .._models.band import Band
 from .._models.intervals import Tails, interval_table
-from .._models.quantities import Quantity
+from .._models.quantities import Quantity, Reliabilities
 from .._numerics import Array
-from .resampling import Replicate
+from .resampling import Replicate, Replicates
 
 METHODS = ("auto", "percentile", "basic", "bca", "studentized")
+_STUDENTIZED = ("auto", "studentized")
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,56 +70,65 @@ def _quantile(values: Array, q: float) -> float:
     return float(below + (above - below) * (position % 1))
 
 
-@np.errstate(all="ignore")
-def collect_draws(
-    quantity: Quantity,
-    original: Replicate,
-    replicates: Sequence[Replicate],
-    jackknife: Sequence[Replicate],
-    errors: bool,
-) -> list[Draws]:
-    """Ask every replicate for the quantity. Those whose automatic choices lack a parameter are left out of it."""
-    value, error = quantity.measure(original.fit, original.covariance)
-    measured = np.array([quantity.measure(one.fit, one.covariance if errors else None) for one in replicates])
-    left_out = np.array([quantity.measure(one.fit, None)[0] for one in jackknife]).reshape(
-        len(jackknife), len(value)
-    )
-    near = np.broadcast_to(quantity.near_boundary, len(value))
-    present = ~np.isnan(measured[:, 0])
-    return [
-        Draws(
-            value[j],
-            error[j],
-            measured[present[:, j], 0, j],
-            measured[present[:, j], 1, j],
-            left_out[:, j],
-            near[j],
-        )
-        for j in range(len(value))
-    ]
+class Resampled:
+    """A quantity as the replicates give it. Those whose automatic choices lack a parameter are left out of it.
 
+    ``methods`` are those that will be asked for, so that nothing is worked out in vain.
+    """
 
-@np.errstate(all="ignore")
-def bootstrap_table(
-    quantity: Quantity, original: Replicate, draws: list[Draws], tails: Tails, method: str
-) -> pd.DataFrame:
-    """The interval table, with the bias and standard error of the replicates in the user's units."""
-    estimate = quantity.estimate(original.fit, np.array([one.value for one in draws]))
-    ends = [
-        quantity.report(
-            np.array([one.limit(method, q) if tail and len(one.values) else bound for one in draws])
+    @np.errstate(all="ignore")
+    def __init__(
+        self, quantity: Quantity, original: Replicate, replicates: Replicates, methods: Collection[str]
+    ) -> None:
+        self.quantity, self.fit = quantity, original.fit
+        self.band: tuple[Band, Resampled] | None = None
+        errors = any(method in _STUDENTIZED for method in methods)
+        if errors and isinstance(quantity, Reliabilities):
+            assert original.covariance is not None
+            band = Band.of(quantity, original.fit, original.covariance)
+            self.band = band, Resampled(band.knots.percentiles, original, replicates, ["studentized"])
+            errors = False
+
+        def measure(one: Replicate) -> tuple[Array, Array]:
+            return quantity.measure(one.fit, one.covariance if errors else None)
+
+        value, error = measure(original)
+        measured = np.array([measure(one) for one in replicates.resampled])
+        jackknife = replicates.jackknife if "bca" in methods else ()
+        left_out = np.reshape([measure(one)[0] for one in jackknife], (len(jackknife), len(value)))
+        near = np.broadcast_to(quantity.near_boundary, len(value))
+        self.value, self.values = value, measured[:, 0]
+        self.draws = [
+            Draws(
+                value[j], error[j], measured[present, 0, j], measured[present, 1, j], left_out[:, j], near[j]
+            )
+            for j, present in enumerate(~np.isnan(self.values.T))
+        ]
+
+    @np.errstate(all="ignore")
+    def limit(self, method: str, tail: float, side: int) -> Array:
+        """The lower (−1) or upper (1) limits on the working scale."""
+        q = tail if side < 0 else 1 - tail
+        found = np.array(
+            [one.limit(method, q) if tail and len(one.values) else side * np.inf for one in self.draws]
         )
-        for tail, q, bound in ((tails.lower, tails.lower, -np.inf), (tails.upper, 1 - tails.upper, np.inf))
-    ]
-    padded = np.full((max((len(one.values) for one in draws), default=0), len(draws)), np.nan)
-    for column, one in zip(padded.T, draws, strict=True):
-        column[: len(one.values)] = one.values
-    results = quantity.report(padded)
-    gaps = np.where((results == estimate) | np.isnan(padded), 0.0, results - estimate)
-    counts = np.array([len(one.values) for one in draws])
-    bias = gaps.sum(axis=0) / np.maximum(counts, 1)
-    spread = np.sqrt(np.sum(np.where(np.isnan(padded), 0.0, gaps - bias) ** 2, axis=0) / (counts - 1))
-    table = interval_table(
-        quantity.index, estimate, np.where(np.isnan(spread) | (counts < 2), np.inf, spread), *ends
-    )
-    return table.assign(bias=bias)
+        if self.band is None or method not in _STUDENTIZED or not tail:
+            return found
+        band, lives = self.band
+        return band.limit(lives.limit(method, tail, side), found, side)
+
+    @np.errstate(all="ignore")
+    def table(self, tails: Tails, method: str) -> pd.DataFrame:
+        """The interval table, with the bias and standard error of the replicates in the user's units."""
+        quantity, absent = self.quantity, np.isnan(self.values)
+        estimate, results = quantity.estimate(self.fit, self.value), quantity.report(self.values)
+        gaps = np.where((results == estimate) | absent, 0.0, results - estimate)
+        counts = np.sum(~absent, axis=0)
+        bias = gaps.sum(axis=0) / np.maximum(counts, 1)
+        spread = np.sqrt(np.sum(np.where(absent, 0.0, gaps - bias) ** 2, axis=0) / (counts - 1))
+        ends = (
+            quantity.report(self.limit(method, tails.lower, -1)),
+            quantity.report(self.limit(method, tails.upper, 1)),
+        )
+        spread = np.where(np.isnan(spread) | (counts < 2), np.inf, spread)
+        return interval_table(quantity.index, estimate, spread, *ends).assign(bias=bias)

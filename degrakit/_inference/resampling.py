@@ -24,6 +24,14 @@ class Replicate:
 
 
 @dataclass(frozen=True, eq=False)
+class Replicates:
+    """What a Bootstrap adds to the fitted state of its estimator."""
+
+    resampled: tuple[Replicate, ...]
+    jackknife: tuple[Replicate, ...]
+
+
+@dataclass(frozen=True, eq=False)
 class Resampler:
     """Makes replicate i from the seed and i alone, so that it does not matter which worker does it.
 

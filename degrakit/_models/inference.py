@@ -67,9 +67,7 @@ class IntervalMethods(ABC):
         condition, times = self._condition(threshold, at), self._times(t)
         scale = state.encoding.scale.time
         condition.warn_if_extrapolated(state.fit, times / scale)
-        return self._interval(
-            Reliabilities(times, condition, scale, state.fit.sample_size(state.panel)), tails, method
-        )
+        return self._interval(Reliabilities(times, condition, scale), tails, method)
 
     def percentile_interval(
         self,

@@ -8,6 +8,7 @@ from scipy.special import nctdtrit, ndtr, ndtri, stdtrit
 
 from .._numerics import Array
 from .._numerics.roots import invert_cdf
+from .band import Band, surely_failing
 from .contract import Fit
 from .quantities import Percentiles, Quantity, Reliabilities
 from .validation import check_number, check_option
@@ -48,22 +49,36 @@ def large_sample_interval(
         std_error = (
             np.where(error > 0, quantity.report(work) - quantity.report(work - 1e-6 * error), 0.0) / 1e-6
         )
-        ends = []
+        ends, n = [], max(sample_size, 2)
+        band = (
+            Band.of(quantity, fit, covariance)
+            if isinstance(quantity, Reliabilities) and method == "auto"
+            else None
+        )
         for tail, side in ((tails.lower, -1), (tails.upper, 1)):
             if tail == 0:
                 ends.append(quantity.report(np.full(len(work), side * np.inf)))
             elif method == "wald":
                 ends.append(estimate - side * ndtri(tail) * std_error)
             else:
-                limit = quantity.report(_limit(quantity, fit, work, error, max(sample_size, 2), tail, side))
+                limit = _limit(quantity, fit, work, error, n, tail, side)
+                if band is not None:
+                    knots = band.knots
+                    at_knots = _limit(knots.percentiles, fit, knots.log_life, knots.error, n, tail, side)
+                    limit = band.limit(at_knots, limit, side)
+                limit = quantity.report(limit)
                 ends.append(limit if tail > 0.5 else side * np.maximum(side * limit, side * estimate))
         lower, upper = ends
-        if isinstance(quantity, Percentiles) and (never := np.isinf(estimate) & (quantity.p < 1)).any():
-            std_error[never] = np.inf
-            if tails.lower > 0:
-                lower[never] = _earliest(
-                    replace(quantity, p=quantity.p[never]), fit, covariance, sample_size, tails.lower
-                )
+        if isinstance(quantity, Percentiles):
+            late = np.isinf(estimate) & (quantity.p < 1)
+            std_error[late] = np.inf
+            if method == "auto" and (vague := error > 0.5).any():
+                late |= vague & (quantity.p > surely_failing(quantity.condition, fit, covariance))
+            for end, tail, side in ((lower, tails.lower, -1), (upper, tails.upper, 1)):
+                if tail > 0 and late.any():
+                    end[late] = _from_cdf(
+                        replace(quantity, p=quantity.p[late]), fit, covariance, n, tail, side
+                    )
     return interval_table(quantity.index, estimate, std_error, lower, upper)
 
 
@@ -78,30 +93,21 @@ def _limit(quantity: Quantity, fit: Fit, work: Array, error: Array, n: int, tail
     student = -stdtrit(n - 1, tail) * widen
     if isinstance(quantity, Percentiles):
         z = np.clip(ndtri(quantity.p), -6, 6)
-        z = z * np.sqrt(_sampling_share(z, quantity.probit_error(fit, work, error), n))
+        z = z * np.sqrt(np.fmin(1.0, (1 + z * z / 2) / n / quantity.probit_error(fit, work, error) ** 2))
         size = min(n, 2000)
         pivot = nctdtrit(size - 1, -z * np.sqrt(size), tail if side > 0 else 1 - tail) * np.sqrt(
             size / (size - 1)
         )
         pivot = (pivot + z * np.sqrt(size)) / np.sqrt(1 + z * z / 2)
         return work - np.where(np.isfinite(pivot), pivot, -side * student) * error
-    if isinstance(quantity, Reliabilities):
-        share = _sampling_share(work, error, n)
-        shrink = 1 - share * (1 - (1 - 1 / (4 * (n - 1))) / widen)
-        reach = -share * ndtri(tail) + (1 - share) * student
-        return np.where(np.isfinite(work), work * shrink + side * reach * error, work)
     return work + side * student * error
 
 
-def _sampling_share(z: Array, probit_error: Array, n: int) -> Array:
-    return np.fmin(1.0, (1 + z * z / 2) / n / probit_error**2)
+def _from_cdf(percentiles: Percentiles, fit: Fit, covariance: Array, n: int, tail: float, side: int) -> Array:
+    """Limits for percentiles that may be infinite: the times at which the limits of the cdf reach them."""
 
+    def cdf(t: Array) -> Array:
+        quantity = Reliabilities(t, percentiles.condition, 1.0)
+        return ndtr(-_limit(quantity, fit, *quantity.measure(fit, covariance), n, tail, side))
 
-def _earliest(percentiles: Percentiles, fit: Fit, covariance: Array, n: int, tail: float) -> Array:
-    """Lower limits for percentiles that the fit never reaches: where the upper limit of the cdf does."""
-
-    def upper_cdf(t: Array) -> Array:
-        quantity = Reliabilities(t, percentiles.condition, 1.0, n)
-        return ndtr(-_limit(quantity, fit, *quantity.measure(fit, covariance), max(n, 2), tail, -1))
-
-    return percentiles.time_scale * invert_cdf(upper_cdf, percentiles.p, 1.0, tol=1e-4)
+    return percentiles.time_scale * invert_cdf(cdf, percentiles.p, 1.0, tol=1e-4)

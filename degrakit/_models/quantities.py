@@ -79,6 +79,8 @@ class Percentiles(Quantity):
         self.index = pd.Index(self.p, name="p")
 
     def measure(self, fit: Fit, covariance: Array | None) -> tuple[Array, Array]:
+        if not len(self.p):
+            return self.p, self.p
         t = np.where(
             self.p == 0, 0.0, np.where(self.p == 1, np.inf, self.condition.quantile(fit, self.p, self.guess))
         )
@@ -99,34 +101,23 @@ class Percentiles(Quantity):
 
 @dataclass(eq=False)
 class Reliabilities(Quantity):
-    """R(t), worked on as its probit; far in a tail, the probit is continued straight in log time."""
+    """R(t), worked on as its probit."""
 
     t: Array
     condition: Condition
     time_scale: float
-    sample_size: int
 
     def __post_init__(self) -> None:
         self.index = pd.Index(self.t, name="t")
         self.times = np.minimum(self.t / self.time_scale, 1e40)
 
     def measure(self, fit: Fit, covariance: Array | None) -> tuple[Array, Array]:
-        z = probit(self.condition.cdf(fit, self.times))
-        anchor, at = z.copy(), self.times.copy()
-        if (far := (np.abs(z) > _TAIL) & (at > 0)).any():
-            edge = self.condition.quantile(fit, ndtr(np.sign(z[far]) * _TAIL))
-            found = (edge > 0) & (edge < np.inf)
-            far[far] = found
-            anchor[far], at[far] = np.sign(z[far]) * _TAIL, edge[found]
-            slope = _log_time_density(fit, self.condition, at[far]) / _normal_density(anchor[far])
-            z[far] = anchor[far] + slope * np.log(self.times[far] / at[far])
+        z, started = probit(self.condition.cdf(fit, self.times)), self.times > 0
         error = np.zeros(len(z))
         if covariance is not None:
-            error = _cdf_error(fit, covariance, self.condition, at) / _normal_density(
-                np.clip(anchor, -_TAIL, _TAIL)
-            )
-            error = np.sqrt(error**2 + np.maximum(z * z - _TAIL**2, 0.0) / (2 * self.sample_size))
-        return np.where(at > 0, -z, np.inf), np.where(at > 0, error, 0.0)
+            spread = _cdf_error(fit, covariance, self.condition, self.times)
+            error = spread / _normal_density(np.clip(z, -_TAIL, _TAIL))
+        return np.where(started, -z, np.inf), np.where(started, error, 0.0)
 
     def report(self, work: Array) -> Array:
         return ndtr(work)

@@ -65,8 +65,9 @@ class Writer:
         return written
 
     def _object(self, value: Any) -> dict[str, Any]:
-        fields = {name: self._field(name, getattr(value, name)) for name in _arguments(type(value))}
-        written = {"class": self._names[type(value)], "fields": fields}
+        cls: type = type(value)
+        fields = {name: self._field(name, getattr(value, name)) for name in _arguments(cls)}
+        written = {"class": self._names[cls], "fields": fields}
         if isinstance(value, DegradationModel) and value.__sklearn_is_fitted__():
             written["fitted"] = self(value._state())
         elif isinstance(value, Wrapper):
