@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -89,11 +90,10 @@ class MixedEffectModel(DegradationModel):
 
     def _doubts(self, training: Training, fit: Fit) -> list[str]:
         doubts = super()._doubts(training, fit)
-        if self.threshold is None or callable(self.threshold):
+        if self._named_path() or fit.choices["path"] != "saturating" or not isinstance(self.threshold, Real):
             return doubts
         level = np.atleast_1d(training.encoding.encode(np.asarray(self.threshold, dtype=float)))
-        never = 1 - fit.cdf(np.array([1e30]), level, np.zeros(len(fit.beta)))[0]
-        if self._named_path() is None and fit.choices["path"] == "saturating" and never > 0.5:
+        if (never := 1 - fit.cdf(np.array([1e30]), level, np.zeros(len(fit.beta)))[0]) > 0.5:
             doubts.append(
                 f"The readings level off, and along the chosen path='saturating' {never:.0%} of units never reach the "
                 "threshold. Unless the physics sets such a ceiling, name a path that goes on, such as 'power'."

@@ -15,12 +15,13 @@ def review_spread(stages: Stages, population: Population) -> list[str]:
     for row, (name, law) in enumerate(form.effects.items()):
         location, sd = population.location[form.random[row]], population.sd[row]
         fitted = sd if law in GAUSSIAN else moments(law, location, sd)[1]
-        own, error = stages.own_sd[row], np.sqrt(stages.errors[:, row, row].mean())
-        # Both variances are compared as the fits would show them, estimation error included.
-        shown = np.sqrt(np.mean(stages.kept[:, row, row] ** 2))
-        ratio = np.hypot(fitted * shown, error) / np.hypot(own * shown, error)
+        own, error = stages.own_sd[row], stages.error_sd[row]
+        ratio = np.hypot(fitted, error) / np.hypot(own, error)  # as the units' fits would show it
+        constrained = (
+            law == "exponential" or form.structure == "shared" or population is not stages.population
+        )
         allowed = max(3.3 * np.sqrt((0.5 if law in GAUSSIAN else 2.5) / (n - 1)), np.log(_LEAST_RATIO))
-        if abs(np.log(ratio)) > allowed:
+        if constrained and abs(np.log(ratio)) > allowed:
             compared = f"is {fitted / own:.2g} times that of" if own > 0 else "is not seen in"
             concerns.append(
                 f"The fitted spread of {name!r} contradicts the units: it {compared} their own fits, so the early "

@@ -14,13 +14,13 @@ from ...exceptions import DataError
 from ...paths import Custom, Exponential, Linear, Logarithmic, Paris, Power, Saturating, _Path
 from .population import Form
 from .start import Estimate, spaced_units
-from .two_stage import Stages, fit_stages, spare_readings
+from .two_stage import LEAST_NOISE, Stages, fit_stages, spare_readings
 
 _ENOUGH = 500  # units on which the choice is made
 _CONTENDS = 8.0  # a path this close to the best is tried again in a resample
 _HINT = 3.0  # standard errors of evidence that make it worth trying a further effect
 _PROOF = 4.0  # and that keep one without a trial
-_HANDICAPS = {Saturating: 10.0, Logarithmic: 4.0, Exponential: 2.0}
+_HANDICAPS = {Saturating: 15.0, Logarithmic: 4.0, Exponential: 2.0}
 """Added to the criterion of paths that extrapolate more boldly than a power law: a ceiling needs proof."""
 _LAW_HANDICAPS = {"lognormal": 0.0, "weibull": 4.0, "normal": 4.0}
 """The laws tried for a rate or span. The lognormal has the most early failures, so another needs proof."""
@@ -63,7 +63,9 @@ class Search:
         ``earlier`` holds their estimates on the data that the panel resamples. Where the readings are too
         few for any unit to have its own fit, the forms have no effects: one curve serves all units.
         """
-        if self.panel.n_units > 2 * _ENOUGH and (self.path is None or self.effects is None):
+        if self.panel.n_units > (10 if self.path else 2) * _ENOUGH and (
+            self.path is None or self.effects is None
+        ):
             few = replace(
                 self, panel=replace(spaced_units(self.panel, _ENOUGH), source=None), tol=max(self.tol, 1e-6)
             )
@@ -123,17 +125,22 @@ class Search:
     def _try(self, paths: Sequence[_Path]) -> list[Stages]:
         found = []
         for path in paths:
-            wanted = default_effects(path) if self.effects is None else self.effects
-            options = [wanted, dict(list(wanted.items())[:1]), {}] if self.effects is None else [wanted, {}]
+            wanted = dict(self.effects or default_effects(path))
+            options = [wanted, {}]
+            if self.effects is None:
+                level = {} if self.panel.known_start else {"level": "normal"}
+                options = [level | wanted, wanted, dict(list(wanted.items())[:1]), {}]
             forms = (Form.build(path, effects, self.structure, self.panel) for effects in options)
             if (form := next(filter(self._fits, forms), None)) is not None and self._enough_times(form):
                 found.append(self._refine(self._fit(form, None)))
         return found
 
     def _fits(self, form: Form) -> bool:
-        return spare_readings(form, self.panel) >= (
-            1 if self.effects is not None else min(len(form.random) + 1, 3)
-        )
+        """Whether the readings and units are enough for the form; one that we choose needs more."""
+        spare, k = spare_readings(form, self.panel), len(form.random)
+        if self.effects is not None:
+            return spare >= 1
+        return spare >= min(k + 1, 3) and k <= max(2, self.panel.n_units // 3)
 
     def _enough_times(self, form: Form) -> bool:
         """Whether there are as many different times, or times and stresses, as the curve has parameters."""
@@ -176,15 +183,32 @@ class Search:
         for name, excess in zip(effects, stages.excess.tolist(), strict=True):
             if excess < _PROOF and pace - {name}:
                 yield {other: law for other, law in effects.items() if other != name}
-        if (name := path._amplitude or "") in effects and (
-            effects[name] != "lognormal" or _left_skewed(stages, name)
-        ):
-            yield from (effects | {name: law} for law in _LAW_HANDICAPS)
+        if (name := path._amplitude or "") in effects:
+            yield from (effects | {name: law} for law in _likely_laws(stages, name))
 
 
-def _left_skewed(stages: Stages, name: str) -> bool:
+def _likely_laws(stages: Stages, name: str) -> list[str]:
+    """The laws worth trying for a rate or span, by the look of the units' fits."""
+    form, row = stages.form, list(stages.form.effects).index(name)
+    fits, centre = stages.own[:, row], stages.estimate.location[form.random[row]]
+    if form.effects[name] == "lognormal":
+        drawn_in = (
+            stages.estimate.ridge is not None and not len(stages.beta) and fits @ fits > 0.25 * len(fits)
+        )
+        return ["weibull", "normal"] if drawn_in or _left_skewed(fits) else []
+    fits = fits + centre
+    if fits.min() <= 0:
+        return ["weibull", "normal"]
+    return (
+        ["weibull"]
+        + ["normal"] * bool(fits.std() < 0.6 * centre)
+        + ["lognormal"] * (not _left_skewed(np.log(fits)))
+    )
+
+
+def _left_skewed(logs: Array) -> bool:
     """Whether the logs of an effect trail off downward, as they do when some units barely move."""
-    logs = stages.own[:, list(stages.form.effects).index(name)]
+    logs = logs - logs.sum() / len(logs)
     return bool((logs**3).sum() < -1.5 * np.sqrt(6 * len(logs)) * (logs @ logs / len(logs)) ** 1.5)
 
 
@@ -207,7 +231,14 @@ def _score_tests(stages: Stages, products: Array) -> tuple[Array, Array]:
     within = products[:, k:-1, k:-1] - cross.swapaxes(1, 2) @ follow
     scores, information = products[:, k:-1, -1], np.einsum("nqq->nq", within)
     pull = scores.sum(axis=0) * np.sqrt(steady_inverse(within.sum(axis=0)).diagonal() / stages.noise)
-    excess = (scores**2).sum(axis=0) / stages.noise - information.sum(axis=0)
+    # The noise that would be left if each unit had the column to itself.
+    informed = information > 1e-9 * np.einsum("nqq->nq", products[:, k:-1, k:-1]) + 1e-20
+    gains = np.where(informed, scores**2 / information, 0.0).sum(axis=0)
+    spare = stages.freedom - informed.sum(axis=0)
+    left = np.where(
+        spare > 2, np.maximum(stages.noise * stages.freedom - gains, 0.0) / spare + LEAST_NOISE, stages.noise
+    )
+    excess = (scores**2).sum(axis=0) / left - information.sum(axis=0)
     return pull, excess / np.sqrt(2 * (information**2).sum(axis=0) + 1e-20)
 
 

@@ -61,7 +61,7 @@ class Curve:
             else params[0]
         )
 
-    def level_parameter(self, level: float) -> float:
+    def level_parameter(self, level: Any) -> Any:
         """The inverse of :meth:`level`."""
         return self.scale.sign * level + self.scale.origin / self.scale.value if self.raw_level else level
 

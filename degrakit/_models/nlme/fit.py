@@ -10,7 +10,7 @@ import numpy as np
 from ..._numerics import Array
 from ..._panel import Panel, Scale
 from ..contract import Fit, Forecast, Parameter
-from .life import life_cdf, mean_curve
+from .life import life_cdf, life_slopes, mean_curve
 from .population import Population
 from .posterior import PathForecast, Posterior
 from .start import Estimate
@@ -45,6 +45,13 @@ class MixedFit(Fit):
 
     def cdf(self, t: Array, level: Array, stress: Array) -> Array:
         return life_cdf(self.population, t * np.exp(stress @ self.beta) if len(stress) else t, level)
+
+    def cdf_variance(self, covariance: Array, t: Array, level: Array, stress: Array) -> Array:
+        slopes = life_slopes(self.population, t * np.exp(stress @ self.beta), level) if len(t) else None
+        if slopes is None:
+            return super().cdf_variance(covariance, t, level, stress)
+        slopes = np.concatenate([slopes[:, :-1], slopes[:, -1:] * stress], axis=1)
+        return np.maximum(np.einsum("ni,ni->n", slopes @ covariance[:-1, :-1], slopes), 0.0)
 
     def extrapolation(self, t: Array, level: Array, stress: Array) -> str | None:
         """A sentence if paths that fit about equally well reach the level at very different times."""

@@ -120,8 +120,8 @@ class NLMELeastSquares(MixedEffectModel):
         )
         if not (panel.destructive and shifts and self.method in ("auto", "ols")):
             raise DataError(
-                f"Units have too few readings ({pooled.n_readings} for {panel.n_units} units) for least squares to tell "
-                "the spread between them from noise. Use NLMEMaximumLikelihood, or fewer effects."
+                f"Units have too few readings ({pooled.n_readings} for {panel.n_units} units) for least squares "
+                "to tell the spread between them from noise. Use NLMEMaximumLikelihood, or fewer effects."
             )
         form = Form.build(form.curve.path, _LEVEL, self.covariance, panel)
         # The scatter takes the place of the noise in the vector, and the noise is next to nothing.

@@ -37,8 +37,37 @@ def life_cdf(population: Population, t: Array, level: Array) -> Array:
     if not len(t) or not population.form.random:
         return (population.curve.value(t, population.at(())) >= level) * 1.0
     lines = _fine_lines(population, float(level[len(level) // 2]))
+    if len(t) < 32:
+        return lines.share_past(t, level) @ lines.weights
     blocks = blocks_of(len(t), len(lines.weights) * (1 if lines.pivot is not None else len(_GRID)))
     return np.concatenate([lines.share_past(t[block], level[block]) @ lines.weights for block in blocks])
+
+
+def life_slopes(population: Population, t: Array, level: Array) -> Array | None:
+    """(len(t), size + 1) The derivatives of ``life_cdf`` in the population's vector and in log t.
+
+    The share changes only where a line crosses the level, by the density there times the distance that
+    the crossing moves. The result is None unless the effects are normal or lognormal and of full rank.
+    """
+    form, k = population.form, len(population.sd)
+    if form.working is not form or not k or not (population.root.diagonal() > 1e-3 * population.sd).all():
+        return None
+    lines = _fine_lines(population, float(level[len(level) // 2]))
+    row, line, places = lines.crossings(t, level)
+    w = lines.feet[:, line] + places * lines.direction[:, None]
+    params = population.at(w)
+    _, slopes, pace = population.curve.slopes(t[row], params)
+    by_location = np.array(
+        [slope * (params[j] if j in form.logged else 1.0) for j, slope in enumerate(slopes)]
+    )
+    by_w = by_location[list(form.random)]
+    # A change dΣ moves the deviations by ½·dΣ·Σ⁻¹·w.
+    turns = by_w[:, None] * np.linalg.solve(population.covariance, w) / 2
+    moves = np.vstack([by_location, form.flat_basis @ turns.reshape(k * k, len(row)), pace])
+    flux = moves * (lines.weights[line] * np.exp(-(places**2) / 2) / np.abs(lines.direction @ by_w))
+    total = np.zeros((len(t), len(moves)))
+    np.add.at(total, row, np.where(np.isfinite(flux), flux, 0.0).T)
+    return total / np.sqrt(2 * np.pi)
 
 
 @lru_cache(maxsize=4)
@@ -94,16 +123,15 @@ class Lines:
     def towards(cls, population: Population, level: float, order: int | None = None) -> Lines:
         """Lines on which paths reach ``level`` ever sooner; ``order`` asks for so few in each dimension."""
         form, k = population.form, len(population.sd)
-        pivot = None if form.pivot is None else list(form.effects).index(form.pivot)
-        if k == 1 and pivot is not None:
-            return cls(population, np.zeros((1, 1)), population.sd, np.ones(1), pivot)
+        if k == 1 and form.solvable:
+            return cls(population, np.zeros((1, 1)), population.sd, np.ones(1), 0)
         gradient = steepest(population, level)
-        if pivot is not None and k <= 3:
+        for name, pivot in form.solvable.items() if k <= 3 else ():
             rows = [*range(pivot), *range(pivot + 1, k), pivot]
             root = np.empty((k, k))
             root[rows] = lower_root(population.covariance[rows][:, rows])
             pull = gradient @ root
-            if pull[-1] ** 2 > (0.5 if order else _PIVOT_SHARE[k - 2]) * (pull @ pull):
+            if pull[-1] ** 2 > (0.3 if order or name == "level" else _PIVOT_SHARE[k - 2]) * (pull @ pull):
                 nodes, weights = normal_rule(k - 1, order) if order else even_rule(k - 1)
                 return cls(population, root[:, :-1] @ nodes, root[:, -1], weights, pivot)
         pull = gradient @ population.root
@@ -123,10 +151,24 @@ class Lines:
     def share_past(self, t: Array, level: Array) -> Array:
         """(len(t), n_lines) The share of each line whose paths have reached ``level`` by ``t``."""
         if self.pivot is not None:
-            return self._solved(self.pivot, t[:, None], level[:, None])
+            return ndtr(self._solved(self.pivot, t[:, None], level[:, None])[0])
+        share, row, line, places, upward = self._searched(t, level)
+        np.add.at(share, (row, line), np.where(upward, 1, -1) * ndtr(-places))
+        return share
+
+    def crossings(self, t: Array, level: Array) -> tuple[Array, Array, Array]:
+        """Where on the lines a path is at ``level`` at ``t``: the row of ``t``, the line, and the place."""
+        if self.pivot is None:
+            _, row, line, places, _ = self._searched(t, level)
+            return row, line, places
+        margin, needed = self._solved(self.pivot, t[:, None], level[:, None])
+        row, line = np.nonzero(np.abs(margin) < 38)
+        return row, line, ((needed - self.feet[self.pivot]) / self.direction[self.pivot])[row, line]
+
+    def _searched(self, t: Array, level: Array) -> tuple[Array, Array, Array, Array, Array]:
+        """Whether each line starts past the level; and each crossing's row, line, place and sense."""
         gaps = self._gap(t[:, None, None], level[:, None, None], self.params(_GRID))
         past = gaps >= 0
-        share = past[..., 0] * 1.0
         row, line, cell = np.nonzero(past[..., 1:] != past[..., :-1])
         t, level, feet = t[row], level[row], self.feet[:, line]
 
@@ -134,24 +176,31 @@ class Lines:
             return self._gap(t, level, self.population.at(feet + a * self.direction[:, None]))
 
         ends = _GRID[cell], gaps[row, line, cell], _GRID[cell + 1], gaps[row, line, cell + 1]
-        crossings = refine_roots(gap, *ends, np.ones(len(row), dtype=bool), 1e-13)
-        np.add.at(share, (row, line), np.where(past[row, line, cell + 1], 1, -1) * ndtr(-crossings))
-        return share
+        places = refine_roots(gap, *ends, np.ones(len(row), dtype=bool), 1e-13)
+        return past[..., 0] * 1.0, row, line, places, past[row, line, cell + 1]
 
     @cached_property
     def _foot_params(self) -> list[Array]:
         return self.population.at(self.feet)
 
-    def _solved(self, pivot: int, t: Array, level: Array) -> Array:
+    def _solved(self, pivot: int, t: Array, level: Array) -> tuple[Array, Array]:
+        """The probit of each line's share, and the pivot's deviation at which a path is at the level."""
         population, params = self.population, self._foot_params
         curve, place = population.curve, population.form.random[pivot]
-        rise = level - curve.level(params)
-        bound, rising = curve.solve(curve.names[place], t, np.maximum(rise, 1e-300), params)
+        start = curve.level(params)
+        if (name := curve.names[place]) == "level":
+            bound = curve.level_parameter(level - np.maximum(curve.value(t, params) - start, 0.0))
+            rising, short = curve.scale.sign > 0 or not curve.raw_level, True
+        else:
+            bound, rising = curve.solve(name, t, np.maximum(level - start, 1e-300), params)
+            short = level > start
         needed = deviation(
             population.form.laws[place], population.location[place], population.sd[pivot], bound
         )
         margin = (self.feet[pivot] - needed) / max(self.direction[pivot], 1e-150)
-        return np.where(rise > 0, ndtr(margin if rising is True else np.where(rising, margin, -margin)), 1.0)
+        return np.where(
+            short, margin if rising is True else np.where(rising, margin, -margin), np.inf
+        ), needed
 
     def _gap(self, t: Array, level: Array, params: list[Array]) -> Array:
         curve = self.population.curve

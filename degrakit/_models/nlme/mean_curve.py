@@ -16,7 +16,7 @@ from ..._numerics.least_squares import grams, steady_inverse
 from ..._numerics.quadrature import normal_rule, unit_rule
 from ..._panel import Panel
 from ...paths import Custom, Paris
-from .life import Lines, blocks_of, mean_curve
+from .life import Lines, blocks_of, mean_curve, steepest
 from .population import Population
 from .two_stage import Stages
 
@@ -44,13 +44,14 @@ def moments_on_test(population: Population, t: Array, before: Array, exit_level:
     """
     lines = Lines.towards(population, exit_level or 1.0, {2: 9, 3: 6}.get(len(population.sd), 3))
     places, shares = unit_rule(24)
+    side = -1 if steepest(population, exit_level or 1.0) @ lines.direction < 0 else 1
     moments = np.empty((2, len(t)))
     for block in blocks_of(len(t), len(lines.weights) * len(places)):
         gone = lines.share_past(t[block], np.full(len(t[block]), _OFF_SCALE))
         if exit_level is not None:
             gone = np.maximum(gone, lines.share_past(before[block], np.full(len(gone), exit_level)))
         left = np.maximum(1 - gone, 1e-12)[..., None]
-        values = population.curve.value(t[block, None, None], lines.params(ndtri(left * places)))
+        values = population.curve.value(t[block, None, None], lines.params(side * ndtri(left * places)))
         weights = left * lines.weights[:, None] * shares
         weights /= weights.sum(axis=(1, 2), keepdims=True)
         values = np.minimum(values, _OFF_SCALE)

@@ -61,6 +61,13 @@ class Form:
         """An effect for which the path can be solved."""
         return next((name for name in self.curve.path._pivots if name in self.effects), None)
 
+    @cached_property
+    def solvable(self) -> dict[str, int]:
+        """The effects whose critical value has a formula, the level first, with their rows."""
+        names = list(self.effects)
+        level = ("level",) if "level" in self.curve.proportional else ()
+        return {name: names.index(name) for name in (*level, *self.curve.path._pivots) if name in names}
+
     @property
     def working(self) -> Form:
         """The form with normal laws in place of gamma, Weibull and exponential ones, to estimate moments in."""

@@ -26,6 +26,7 @@ LEAST_NOISE = 1e-14
 _NO_RIDGE = 1e-13
 _PLAIN_STEPS = 40  # units that take longer to fit alone are drawn together
 _ROUNDS = 15
+_UNEVEN = 40.0  # how many times the error of a typical fit the average may be, under equal weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,7 +190,10 @@ class Stages:
         if (total < 0.5 * self.scatter.diagonal()).all():
             return bool(errors.min() > 0)
         return bool(
-            (total < np.maximum(0.5 * self.scatter.diagonal(), 2 * n * self._typical_error.diagonal())).all()
+            (
+                total
+                < np.maximum(0.5 * self.scatter.diagonal(), _UNEVEN * n * self._typical_error.diagonal())
+            ).all()
         )
 
     @cached_property
@@ -206,11 +210,17 @@ class Stages:
     @cached_property
     def moment_map(self) -> Array:
         """(n_spreads, k²) What turns the excess scatter of the fits into the coefficients of the spread."""
-        form, (n, k) = self.form.working, self.own.shape
+        form = self.form.working
         if self.estimate.ridge is None:
-            return form.flat_dual / n
-        shrinkage = _kronecker_sum(self.kept.reshape(n, k * k), k)
-        return np.linalg.pinv(form.flat_dual @ shrinkage @ form.flat_basis.T, 1e-10) @ form.flat_dual
+            return form.flat_dual / len(self.own)
+        system = form.flat_dual @ self._shrinkage @ form.flat_basis.T
+        return np.linalg.solve(system, form.flat_dual)
+
+    @cached_property
+    def _shrinkage(self) -> Array:
+        """(k², k²) What turns a flattened Σ into Σ H·Σ·H′."""
+        n, k = self.own.shape
+        return _kronecker_sum(self.kept.reshape(n, k * k), k) + 1e-12 * np.eye(k * k)
 
     @cached_property
     def spread(self) -> Array:
@@ -233,15 +243,21 @@ class Stages:
     @cached_property
     def own_sd(self) -> Array:
         """(k,) The standard deviation of each effect, free of any structure or law."""
-        excess = (self.scatter - self.errors.sum(axis=0)).diagonal()
-        return np.sqrt(np.maximum(excess, 0.0) / (np.einsum("nkk->nk", self.kept) ** 2).sum(axis=0))
+        n, k = self.own.shape
+        excess = (self.scatter - self.errors.sum(axis=0)).ravel()
+        free = excess / n if self.estimate.ridge is None else np.linalg.solve(self._shrinkage, excess)
+        return np.sqrt(np.maximum(free[:: k + 1], 0.0))
 
     @cached_property
+    def error_sd(self) -> Array:
+        """(k,) The standard error of a typical unit's own fit."""
+        plain = self.estimate.ridge is None
+        return np.sqrt((self.errors.sum(axis=0) / len(self.own) if plain else self._typical_error).diagonal())
+
+    @property
     def excess(self) -> Array:
-        """(k,) For each effect, how much more the fits vary than their errors explain, in standard errors."""
-        n = len(self.own)
-        errors = np.einsum("nkk->k", self.errors)
-        return (self.scatter.diagonal() / np.maximum(errors, 1e-300) - 1) * np.sqrt((n - 1) / 2)
+        """(k,) Each effect's variance, in the standard errors that it would have if it were 0."""
+        return (self.own_sd / self.error_sd) ** 2 * np.sqrt((len(self.own) - 1) / 2)
 
     @cached_property
     def deviance(self) -> float:
