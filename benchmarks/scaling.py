@@ -1,0 +1,90 @@
+"""Fit time and memory from 20 units to a million readings: python -m benchmarks.scaling [MODEL ...]
+
+A pass is the time that scipy.special.gammaln takes over a million numbers. Memory is the peak that
+tracemalloc sees, in a run of its own. Growth is measured from 10,000 units of 10 readings.
+"""
+
+import subprocess
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+from scipy.special import gammaln
+
+import degrakit as dk
+from benchmarks.measure import markdown, median_seconds, peak_bytes
+
+SHARED = {"threshold": 2.0, "start": 0.0}
+MODELS = {
+    "WienerRE": dk.WienerRE(time_scale="power", **SHARED),
+    "GammaRE": dk.GammaRE(time_scale="power", **SHARED),
+    "InverseGaussianRE": dk.InverseGaussianRE(time_scale="power", **SHARED),
+    "NLMELeastSquares": dk.NLMELeastSquares(path="power", **SHARED),
+    "NLMEMaximumLikelihood": dk.NLMEMaximumLikelihood(path="power", **SHARED),
+    "SemorFrailty": dk.SemorFrailty(n_knots=2, **SHARED),
+}
+
+
+def readings(name, n_units, n_readings=10, own_times=False):
+    """Paths near t^1.3: a process for the process models, and a curve with noise for the others."""
+    rng, shape = np.random.default_rng(0), (n_units, n_readings)
+    time = (np.arange(1, n_readings + 1) - own_times * rng.uniform(0, 0.8, shape)) / n_readings
+    rate = rng.lognormal(0, 0.2, (n_units, 1))
+    if name.endswith("RE"):
+        value = (
+            rate
+            * rng.gamma(40 * n_readings * np.diff(time**1.3, prepend=0)).cumsum(axis=1)
+            / (40 * n_readings)
+        )
+    else:
+        value = rate * time**1.3 + rng.normal(0, 0.01, shape)
+    return pd.DataFrame(
+        {"unit": np.repeat(np.arange(n_units), n_readings), "time": time.ravel()}
+    ), value.ravel()
+
+
+def cost(name, *size, repeats=3, **options):
+    X, y = readings(name, *size, **options)
+    memory = peak_bytes(lambda: MODELS[name].fit(X, y))
+    return np.array([*median_seconds(lambda: MODELS[name].fit(X, y), repeats=repeats), memory])
+
+
+def measure(name, one_pass):
+    small, medium, base = cost(name, 20, repeats=15), cost(name, 2000), cost(name, 10_000)
+    larger = [cost(name, 10_000, 100), cost(name, 100_000, own_times=True), cost(name, 100_000)]
+    own_base, fleet = cost(name, 10_000, own_times=True), larger[2]
+    X, y = readings(name, 100_000)
+    (forecast,) = median_seconds(lambda: MODELS[name].fit(X, y).remaining_life(X, y), repeats=3) - fleet[0]
+    growth = [fleet / base, larger[0] / base, larger[1] / own_base]
+    return [
+        f"`{name}`",
+        f"{1e3 * small[0]:.1f} ms",
+        f"{1e3 * medium[0]:.0f} ms",
+        f"{fleet[0]:.2f} s, {fleet[0] / one_pass:.0f} passes, {fleet[1] / 2**20:.0f} MiB",
+        f"{larger[1][0]:.2f} s, {larger[1][1] / 2**20:.0f} MiB",
+        *[f"{time:.1f}× / {memory:.1f}×" for time, memory in growth],
+        f"{forecast / fleet[0]:.1f}×",
+    ]
+
+
+def main(*names):
+    warnings.simplefilter("ignore", UserWarning)
+    numbers = np.random.default_rng(0).uniform(0.1, 10, 10**6)
+    (one_pass,) = median_seconds(lambda: gammaln(numbers), repeats=21)
+    columns = ["Model", "20 units", "2,000", "100,000", "100,000, own times", "10× units: time / memory"]
+    columns += ["10× readings", "10× units, own times", "`remaining_life` / fit"]
+    print(markdown(pd.DataFrame([measure(name, one_pass) for name in names or MODELS], columns=columns)))
+    ours, theirs = median_seconds(
+        lambda: subprocess.run([sys.executable, "-c", "import degrakit"], check=True),
+        lambda: subprocess.run(
+            [sys.executable, "-c", "import pandas, sklearn.pipeline, sklearn.model_selection"], check=True
+        ),
+    )
+    print(
+        f"\nOne pass: {1e3 * one_pass:.1f} ms. Import: {ours:.2f} s, against {theirs:.2f} s for scikit-learn and pandas."
+    )
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
