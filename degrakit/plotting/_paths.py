@@ -75,9 +75,9 @@ def plot_paths(
     for group in groups:
         scene.draw_readings(ax, group, time, group.label or "Readings")
     if by_stress:
-        for group in groups:
-            _draw_group_mean(ax, scene, group)
-        ax.plot([], [], color=DATA if groups[0].label else FIT, linewidth=2, label="Fitted mean")
+        paired = max([_draw_group_means(ax, scene, group) for group in groups]) > 1
+        label = "Fitted mean, mildest and harshest" if paired else "Fitted mean"
+        ax.plot([], [], color=DATA if groups[0].label else FIT, linewidth=2, label=label)
         curve = np.empty(0)
     else:
         curve = _draw_population(ax, scene, stress, until, tail, INK if groups[0].label else FIT)
@@ -116,15 +116,17 @@ def _draw_population(
 
 
 @np.errstate(all="ignore")
-def _draw_group_mean(ax: Axes, scene: Scene, group: Group) -> None:
-    """The mean path under the stress history of the group's longest record.
-
-    A group of many different stresses gets the paths of its mildest and its harshest unit.
-    """
-    panel, members = scene.panel, np.flatnonzero(group.units)
-    ends = panel.time[panel.last[members]]
-    speeds = panel.stress[panel.last[members]] @ scene.fit.beta
-    for unit in members[[np.argmax(ends)] if group.label else [np.argmin(speeds), np.argmax(speeds)]]:
+def _draw_group_means(ax: Axes, scene: Scene, group: Group) -> int:
+    """The mean path under a group's stress history, or two if those differ; their number is returned."""
+    panel = scene.panel
+    ends = np.where(group.units, panel.time[panel.last], 0.0)
+    if not ends.any():
+        return 0
+    # A record that ends early has only the start of its group's history.
+    members = np.flatnonzero(ends > (0.9 * ends.max() if group.label else 0.0))
+    speeds = panel.clock(scene.fit.beta)[0][panel.last[members]] / ends[members]
+    units = members[[np.argmin(speeds), np.argmax(speeds)]][: 1 + (speeds.max() > 1.1 * speeds.min())]
+    for unit in units:
         own = slice(panel.first[unit], panel.last[unit] + 1)
         t = np.union1d(ends.max() * np.linspace(0, 1, _POINTS) ** 1.5, panel.time[own])
         stress = panel.stress[own][np.minimum(np.searchsorted(panel.time[own], t), panel.counts[unit] - 1)]
@@ -137,3 +139,4 @@ def _draw_group_mean(ax: Axes, scene: Scene, group: Group) -> None:
             linewidth=2.2,
             zorder=4,
         )
+    return len(units)

@@ -59,10 +59,13 @@ class Scene(Subject):
         """The use condition in words, and whether it lies outside the stresses that were tested."""
         if at is None or not self.has_covariates:
             return None
-        panel, stress = self.state.panel, self.stress(at)
-        tested = panel.stress[panel.time > 0]
-        outside = ((stress < tested.min(axis=0) - 1e-9) | (stress > tested.max(axis=0) + 1e-9)).any()
-        return f"At {describe(read_condition(at))}" + ("\n(outside the tested range)" if outside else "")
+        return f"At {describe(read_condition(at))}{self.caveat(self.stress(at))}"
+
+    def caveat(self, stress: Array) -> str:
+        """A line for a caption, if any of these terms lies outside the range that was tested."""
+        tested = self.state.panel.stress[self.state.panel.time > 0]
+        outside = (stress < tested.min(axis=0) - 1e-9) | (stress > tested.max(axis=0) + 1e-9)
+        return "\n(outside the tested range)" if outside.any() else ""
 
     def covariate_values(self, stress: Array) -> dict[Any, Any]:
         """The covariates, as the user would give them, that have these terms."""
@@ -107,8 +110,8 @@ class Scene(Subject):
 
     def reliability_limits(self, condition: Condition, t: Array, confidence: float) -> pd.DataFrame:
         """As ``reliability_interval``, without the warning of extrapolation, which a figure shades instead."""
-        quantity = Reliabilities(np.append(t, np.inf), condition, self.time_scale)
-        return self.source._interval(quantity, Tails.of(confidence), "auto").iloc[:-1]
+        quantity = Reliabilities(t, condition, self.time_scale)
+        return self.source._interval(quantity, Tails.of(confidence), "auto")
 
     def draw_readings(self, ax: Axes, group: Group, time: Array, label: str) -> None:
         """The paths of a group against ``time``: points alone in a destructive test, lines alone in a crowd."""

@@ -88,8 +88,9 @@ def plot_life_stress(
     if not np.isfinite(lives).any():
         raise DataError(f"Less than {percent(fractions.min())} of units ever fail under this model. Lower p.")
 
+    time = scene.time_label
     ax = open_axes(
-        ax, plain(item.column), "Life" if scene.time_label == "Time" else f"Life: {scene.time_label}"
+        ax, plain(item.column), f"Life{time[4:]}" if time.split(" (")[0] == "Time" else f"Life ({time})"
     )
     ax.set_yscale("log")
     x = _set_axis(ax, item, designs)
@@ -113,7 +114,8 @@ def plot_life_stress(
         ax.plot(place, life, "D", color=LIMIT, markeredgecolor="white", markersize=7, label=label, zorder=5)
     log_ticks(ax.yaxis)
     others = {key: value for key, value in scene.covariate_values(use.stress).items() if key != item.column}
-    return legend(ax, f"At {describe(others)}" if others else None)
+    caveat = scene.caveat(_with_terms(use, terms, tested[0]).stress)
+    return legend(ax, f"At {describe(others)}{caveat}" if others else None)
 
 
 def _name(fraction: float) -> str:
@@ -153,7 +155,7 @@ def _set_axis(ax: Axes, item: Covariate, designs: Array) -> Array:
     x = _position(item, designs)
     if item.kind == "category":
         ax.set_xticks(x, [plain(level) for level in item.levels], rotation=0 if len(x) <= 6 else 90)
-        ax.set_xlim(-0.5, len(x) - 0.5)
+        ax.set_xlim(-0.5, 1.6 * len(x) - 0.5)  # with room for the legend
         return x
     if item.kind == "arrhenius":
         ax.set_xscale(

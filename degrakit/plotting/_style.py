@@ -124,7 +124,9 @@ def log_ticks(axis: Any) -> None:
     decades = np.log10(high / low)
     steps = (1, 2, 5) if decades < 2.5 else (1,)
     axis.set_major_locator(
-        ticker.MaxNLocator(6) if decades < 0.9 else ticker.LogLocator(subs=steps, numticks=9)
+        ticker.MaxNLocator(6 if 1e-3 < high < 1e5 else 4, steps=[1, 2, 5, 10])
+        if decades < 0.9
+        else ticker.LogLocator(subs=steps, numticks=9)
     )
     axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: number(value, 6)))
     axis.set_minor_formatter(ticker.NullFormatter())
