@@ -1,8 +1,12 @@
 """The course of one run, and how it ends."""
 
+import signal
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import suppress
+
+from joblib import Parallel, delayed
 
 from .._io.atomic import write_atomically
 from .._io.reading import describe_choices
@@ -23,8 +27,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else arguments
     out, err = Stream(sys.stdout), Stream(sys.stderr)
     try:
-        _run(parse(arguments), " ".join(["degrakit", *map(typed, arguments)]), out, err)
-    except SystemExit:  # argparse has printed the help or the version
+        with suppress(SystemExit):  # which is how argparse ends the help
+            _run(parse(arguments), " ".join(["degrakit", *map(typed, arguments)]), out, err)
         out.write("")
     except KeyboardInterrupt:
         err.say("degrakit: interrupted")
@@ -46,6 +50,7 @@ def _run(options: Namespace, command: str, out: Stream, err: Stream) -> None:
     readings = match_options(X, y, options)
     estimator = build_estimator(readings, options, progress=err.is_terminal)
     with err.status("Fitting ..."):
+        _start_workers(options.jobs)
         findings = analyse(estimator, readings, options, command)
     # A person keeps the answer even if a file then fails; a script gets all or nothing.
     if not options.json:
@@ -59,6 +64,18 @@ def _run(options: Namespace, command: str, out: Stream, err: Stream) -> None:
         out.write(render_json(findings) + "\n")
     elif written := [path for path in (options.report, options.save) if path is not None]:
         out.say("", f"Wrote {' and '.join(written)}")
+
+
+def _start_workers(n_jobs: int) -> None:
+    """Start joblib's processes deaf to Ctrl-C, at which each would print a traceback. joblib ends them."""
+    if n_jobs == 1:
+        return
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        started = Parallel(n_jobs=n_jobs, return_as="generator")([delayed(int)()])
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    list(started)
 
 
 def _explain(error: Exception) -> str:

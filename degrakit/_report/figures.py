@@ -7,7 +7,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .. import plotting
 from ..exceptions import DataError
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 # Small enough that the lettering can be read at the width of a phone.
 _SIZE = (4.7, 3.9)
-_LEGEND_WIDTH = 80  # letters
+_LEGEND_WIDTH = 68  # letters
 _STYLE = {
     "font.sans-serif": ["Arial", "Helvetica", "Liberation Sans", "DejaVu Sans", "sans-serif"],
     "font.size": 10.5,
@@ -68,11 +68,16 @@ def _tidy(ax: Axes) -> None:
         ax.xaxis.set_major_formatter(FuncFormatter(lambda t, _: f"{t:,.0f}"))
     if (box := ax.get_legend()) is not None:
         handles, labels = ax.get_legend_handles_labels()
-        keys = [*box.legend_handles, *handles[len(box.legend_handles) :]]
+        keys: list[Any] = [*box.legend_handles, *handles[len(box.legend_handles) :]]
         title = box.get_title().get_text().replace("\n", " ") or None
         box.remove()
         columns = int(min(3, max(1, _LEGEND_WIDTH // (max(map(len, labels)) + 6))))
-        look = {"fontsize": "small", "title_fontsize": "small", "frameon": False, "columnspacing": 1.2}
+        look: dict[str, Any] = {
+            "fontsize": 9.8,
+            "title_fontsize": 9.8,
+            "frameon": False,
+            "columnspacing": 1.2,
+        }
         ax.figure.legend(keys, labels, title=title, loc="outside lower center", ncols=columns, **look)
 
 

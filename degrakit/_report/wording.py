@@ -13,6 +13,7 @@ from ..plotting._style import percent
 from .families import plain_name, titled
 from .findings import Findings
 
+_FEW_UNITS = 10
 _ENDS = {"two-sided": ("lower", "upper"), "lower": ("lower",), "upper": ("upper",)}
 
 
@@ -145,6 +146,8 @@ def evidence(findings: Findings) -> list[str]:
         f"The readings end at {moment(findings, end)}, and "
         f"{f'{crossed:,}' if crossed else 'none'} of the {units} had reached the threshold."
     ]
+    if findings.model.n_units_ < _FEW_UNITS:
+        sentences.append("So few units say little about the earliest failures.")
     if findings.untested:
         sentences.append(
             f"The use condition lies outside the tested range of {' and '.join(findings.untested)}, so the answer "
@@ -160,7 +163,7 @@ def evidence(findings: Findings) -> list[str]:
 
 def limits_method(findings: Findings) -> str:
     question, bootstrap = findings.question, findings.bootstrap
-    kind = f"{percent(question.confidence)} {'two' if question.side == 'two-sided' else 'one'}-sided confidence limits"
+    kind = f"{percent(question.confidence)} {'two' if question.side == 'two-sided' else 'one'}-sided"
     if bootstrap is None:
         return f"{kind}, by large-sample formulas"
     return f"{kind}, from {count(bootstrap['n_resamples'], 'bootstrap resample')} (seed {bootstrap['seed']})"

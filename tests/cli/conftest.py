@@ -74,7 +74,9 @@ def quick(run):
     """The command with one cheap model and no resampling; later options replace these."""
 
     def call(*words, file="wear.csv"):
-        return run(file, *"--threshold 5 --model wiener --shape linear --resamples 0".split(), *words)
+        return run(
+            file, *["--threshold", "5", "--model", "wiener", "--shape", "linear", "--resamples", "0"], *words
+        )
 
     return call
 

@@ -7,9 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from degrakit import AutoModel, Bootstrap, read_panel
-from degrakit._io.saving import load
-from degrakit._models.process import WienerRE
+from degrakit import AutoModel, Bootstrap, WienerRE, load, read_panel
 
 ENDS = ["estimate", "std_error", "lower", "upper"]
 OVENS = ["--covariate", "temp_c=arrhenius", "--at", "TEMP C=40"]
@@ -157,3 +155,24 @@ def test_a_published_file_gives_the_life_of_the_clean_one(quick, reference_folde
         for name in ("metal_film_resistor.csv", "as_saved/metal_film_wide.txt")
     )
     assert_same(wide, pd.DataFrame(clean))
+
+
+def test_a_life_that_is_never_reached(run, wear):
+    scatter = np.random.default_rng(1).normal(0, 0.02, len(wear))
+    ceiling = np.repeat(np.linspace(2.7, 3.3, 12), 9)
+    levelled = ceiling * -np.expm1(-wear["Hours"] / 500) + scatter
+    wear.assign(Wear=levelled).drop(columns="Temp C").to_csv("wear.csv", index=False)
+    words = ["wear.csv", "--threshold", 5, "--model", "nlme-ls", "--shape", "saturating", "--resamples", 0]
+    assert [row["estimate"] for row in run(*words, "--json").record["life"]] == [None] * 4
+    text = run(*words, "--report", "out.html").text
+    assert "B10 (10% failed) never" in text
+    assert "Fewer than 10% of units are expected ever to fail." in text
+
+
+@pytest.mark.parametrize(("side", "claim"), [("lower", "no more than"), ("upper", "at least")])
+def test_a_one_sided_limit_in_words(quick, side, claim):
+    limit = linear().fit(*read_panel("wear.csv")).percentile_interval(0.1, side=side)[side].iloc[0]
+    assert (
+        f"With 95% confidence, {claim} 10% fail by {round(limit, -1):,.0f} hours."
+        in quick("--side", side).text
+    )
