@@ -1,0 +1,90 @@
+"""Readings that may be only bounds, and what they say of a unit's effects."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import erfcx, log_ndtr
+
+from ..._numerics import Array
+from ..._numerics.least_squares import grams, inverses, times
+from ..._panel import Panel
+from .posterior import Posterior
+
+_DEEPEST = -300.0  # standard deviations on the wrong side of a bound, past which its curvature is constant
+
+
+def probit_slopes(margin: Array) -> tuple[Array, Array, Array]:
+    """The first derivative of log Φ, and the second and third with their signs reversed."""
+    first = np.sqrt(2 / np.pi) / erfcx(-np.minimum(margin, 25.0) / np.sqrt(2))
+    deep = margin < _DEEPEST
+    second = np.where(deep, 1.0, first * (first + np.minimum(margin, 25.0)))
+    return first, second, np.where(deep, 0.0, first - second * (2 * first + np.minimum(margin, 25.0)))
+
+
+@dataclass(frozen=True, eq=False)
+class CensoredPosterior(Posterior):
+    """A censored reading counts as the exact one, of less weight, whose log-density has the same slopes."""
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The rows that are censored."""
+        return np.flatnonzero(self.used & (self.panel.censor != 0))
+
+    def grams(self, common: Array, own: Array) -> Array:
+        columns = self.columns(own)
+        if not len(self.bounds):
+            return grams(columns, self.panel.first)
+        squares = columns[-1] ** 2
+        squares[self.bounds] = -2 * self.noise * log_ndtr(self._margin(columns[-1]))
+        products = grams(self._equivalent(columns), self.panel.first)
+        products[:, -1, -1] = self.panel.sum(squares)
+        return products
+
+    def innovations(self) -> Array:
+        """Each reading, or bound, against its forecast from those before it."""
+        if not len(self.bounds):
+            return super().innovations()
+        panel, k, columns = self.panel, self.mode.shape[1], self.columns(self.mode)
+        plain, weighted = np.array(columns).T, np.array(self._equivalent(columns)).T
+        for rows in (plain, weighted):
+            rows[:, -1] += np.einsum("nk,nk->n", rows[:, :-1], self.mode[panel.unit])
+        products = np.roll(weighted[:, :-1, None] * weighted[:, None, :], 1, axis=0)
+        products[panel.first] = 0.0
+        before = panel.accumulate(products)
+        gain = times(inverses(before[:, :, :-1] + self.noise * np.eye(k)), plain[:, :-1])
+        variance = self.noise * (1 + np.maximum(np.einsum("nk,nk->n", gain, plain[:, :-1]), 0.0))
+        return (plain[:, -1] - np.einsum("nk,nk->n", gain, before[:, :, -1])) / np.sqrt(variance)
+
+    def _margin(self, residual: Array) -> Array:
+        """How far the path lies on the allowed side of each bound, in standard deviations of the noise."""
+        return -self.panel.censor[self.bounds] * residual[self.bounds] / np.sqrt(self.noise)
+
+    def _equivalent(self, columns: list[Array]) -> list[Array]:
+        pull, weight, _ = probit_slopes(self._margin(columns[-1]))
+        scaled = np.array(columns)
+        scaled[:-1, self.bounds] *= np.sqrt(weight)
+        scaled[-1, self.bounds] = self.panel.censor[self.bounds] * pull * np.sqrt(self.noise / weight)
+        return list(scaled)
+
+
+def censor_like(panel: Panel, value: Array) -> Panel:
+    """The panel with other readings, censored as its own were.
+
+    A limit that all of a side's censored readings share, and that no exact one passes, is the gauge's and
+    holds for every row. Any other holds for its own row.
+    """
+    censor = np.zeros_like(panel.censor)
+    for side in (1, -1):
+        marked = panel.censor == side
+        limit = np.where(marked, side * panel.value, np.inf)
+        if (
+            marked.any()
+            and np.nanmax(side * panel.value[panel.time > 0], initial=-np.inf) <= limit.min() + 1e-12
+        ):
+            limit = np.where(marked | (panel.time > 0) | (not panel.known_start), limit.min(), np.inf)
+        past = side * value > limit
+        value, censor[past] = np.where(past, side * limit, value), side
+    return replace(panel.with_values(value), censor=censor)

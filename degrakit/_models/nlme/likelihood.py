@@ -1,0 +1,179 @@
+"""The NLMEMaximumLikelihood estimator."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._panel import Panel
+from ...exceptions import DataError
+from ...paths import Paris, _Path
+from ..contract import Fit
+from .base import MixedEffectModel
+from .choice import _CONTENDS, Search, _criteria, candidate_paths, default_effects
+from .coordinates import Point
+from .laws import GAUSSIAN
+from .likelihood_fit import DestructiveFit, LikelihoodFit
+from .marginal import Maximum, fit_marginal
+from .population import Form, Population
+from .start import Estimate
+from .two_stage import Stages
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class NLMEMaximumLikelihood(MixedEffectModel):
+    """Paths of a known form whose parameters vary between units, fitted by maximum likelihood.
+
+    A reading is level ± g(t) plus noise, and a unit fails when its path, without the noise, reaches
+    the threshold. Units may have few readings, or censored ones. Where each has only one, as in a
+    destructive test, the scatter is a difference in level between units, and is part of the life.
+
+    Parameters
+    ----------
+    {shared_path_parameters}
+    censored : column, default=None
+        A column of ``X`` that is 1 where the true value lies above the reading, −1 where it lies below,
+        and 0 where the reading is exact.
+    {shared_parameters}
+
+    Attributes
+    ----------
+    {shared_path_attributes}
+    n_nodes_ : int
+        The nodes of the adaptive quadrature for each effect; 1 is Laplace's method.
+    {shared_attributes}
+
+    Examples
+    --------
+    >>> from degrakit import NLMEMaximumLikelihood
+    >>> from degrakit.datasets import load_alloy_a
+    >>> X, y = load_alloy_a(return_X_y=True)
+    >>> model = NLMEMaximumLikelihood(threshold=1.6, response="log", path="paris").fit(X, y)
+    >>> round(model.percentile_(0.5), 3)
+    0.12
+    """
+
+    censored: Hashable | None = None
+
+    def _censored_column(self) -> Hashable | None:
+        return self.censored
+
+    def _fit_panel(self, panel: Panel, warm: Fit | None = None) -> Fit:
+        earlier = warm if isinstance(warm, LikelihoodFit) else None
+        found = [] if panel.destructive or panel.censor.any() else self._search(panel, warm)
+        if found and found[0].form.random:
+            best = self._maximise(_two_stage_point(found[0]), panel, earlier)
+            contenders = tuple(one.estimate for one in found)
+        else:
+            best, *rivals = self._choose(panel, earlier)
+            contenders = tuple(_estimate(one.point) for one in (best, *rivals))
+        if not np.isfinite(best.deviance):
+            raise DataError(
+                f"The {best.form.curve.path._name} path cannot be fitted to these readings. Try another path, "
+                "other initial values for a Custom one, or fewer effects."
+            )
+        return (DestructiveFit if panel.destructive else LikelihoodFit)(
+            population=best.point.population,
+            beta=best.point.beta,
+            noise_variance=best.point.noise,
+            contenders=contenders,
+            n_nodes=best.order,
+            converged=best.converged,
+            n_iter=best.n_iter,
+        )
+
+    def _maximise(self, start: Point, panel: Panel, warm: LikelihoodFit | None) -> Maximum:
+        if warm and warm.n_nodes > 1 and warm.population.form == start.population.form:
+            return fit_marginal(warm.point, panel, self.tol, self.max_iter, warm.n_nodes)
+        return fit_marginal(start, panel, self.tol, self.max_iter)
+
+    def _choose(self, panel: Panel, warm: LikelihoodFit | None) -> list[Maximum]:
+        """The best fit, then those of other paths that come close, where two-stage fits cannot judge."""
+        named = self._named_path()
+        paths = [named] if named else candidate_paths(panel, self.effects)
+        paths = [one.form.curve.path for one in warm.contenders] if warm and warm.contenders else paths
+        exact, fits, refusals = _exact_readings(panel), [], []
+        for path in paths:
+            try:
+                fits += [self._maximise(start, panel, warm) for start in self._starts(path, exact)]
+            except DataError as refusal:
+                refusals.append(refusal)
+        if not fits:
+            raise refusals[0]
+        if len(fits) == 1:
+            return fits
+        scores, ranked = _criteria(fits), {}
+        for place in np.argsort(scores, kind="stable"):
+            if scores[place] <= scores.min() + _CONTENDS:
+                ranked.setdefault(type(fits[place].form.curve.path), fits[place])
+        return list(ranked.values())
+
+    def _starts(self, path: _Path, exact: Panel) -> Iterator[Point]:
+        """A start for each set of effects that is worth trying on a path."""
+        effects = None if self.effects is None else dict(self.effects)
+        if exact.destructive and effects is not None and effects.pop("level", "normal") != "normal":
+            raise DataError(
+                "With one reading a unit, the level's distribution is that of the scatter, which is normal. "
+                "Use effects={'level': 'normal'}, with response='log' for a lognormal one."
+            )
+        if exact.destructive and isinstance(path, Paris):
+            raise DataError(
+                "path='paris' needs several readings a unit, since its level sets its pace. Use path='exponential'."
+            )
+        stages = Search(exact, path, self.effects, self.covariance, self.tol, self.max_iter).run()[0]
+        if stages.form.random:
+            yield _two_stage_point(stages)
+            return
+        pace = dict(list(default_effects(path).items())[:1])
+        if effects is not None:
+            options = [effects]
+        elif exact.destructive:
+            options = [{}, pace]
+        else:
+            options = [pace] if exact.known_start else [pace, {"level": "normal"} | pace]
+        for option in options:
+            yield _pooled_point(stages, Form.build(path, option, self.covariance, exact))
+
+
+def _exact_readings(panel: Panel) -> Panel:
+    """The readings on which starts are found."""
+    if not panel.censor.any():
+        return panel
+    informative = (panel.time > 0) | (not panel.known_start)
+    if np.count_nonzero((panel.censor == 0) & informative) < 3:
+        raise DataError(
+            "Nearly every reading is censored, which leaves too few to fit a path. "
+            "The censored column must be 0 for an exact reading."
+        )
+    # Without a reading, a unit's history of stress would change.
+    return panel.select(panel.censor == 0) if panel.steady else panel
+
+
+def _two_stage_point(stages: Stages) -> Point:
+    return Point(stages.population, stages.beta, stages.noise)
+
+
+def _pooled_point(pooled: Stages, form: Form) -> Point:
+    """A start from one curve through all units, whose scatter is shared between the effects and the noise."""
+    old = pooled.form
+    values = dict(
+        zip(old.curve.names, Population(old, pooled.estimate.location, np.empty((0, 0))).at(()), strict=True)
+    )
+    values["level"] = form.curve.level_parameter(values.get("level", 0.0))
+    location = np.array([values[name] for name in form.curve.names], dtype=float)
+    location[form.logged] = np.log(np.maximum(location[form.logged], 1e-3))
+    k, clock = len(form.random), pooled.panel.clock(pooled.beta)[0]
+    slopes = Population(form, location, np.zeros((k, k))).gradient(clock, np.zeros(k))[1]
+    variances = np.fmin(pooled.noise / (k + 1) / (slopes**2).mean(axis=1), 1.0)
+    population = Population(form, location, form.assemble(form.spreads(np.diag(variances))))
+    return Point(population, pooled.beta, pooled.noise / (k + 1))
+
+
+def _estimate(point: Point) -> Estimate:
+    population = point.population
+    skewed = [law not in GAUSSIAN for law in population.form.laws]
+    return Estimate(
+        population.form, np.where(skewed, np.exp(population.location), population.location), point.beta
+    )

@@ -1,0 +1,242 @@
+"""The marginal likelihood of a panel: its maximum, and its curvature there."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._numerics import Array
+from ..._numerics.grouped import minimise
+from ..._numerics.least_squares import steady_inverse
+from ..._numerics.optimize import Optimum, maximize
+from ..._panel import Panel
+from .censoring import CensoredPosterior
+from .coordinates import Coordinates, Point
+from .integral import Integral, Paths, Rule, hermite_rule, integrate, wide_rule
+from .population import Form, Population
+from .start import spaced_units
+from .two_stage import reading_counts
+
+FINE_ORDERS = {1: 21, 2: 9, 3: 5, 4: 3}
+"""Nodes in each dimension, by the number of effects, where Laplace's method is not enough."""
+_CELLS = 2**16  # readings times nodes in one block of work
+_SAMPLE = 150  # units that stand for a larger panel in judging its curvature and its quadrature
+_SAMPLED_STEPS = 20
+_HARMLESS = 0.1  # standard errors by which Laplace's method may move the estimates
+_LEAST_SD = 1e-6  # of the noise
+_INSIDE = 0.1  # of one unit's standard error: how far from a singular covariance the information is taken
+
+
+class Marginal:
+    """The log-likelihood of a form as a function of x. Each search for modes starts from the best x so far."""
+
+    def __init__(self, form: Form, panel: Panel, order: int) -> None:
+        self.coordinates, self.panel, self.order = Coordinates(form), panel, order
+        self._blocks = list(_blocks(form, panel, order))
+        self._best: tuple[Array, list[Integral], float] | None = None
+
+    def follow(self, other: Marginal) -> Marginal:
+        """Start from the modes of another rule on the same panel."""
+        assert other._best is not None
+        x, found, _ = other._best
+        whole = other._joined(found)
+        self._best = x, [Integral(*(part[units] for part in whole)) for units, *_ in self._blocks], -np.inf
+        return self
+
+    def units(self, x: Array) -> Integral:
+        """The result for each unit."""
+        return self._joined(self._settled(x))
+
+    def __call__(self, points: Array) -> tuple[Array, Array]:
+        """Values and gradients at a point, and at any more that lie a nudge away from it."""
+        try:
+            found = [self._settled(points[0])]
+            found += [self._integrate(x, points[0], found[0], settle=False) for x in points[1:]]
+        except np.linalg.LinAlgError:
+            return np.full(len(points), -np.inf), np.full(points.shape, np.nan)
+        values = [sum(block.values.sum() for block in one) for one in found]
+        return np.array(values), np.array([sum(block.scores.sum(axis=0) for block in one) for one in found])
+
+    def _settled(self, x: Array) -> list[Integral]:
+        origin, near, best = self._best or (x, None, -np.inf)
+        if near is not None and best > -np.inf and np.array_equal(x, origin):
+            return near
+        found = self._integrate(x, origin, near, settle=True)
+        value = sum(block.values.sum() + 0 * block.scores.sum() for block in found)
+        if value > best:
+            self._best = x, found, value
+        return found
+
+    def _integrate(
+        self, x: Array, origin: Array, near: list[Integral] | None, settle: bool
+    ) -> list[Integral]:
+        (point, cells), found = self.coordinates.point(x), []
+        k = len(point.population.sd)
+        for place, (_, panel, rule) in enumerate(self._blocks):
+            units = CensoredPosterior(*point, panel)
+            if not k:
+                mode = np.empty((panel.n_units, 0))
+            elif near is None:
+                mode = units.mode
+            else:
+                mode = near[place].mode + np.clip(near[place].drift @ (x - origin), -2.0, 2.0)
+                if settle:
+                    mode = minimise(units, np.empty(0), mode, point.noise * np.eye(k), 1e-10, 100).own
+            found.append(integrate(units, cells, mode, rule))
+        return found
+
+    def _joined(self, found: list[Integral]) -> Integral:
+        order = np.argsort(np.concatenate([units for units, *_ in self._blocks]), kind="stable")
+        return Integral(*(np.concatenate(parts)[order] for parts in zip(*found, strict=True)))
+
+
+def _blocks(form: Form, panel: Panel, order: int) -> Iterator[tuple[Array, Panel, Rule]]:
+    """Units that share a rule, few enough at a time to stay in the processor's cache."""
+    k, bounded = len(form.random), np.zeros(panel.n_units, dtype=bool)
+    if k and panel.censor.any():
+        censored = panel.sum((panel.censor != 0).astype(int))
+        bounded = (censored > 0) & (reading_counts(form, panel) - censored < k)
+    for wide in (False, True):
+        units = np.flatnonzero(bounded == wide)
+        if len(units):
+            rule = wide_rule(k) if wide else hermite_rule(k, order)
+            block = np.cumsum(panel.counts[units]) * max(len(rule[1]), 2 * k) // _CELLS
+            for part in np.split(units, np.flatnonzero(np.diff(block)) + 1):
+                yield part, panel if len(part) == panel.n_units else panel.take(part), rule
+
+
+def log_evidence(point: Point, panel: Panel, order: int) -> Array:
+    """The log-density of each unit's readings, other than at a known start."""
+    values = np.empty(panel.n_units)
+    no_cells = np.empty((0, *point.population.root.shape))
+    for members, block, rule in _blocks(point.population.form, panel, order):
+        units = CensoredPosterior(*point, block)
+        mode = units.mode if len(point.population.sd) else np.empty((block.n_units, 0))
+        values[members] = integrate(units, no_cells, mode, rule).values
+    return values
+
+
+def unit_errors(point: Point, panel: Panel) -> Array:
+    """(k,) The standard error of a typical unit's deviation, were its other effects known; at most 1."""
+    few, k = spaced_units(panel, _SAMPLE), len(point.population.sd)
+    design = Paths(CensoredPosterior(*point, few), np.empty(0), np.zeros((k, 1, few.n_units))).design()
+    return np.fmin(np.median(few.sum(design.T**2), axis=0) ** -0.5, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Maximum:
+    """A form fitted to a panel."""
+
+    point: Point
+    panel: Panel
+    deviance: float
+    order: int
+    converged: bool
+    n_iter: int
+
+    @property
+    def form(self) -> Form:
+        return self.point.population.form
+
+    @property
+    def n_readings(self) -> int:
+        return int(reading_counts(self.form, self.panel).sum())
+
+    @cached_property
+    def columns(self) -> list[Array]:
+        """The derivatives of each unit's own path, and the residuals of the exact readings about it."""
+        units = CensoredPosterior(*self.point, self.panel)
+        mode = units.mode if self.form.random else np.empty((self.panel.n_units, 0))
+        return [column * (self.panel.censor == 0) for column in units.columns(mode)]
+
+
+def fit_marginal(start: Point, panel: Panel, tol: float, max_iter: int, order: int = 1) -> Maximum:
+    """Maximise by Laplace's method, then by quadrature if that would move the estimates."""
+    form = start.population.form
+    coordinates, few = (
+        Coordinates(form),
+        spaced_units(panel, _SAMPLE) if panel.n_units > 2 * _SAMPLE else panel,
+    )
+    x = coordinates.of(start, 0.3 * unit_errors(start, panel))
+    sizes, fine = coordinates.sizes(x), FINE_ORDERS.get(len(form.random), 1)
+    sample = Marginal(form, few, order)
+    found = _climb(sample if few is panel else Marginal(form, panel, order), sample, x, sizes, tol, max_iter)
+    steps = found.n_iter
+    if order < fine and np.isfinite(found.value):
+        x = found.x * sizes
+        rough = sample(x[None])[1][0]
+        probe = Marginal(form, few, fine if len(form.random) == 1 else 3).follow(sample)
+        gap = (probe(x[None])[1][0] - rough) * sizes
+        shift = gap @ steady_inverse(found.curvature) @ gap * panel.n_units / few.n_units
+        if not (found.converged and shift < _HARMLESS**2):
+            order, sample = fine, Marginal(form, few, fine).follow(sample)
+            x = coordinates.of(coordinates_point(coordinates, x), 0.3 * unit_errors(start, panel))
+            sample = Marginal(form, few, fine)
+            whole = sample if few is panel else Marginal(form, panel, order)
+            found = _climb(whole, sample, x, sizes, tol, max_iter)
+            steps += found.n_iter
+    point = coordinates_point(coordinates, found.x * sizes)
+    return Maximum(point, panel, -2 * found.value, order, found.converged, steps)
+
+
+def coordinates_point(coordinates: Coordinates, x: Array) -> Point:
+    population, beta, noise = coordinates.point(x)[0]
+    form = population.form
+    return Point(
+        Population(form, population.location, form.assemble(form.spreads(population.covariance))), beta, noise
+    )
+
+
+def _climb(whole: Marginal, sample: Marginal, x: Array, sizes: Array, tol: float, max_iter: int) -> Optimum:
+    """Newton's method in x / sizes. The curvature comes from the sample for as long as that serves."""
+    n = whole.panel.n_units
+
+    def objective(points: Array) -> tuple[Array, Array]:
+        if sample is whole or len(points) == 1:
+            values, gradients = whole(points * sizes)
+            return values, gradients * sizes
+        values, gradients = whole(points[:1] * sizes)
+        nudged = sample(points * sizes)[1]
+        return values.repeat(len(points)), (
+            gradients + (nudged - nudged[0]) * n / sample.panel.n_units
+        ) * sizes
+
+    lower, upper = np.full(len(x), -np.inf), np.full(len(x), np.inf)
+    lower[-1] = np.log(_LEAST_SD)
+    steps = max_iter if sample is whole else min(max_iter, _SAMPLED_STEPS)
+    found = maximize(objective, x / sizes, lower, upper, max_iter=steps, tol=tol * n, costly=True)
+    if found.converged or sample is whole or found.n_iter >= max_iter:
+        return found
+    rest = _climb(whole, whole, found.x * sizes, sizes, tol, max_iter - found.n_iter)
+    return rest._replace(n_iter=found.n_iter + rest.n_iter)
+
+
+def information(point: Point, panel: Panel, order: int) -> Array:
+    """The observed information about a fit's vector.
+
+    At a singular covariance the likelihood need not be level or concave. The information is then taken
+    just inside, and raised in any direction where the scatter of the units' scores shows more.
+    """
+    marginal = Marginal(point.population.form, panel, order)
+    coordinates, least = marginal.coordinates, _INSIDE * unit_errors(point, panel)
+    x = coordinates.of(point, least)
+    steps = 1e-4 * coordinates.sizes(x)
+    steps[: len(point.population.location)] /= 100
+    points = np.vstack([x, x + np.diag(steps)])
+    jacobians = np.array([coordinates.jacobian(one) for one in points])
+    gradients = np.linalg.solve(jacobians.swapaxes(1, 2), marginal(points)[1][:, :, None])[:, :, 0]
+    back = np.linalg.inv(jacobians[0])
+    observed = ((gradients[0] - gradients[1:]).T / steps) @ back
+    scores = marginal.units(x).scores @ back
+    scatter = scores.T @ scores
+    sizes = np.sqrt(np.abs(observed.diagonal()) + scatter.diagonal() + 1e-300)
+    outer = sizes[:, None] * sizes
+    values, vectors = np.linalg.eigh(np.nan_to_num((observed + observed.T) / (2 * outer)))
+    if values[0] <= 0 or (point.population.root.diagonal() < least).any():
+        values = np.maximum(
+            values, np.einsum("pa,pq,qa->a", vectors, np.nan_to_num(scatter / outer), vectors)
+        )
+    return (vectors * values) @ vectors.T * outer
