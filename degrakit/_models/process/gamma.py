@@ -61,10 +61,12 @@ class Gamma(RisingProcess):
         logs = steps.log_change - np.log(scale)
         terms, by_shape = shape * logs - gammaln(shape) - steps.log_change, logs - psi(shape)
         if steps.tied is not None:
-            # A tie is a step anywhere from 0 to its share. Dividing by the resolution keeps it a density.
+            # A tie lies in the interval from 0 whose mean, under a density ∝ y^(shape − 1), is its share of the
+            # resolution. Its chance is that width times the density there; over the resolution, it is a density.
             tied = steps.tied > 0
-            terms[:, tied] += np.log(steps.change[..., tied] / steps.tied[tied] / shape[:, tied])
-            by_shape[:, tied] -= 1 / shape[:, tied]
+            small = shape[:, tied]
+            terms[:, tied] += np.log(steps.change[..., tied] * (1 + 1 / small) / steps.tied[tied])
+            by_shape[:, tied] -= 1 / (small * (1 + small))
         power, load = steps.sum(shape), steps.sum(steps.change) / scale
         mixed, by_power, weight, by_kappa = log_mixture(power, load, kappa)
         by_shape += steps.spread(by_power)

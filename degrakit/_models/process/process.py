@@ -179,7 +179,7 @@ class RisingProcess(Process):
         return {"resolution": self.resolution}
 
     def doubts(self, steps: Steps) -> list[str]:
-        if steps.tied is None or (share := np.mean(steps.tied > 0)) < 0.3:
+        if steps.tied is None or (share := np.mean(steps.tied > 0)) < 0.4:
             return []
         return [
             f"{share:.0%} of readings repeat the one before, so the gauge is too coarse to show the scatter of "

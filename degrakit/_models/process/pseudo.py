@@ -45,7 +45,8 @@ class PseudoFit(ProcessFit):
         early = ends < ends.max()
         # Without a threshold the rule may not be known, but the units that stop early still stand highest.
         ahead = final[early] > self.mean_path(panel)[panel.last][early]
-        if panel.exit_level is not None or ahead.sum() - len(ahead) / 2 > 1.5 * np.sqrt(len(ahead)):
+        leaving = panel.exit_level is not None and panel.scored.sum() > panel.n_units
+        if leaving or ahead.sum() - len(ahead) / 2 > 1.5 * np.sqrt(len(ahead)):
             doubts.append(
                 "Units leave the test on failing, so late readings come from slow units only, and the "
                 'pseudo-likelihood overstates the life. Use method="mle".'

@@ -34,8 +34,8 @@ def find_resolution(steps: Steps, wanted: float | str) -> float:
 def untie(steps: Steps, resolution: float) -> Steps:
     """Give each tie a share of the gauge's resolution, taken from the steps on either side.
 
-    Readings that round to one value are spread evenly over its interval. That keeps each unit's total,
-    whereas adding something for every tie would overstate the rate.
+    Readings that round to one value are spread evenly over its interval. That keeps each unit's total to
+    within the resolution, whereas adding something for every tie would overstate the rate.
     """
     change, panel = steps.change, steps.panel
     if not (change <= TIE).any():
@@ -59,9 +59,10 @@ def untie(steps: Steps, resolution: float) -> Steps:
         level = panel.value[steps.rows[head]]
         width = np.minimum(width, _distance(panel.scale, _reading(panel.scale, level) + resolution, level))
     width = np.where(np.isfinite(width), np.maximum(width, TIE), _UNSEEN)
-    half = width * length / (length + 2) / 2
     # A known start is exact, so ties with it have only the upper half of their interval.
-    span = np.where(steps.origins[head] < 0, half, 2 * half)
+    at_start = steps.origins[head] < 0
+    half = width * length / (length + 2 - at_start) / 2
+    span = np.where(at_start, half, 2 * half)
     change, widths = change.copy(), np.zeros(len(change))
     change[head[led] - 1] -= half[led]
     change[tail[followed] + 1] -= half[followed]

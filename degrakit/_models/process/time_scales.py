@@ -65,7 +65,10 @@ class TimeScale(ABC):
 
     @abstractmethod
     def parameters(self, time: float, height: float) -> dict[str, Parameter]:
-        """The coefficients, once t is multiplied by ``time`` and Λ by ``height``."""
+        """The coefficients, once t is multiplied by ``time`` and Λ by ``height``.
+
+        No two shapes share a name, or a bootstrap that chooses the shape anew would pool unlike things.
+        """
 
     @property
     def levels_off(self) -> bool:
@@ -148,7 +151,7 @@ class Power(TimeScale):
     def parameters(self, time: float, height: float) -> dict[str, Parameter]:
         power = self.coefficients[1]
         rate = self.coefficients[0] * height / (time * self.knots[1]) ** power
-        return {"rate": Parameter(rate, "positive"), "power": Parameter(power, "positive")}
+        return {"coefficient": Parameter(rate, "positive"), "power": Parameter(power, "positive")}
 
 
 class Exponential(TimeScale):
@@ -210,7 +213,10 @@ class Exponential(TimeScale):
 
     def parameters(self, time: float, height: float) -> dict[str, Parameter]:
         rate, growth = self._rates
-        return {"rate": Parameter(rate * height / time, "positive"), "growth": Parameter(growth / time)}
+        return {
+            "initial_rate": Parameter(rate * height / time, "positive"),
+            "growth": Parameter(growth / time),
+        }
 
 
 class _FreeForm(TimeScale):
@@ -226,7 +232,10 @@ class _FreeForm(TimeScale):
 
     def parameters(self, time: float, height: float) -> dict[str, Parameter]:
         slopes = (self.coefficients * height / time).tolist()
-        return {f"slope_{index}": Parameter(slope, "positive") for index, slope in enumerate(slopes)}
+        return {
+            f"slope_{index}_of_{len(slopes)}": Parameter(slope, "positive")
+            for index, slope in enumerate(slopes, 1)
+        }
 
 
 class Spline(_FreeForm):
