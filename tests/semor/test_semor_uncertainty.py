@@ -72,6 +72,15 @@ def test_residuals_are_independent_standard_normals():
     assert_allclose(np.cov(residuals[:, 1:].T), np.eye(9), atol=0.22)
 
 
+def test_first_residuals_are_normal_though_the_frailty_is_skewed(paths):
+    rng = np.random.default_rng(0)
+    X, y = paths(np.expm1, rng.lognormal(-1, 0.6, 1000), np.linspace(0.2, 1, 5), 0.002, rng)
+    state = SemorFrailty(start=0).fit(X, y)._state()
+    first = state.fit.residuals(state.panel)[state.panel.first]
+    shares = np.array([0.05, 0.25, 0.5, 0.75, 0.95, 0.99])
+    assert_allclose(np.quantile(first, shares), norm.ppf(shares), atol=0.2)
+
+
 def test_resampling_smooths_the_frailties_and_reuses_the_residuals():
     state = fitted("i", n_knots=2)._state()
     fit, rng = state.fit, np.random.default_rng(0)

@@ -138,7 +138,7 @@ class SemorFit(Fit):
         if len(self.beta) and self.n_knots > 2 and not point.problem.centred_stress.any(axis=0).all():
             doubts.append(
                 "All units start at one stress, and a curve with this many knots can mimic its later steps, so the "
-                "effect of stress is less sure than its interval says. Set n_knots to 2 or less, or use a parametric path."
+                "effect of stress is less sure than its interval says. Use fewer knots, or a parametric path."
             )
         return doubts
 

@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import logsumexp, ndtr
+from scipy.special import logsumexp, ndtr, ndtri
 
 from ..._numerics import Array
 
 _UNBINNED = 200  # frailties kept one by one; more are binned to a third of the bandwidth
 _MOST_BINS = 1000  # across the middle 98%, however small the bandwidth
 _LEAST_SPREAD = 1e-6
+_STEEPEST = 10.0  # standard deviations of the frailty for each of its probit, in a gap between kernels
 _TABLE_STEP = 1 / 24  # of the bandwidth
 _TABLE_REACH = 7  # bandwidths from the nearest centre
 
@@ -80,6 +81,16 @@ class Frailty:
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         picks = np.searchsorted(np.cumsum(self.weights)[:-1], rng.random(size))
         return np.abs(self.centres[picks] + self.bandwidth * rng.standard_normal(size))
+
+    def normal_scores(self, frailty: Array) -> tuple[Array, Array]:
+        """The probit of the cdf at each frailty, and the derivative of the frailty in it."""
+        grid = np.unique(frailty)
+        if len(grid) > _MOST_BINS:
+            grid = np.union1d(grid[:: len(grid) // 200], np.linspace(grid[0], grid[-1], 400))
+        scores = -ndtri(np.clip(self.exceeds(grid) @ self.weights, 1e-300, 1 - 1e-15))
+        scores = np.interp(frailty, grid, scores)
+        log_slopes = -(scores**2 + np.log(2 * np.pi)) / 2 - self.log_density(frailty)
+        return scores, np.exp(np.minimum(log_slopes, np.log(_STEEPEST * self.smoothed_variance**0.5)))
 
     def log_density(self, frailty: Array) -> Array:
         """Interpolated from a table, and continued past it by the outermost kernels."""

@@ -71,13 +71,14 @@ class Evidence:
         panel, population, mode = self.panel, self.population, self._mode()[0]
         noise, level = population.noise_variance, population.level_variance
         residuals, design = self._tangent(mode)
-        total = residuals + design * (mode - 1)[panel.unit]
+        # The probit of the frailty is standard normal, however skewed the frailty is.
+        scores, slopes = population.frailty.normal_scores(mode)
+        design = design * slopes[panel.unit]
+        total = residuals + design * scores[panel.unit]
         terms = np.column_stack([self.used, design, total, design * design, design * total])
         count, designs, totals, squares, products = (panel.accumulate(terms) - terms).T
         pull = level / (noise + count * level)
-        precision = (
-            np.maximum(squares - pull * designs**2, 0.0) + noise / population.frailty.smoothed_variance
-        )
+        precision = np.maximum(squares - pull * designs**2, 0.0) + noise
         levelled = design - pull * designs
         expected = pull * totals + levelled * (products - pull * designs * totals) / precision
         return (total - expected) / np.sqrt(noise * (1 + pull + levelled**2 / precision))
