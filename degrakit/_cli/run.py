@@ -87,4 +87,4 @@ def _explain(error: Exception) -> str:
         return "There is not enough memory. Try fewer --jobs or --resamples, or one --model."
     if isinstance(error, ValueError | ImportError):
         return in_flags(str(error))
-    return f"{type(error).__name__}: {in_flags(str(error))} (unexpected; --traceback shows where it arose)"
+    return f"{type(error).__name__}: {error} (unexpected; --traceback shows where it arose)"

@@ -64,18 +64,20 @@ def plain_name(name: str) -> str:
 
 def titled(family: str, settings: Mapping[str, Any]) -> str:
     """A family's title, with the settings that give a model its form."""
-    words = [word for key, value in settings.items() if (word := _setting(key, str(value)))]
+    words = [word for key, value in settings.items() if (word := _setting(key, value))]
     return FAMILIES[family].title + (f" ({', '.join(words)})" if words else "")
 
 
-def _setting(key: str, value: str) -> str:
-    name = key.replace("_", " ")
-    if value in ("None", "identity") or key == "bandwidth":
+def _setting(key: str, setting: Any) -> str:
+    if isinstance(setting, Mapping):
+        return f"random {' and '.join(setting)}" if setting else ""
+    name, value = key.replace("_", " "), str(setting)
+    if value in ("None", "identity") or key in ("bandwidth", "n_nodes"):
         return ""
     if key == "response":
         return f"{value} scale"
     if key == "n_knots":
         return f"{value} knot{'s' * (value != '1')}"
-    if key in ("time_scale", "path"):
-        return value
-    return {"True": name, "False": f"no {name}"}.get(value, f"{name} {value.replace('_', '-')}")
+    if key in ("time_scale", "path", "method"):
+        return value.replace("_", "-")
+    return {"True": name, "False": f"no {name}"}.get(value, f"{name} {value}")

@@ -141,7 +141,7 @@ def evidence(findings: Findings) -> list[str]:
     """How much of the answer was seen, and how much is forecast."""
     fraction, row = headline(findings)
     units, crossed = count(findings.model.n_units_, "unit"), findings.n_crossed
-    end = given(float(f"{findings.duration:.5g}"))
+    end = given(float(f"{findings.duration:.4g}"))
     sentences = [
         f"The readings end at {moment(findings, end)}, and "
         f"{f'{crossed:,}' if crossed else 'none'} of the {units} had reached the threshold."
