@@ -5,7 +5,7 @@ from ._inference import Bootstrap
 from ._io.reading import read_panel
 from ._io.saving import load, save
 from ._lifetime import Lifetime
-from ._models.nlme import NLMELeastSquares
+from ._models.nlme import NLMELeastSquares, NLMEMaximumLikelihood
 from ._models.process import GammaRE, InverseGaussianRE, WienerRE
 from ._models.semor import SemorFrailty
 from ._models.wrapped import percentile, reliability
@@ -19,6 +19,7 @@ __all__ = [
     "InverseGaussianRE",
     "Lifetime",
     "NLMELeastSquares",
+    "NLMEMaximumLikelihood",
     "SemorFrailty",
     "WienerRE",
     "__version__",
