@@ -28,4 +28,5 @@ DESIGNS = {
     "NLMELeastSquares": _design(dk.NLMELeastSquares, _make_cracks, 1.6, response="log"),
     "SemorFrailty": _design(dk.SemorFrailty, datasets.make_semor, 5.0),
     "InverseGaussianRE": _design(dk.InverseGaussianRE, datasets.make_inverse_gaussian, 10.0),
+    "NLMEMaximumLikelihood": _design(dk.NLMEMaximumLikelihood, _make_cracks, 1.6, response="log"),
 }

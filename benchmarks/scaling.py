@@ -82,7 +82,7 @@ def main(*names):
         ),
     )
     print(
-        f"\nOne pass: {1e3 * one_pass:.1f} ms. Import: {ours:.2f} s, against {theirs:.2f} s for scikit-learn and pandas."
+        f"\nOne pass: {1e3 * one_pass:.1f} ms. Import: {ours:.2f} s, against {theirs:.2f} s for its dependencies."
     )
 
 

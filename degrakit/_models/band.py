@@ -22,8 +22,10 @@ _GRID = np.union1d(np.linspace(-5, 5, 81), _KNOTS)
 
 def surely_failing(condition: Condition, fit: Fit, covariance: Array) -> float:
     """A low bound on the share of units that ever fail. A percentile past it may well be infinite."""
-    work, error = Reliabilities(np.array([np.inf]), condition, 1.0).measure(fit, covariance)
-    return float(ndtr(-work[0] - 3 * error[0]))
+    end = np.array([1e40])
+    error = np.sqrt(fit.cdf_variance(covariance, end, condition.levels(end), condition.stress))
+    # The share moves about as a tail probability does, so a small error is an unsure guide: hence 6 of them.
+    return float((condition.cdf(fit, end) - 6 * error)[0])
 
 
 @dataclass(frozen=True, eq=False)
