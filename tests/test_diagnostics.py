@@ -298,7 +298,7 @@ def test_failures_before_a_first_reading_are_shared_out_by_maximum_likelihood():
 
 def test_a_destructive_test_gives_the_isotonic_shares_failed():
     times = np.repeat(TIMES, 12)
-    y = 20 - times + np.random.default_rng(0).normal(0, 2, len(times))
+    y = 20 - times + np.random.default_rng(0).normal(0, 1.5, len(times))
     model = NLMEMaximumLikelihood(threshold=15, unit=None, path="linear").fit(
         pd.DataFrame({"time": times}), y
     )

@@ -21,6 +21,7 @@ from ._style import FIT, INK, LIMIT, PALETTE, band, dots, legend, listed, open_a
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_LEGEND_COLUMNS = 2
 _MOST_NAMED = 3
 _MOST_QUANTILES = 2000
 
@@ -89,8 +90,10 @@ def _against_time(ax: Axes, scene: Scene, z: Array) -> None:
             fontsize="small",
         )
     reach = 1.1 * max(size.max(), 3.0)
-    ax.set(xlim=padded(x[scored], 0.0, share=0.03), ylim=(-reach, reach))
-    legend(ax)
+    # The points fill the axes, so the legend gets rows of its own above them.
+    lines = -(-len(ax.get_legend_handles_labels()[1]) // _LEGEND_COLUMNS)
+    ax.set(xlim=padded(x[scored], 0.0, share=0.03), ylim=(-reach, reach * (1.03 + 0.15 * lines)))
+    legend(ax, loc="upper left", ncols=_LEGEND_COLUMNS)
 
 
 def _against_normal(ax: Axes, z: Array) -> None:

@@ -13,7 +13,7 @@ from scipy.special import ndtr, ndtri
 from .._models.life import Condition
 from .._models.validation import check_number, check_option
 from .._numerics import Array
-from ..diagnostics._crossings import crossings_at, survival_curve
+from ..diagnostics._crossings import Crossings, crossings_at, survival_curve
 from ._scene import Scene, check_confidence
 from ._style import (
     DASHES,
@@ -135,9 +135,7 @@ def plot_probability(
     check_confidence(confidence)
     scene = Scene(model, X, y)
     condition = scene.condition(threshold, scene.stress(at))
-    observed = survival_curve(crossings_at(scene, condition))["reliability"]
-    drop = -np.diff(observed, prepend=1.0)
-    seen = (1 - observed - drop / 2)[drop > 1e-6]
+    seen = _plotting_positions(crossings_at(scene, condition))
     least = min(0.005, seen.min() / 2) if len(seen) else 0.005
     end = max(_horizon(scene, condition), seen.index.max() * 1.03 if len(seen) else 0.0)
     start = min(0.85 * scene.lives(condition, least)[0], 0.95 * seen.index.min() if len(seen) else end / 1.2)
@@ -159,6 +157,15 @@ def plot_probability(
         dots(ax, seen.index.to_numpy(), seen.to_numpy(), _observed_label(scene, "Observed"), INK, zorder=4)
     shade(ax, scene.tested_until(condition.stress))
     return legend(ax, scene.caption(at), "upper left")
+
+
+def _plotting_positions(crossings: Crossings) -> pd.Series:
+    """The fraction failed by time: halfway up each step, or as estimated where no crossing itself was seen."""
+    failed = 1 - survival_curve(crossings)["reliability"]
+    if not crossings.placed.any():
+        return failed[(failed > 1e-9) & (failed < 1 - 1e-9)]
+    step = np.diff(failed, prepend=0.0)
+    return (failed - step / 2)[step > 1e-6]
 
 
 def _horizon(scene: Scene, condition: Condition) -> float:

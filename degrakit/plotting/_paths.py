@@ -72,8 +72,7 @@ def plot_paths(
 
     ax = open_axes(ax, scene.time_label + (", equivalent" if moved else ""), scene.value_label)
     groups = scene.groups()
-    for group in groups:
-        scene.draw_readings(ax, group, time, group.label or "Readings")
+    scene.draw_readings(ax, groups, time)
     if by_stress:
         paired = max([_draw_group_means(ax, scene, group) for group in groups]) > 1
         label = "Fitted mean, mildest and harshest" if paired else "Fitted mean"

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _MOST_PATHS = 2000
 _MOST_MARKED = 600
+_CENSORING = {1: ("^", "Censored: truly higher"), -1: ("v", "Censored: truly lower")}
 _HEAT = ("#0072B2", "#009E73", "#E69F00", "#B5367A")
 
 
@@ -113,8 +114,16 @@ class Scene(Subject):
         quantity = Reliabilities(t, condition, self.time_scale)
         return self.source._interval(quantity, Tails.of(confidence), "auto")
 
-    def draw_readings(self, ax: Axes, group: Group, time: Array, label: str) -> None:
-        """The paths of a group against ``time``: points alone in a destructive test, lines alone in a crowd."""
+    def draw_readings(self, ax: Axes, groups: list[Group], time: Array) -> None:
+        """The readings against ``time``, in the colours of their groups."""
+        for group in groups:
+            self._draw_group(ax, group, time, group.label or "Readings")
+        for side, (marker, name) in _CENSORING.items():
+            if (self.panel.censor * self.panel.scale.sign == side).any():
+                dots(ax, time[:0], time[:0], name, marker=marker, **HOLLOW)
+
+    def _draw_group(self, ax: Axes, group: Group, time: Array, label: str) -> None:
+        """Points alone in a destructive test, and lines alone in a crowd."""
         from matplotlib.collections import LineCollection
 
         panel, value = self.panel, self.encoding.decode(self.panel.value)
@@ -135,11 +144,9 @@ class Scene(Subject):
         else:
             exact = rows[panel.censor[rows] == 0]
             dots(ax, time[exact], value[exact], label, group.color)
-        for side, marker, name in ((1, "^", "Censored: truly higher"), (-1, "v", "Censored: truly lower")):
+        for side, (marker, _) in _CENSORING.items():
             if len(censored := rows[panel.censor[rows] * panel.scale.sign == side]):
                 dots(ax, time[censored], value[censored], "", group.color, marker=marker, **HOLLOW)
-                if name not in ax.get_legend_handles_labels()[1]:
-                    dots(ax, time[:0], time[:0], name, marker=marker, **HOLLOW)
 
     def draw_threshold(self, ax: Axes, condition: Condition, start: float, end: float) -> Array:
         """The failure level between two times; its values are returned."""

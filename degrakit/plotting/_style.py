@@ -63,17 +63,18 @@ def open_axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
     return ax
 
 
-def legend(ax: Axes, title: str | None = None, loc: Any = "best") -> Axes:
+def legend(ax: Axes, title: str | None = None, loc: Any = "best", ncols: int = 1) -> Axes:
     """A legend whose keys stay solid, however faint the marks that they stand for."""
     from matplotlib.lines import Line2D
 
     box = ax.legend(
         title=title,
         loc=loc,
+        ncols=ncols,
         fontsize="small",
         title_fontsize="small",
         alignment="left",
-        framealpha=0.85,
+        framealpha=0.7,
         edgecolor="none",
     )
     for key in box.legend_handles:
