@@ -23,15 +23,15 @@ from .._models.wrapped import Wrapper
 from .._numerics import Array
 from .._panel.encoding import RESPONSES, Encoding
 from ..exceptions import DataError, ModelFitWarning
-from ._candidates import default_candidates, default_splits, read_data
+from ._candidates import default_candidates, default_splits
 from ._compare import given_splits, name_models
 from ._design import read_design
 from ._split import unit_splits
 from ._table import FRACTIONS, rank_trials
 from ._trial import Study, run_trials
 
-_NEAR = 2.0  # standard errors from the best score
-_APART = 1.25  # a ratio of lives
+_APART = 1.25  # the ratio of lives that counts as disagreement
+_ONE_FOR_ALL = ("threshold", "baseline", "unit", "time", "time_unit")
 
 
 class Contender(NamedTuple):
@@ -58,6 +58,8 @@ class AutoModel(Wrapper):
     A life is an extrapolation, so candidates are scored on later readings as well as on held-out units.
     After ``fit`` it has the methods and attributes of the model that it chose. Its intervals take that
     model as given, so it warns when models that score about as well disagree about the life.
+
+    Unlike a model, it defaults to ``response="auto"``, which tries the log of positive readings too.
 
     Parameters
     ----------
@@ -101,26 +103,26 @@ class AutoModel(Wrapper):
         self._forget()
         check_option("response", self.response, ("auto", *RESPONSES))
         named = self._name_candidates(X, y)
+        first = next(iter(named.values()))
         splits = given_splits(self.cv, X, y)
         if splits is None:
-            model = next(iter(named.values()))
-            design = read_design(X, y, model.unit, model.time, model.covariates)
+            design = read_design(X, y, first.unit, first.time, first.covariates)
             splits = default_splits(design) if self.cv is None else unit_splits(design, self.cv)
-        trials = dict(
-            zip(named, run_trials(list(named.values()), Study(X, y, splits), self.n_jobs), strict=True)
-        )
-        table, doubts = rank_trials(trials)
-        if table["rank"].isna().all():
+        trials = run_trials(named, Study(X, y, splits), self.n_jobs)
+        table, rivals, doubts = rank_trials(trials)
+        if not rivals:
             reason = Counter(table["note"]).most_common(1)[0][0]
             raise DataError(f"None of the {len(table)} models could be fitted and cross-validated. {reason}")
+
         states = {name: trial.estimator._state() for name, trial in trials.items() if trial.failure is None}
-        self._contenders = {
-            name: Contender(state.fit.slim(), state.encoding) for name, state in states.items()
-        }
-        self.best_estimator_, self.results_ = trials[table.index[0]].estimator, table
+        contenders = {name: Contender(state.fit.slim(), state.encoding) for name, state in states.items()}
+        chosen = min(rivals, key=lambda name: _flaws(trials[name].estimator, contenders[name]))
+        self._contenders, self._rivals = contenders, [chosen, *(name for name in rivals if name != chosen)]
+        self.best_estimator_ = trials[chosen].estimator
+        self.results_ = table.loc[[chosen, *table.index.drop(chosen)]]
         self.results_ = self._results_at(None)
-        category = ModelFitWarning if self.best_estimator_.converged_ else ConvergenceWarning
-        warn_once([*states[table.index[0]].notes, *doubts, *_disagreement(self.results_)], category)
+        notes = [*states[chosen].notes, *doubts, *_disagreement(self.results_.loc[self._rivals])]
+        warn_once(notes, ModelFitWarning if self.best_estimator_.converged_ else ConvergenceWarning)
         return self
 
     def lifetime(self, *, threshold: Any = None, at: Any = None) -> Lifetime:
@@ -136,51 +138,45 @@ class AutoModel(Wrapper):
 
     def _review(self, threshold: Any, at: Any) -> None:
         """Warn of disagreement about a life that ``fit`` could not look at."""
-        if self.reference_ or self._threshold(threshold) not in (None, self.best_estimator_.threshold):
-            warn_once(_disagreement(self._with_lives(_near_equal(self.results_), threshold, at)))
+        if self.reference_ or self._threshold(threshold) is not self.best_estimator_.threshold:
+            warn_once(_disagreement(self._lives(self._rivals, threshold, at)))
 
     def _results_at(self, at: Any) -> pd.DataFrame:
         """``results_`` with the lives at a use condition."""
-        return self._with_lives(self.results_, None, at)
+        return self.results_.assign(**self._lives(list(self._contenders), None, at))
 
-    def _with_lives(self, table: pd.DataFrame, threshold: Any, at: Any) -> pd.DataFrame:
-        threshold = self._threshold(threshold)
-        threshold = self.best_estimator_.threshold if threshold is None else threshold
-        unknown = np.full(len(FRACTIONS), np.nan)
-        lives = np.array(
-            [
-                self._contenders[name].lives(threshold, at) if name in self._contenders else unknown
-                for name in table.index
-            ]
-        )
-        return table.assign(b10=lives[:, 0], median=lives[:, 1])
+    def _lives(self, names: list[str], threshold: Any, at: Any) -> pd.DataFrame:
+        lives = [self._contenders[name].lives(self._threshold(threshold), at) for name in names]
+        return pd.DataFrame(lives, names, ["b10", "median"])
 
     def _name_candidates(self, X: Any, y: ArrayLike) -> dict[str, DegradationModel]:
-        given = {
-            field.name: value
-            for field in fields(self)
-            if field.name not in ("candidates", "cv", "n_jobs")
-            and _differs(value := getattr(self, field.name), field.default)
-        }
-        if self.candidates is None:
-            response = given.pop("response", "auto")
-            named = name_models(default_candidates(*read_data(X, y, given, response)), "candidates")
-        else:
-            named = name_models(self.candidates, "candidates")
-        return {name: _inherit(name, model, given) for name, model in named.items()}
+        shared = (field for field in fields(self) if field.name not in ("candidates", "cv", "n_jobs"))
+        given = {one.name: value for one in shared if _differs(value := getattr(self, one.name), one.default)}
+        models = default_candidates(X, y, given) if self.candidates is None else self.candidates
+        named = {name: _inherit(name, one, given) for name, one in name_models(models, "candidates").items()}
+        for key in _ONE_FOR_ALL:
+            values = [getattr(model, key) for model in named.values()]
+            if any(value != given.get(key, values[0]) for value in values):
+                raise ValueError(
+                    f"The candidates must share one {key}=. Set it on AutoModel, and not on them."
+                )
+        return named
 
     def _wrapped(self) -> Any:
         return self.best_estimator_
 
     def _threshold(self, threshold: Any) -> Any:
-        return self.threshold if threshold is None else threshold
+        """The threshold asked for, or set since ``fit``, or else the very one that was fitted with."""
+        fitted = self.best_estimator_.threshold
+        wanted = self.threshold if threshold is None else threshold
+        return fitted if wanted is None or not _differs(wanted, fitted) else wanted
 
 
 AutoModel.__doc__ = with_shared_sections(AutoModel.__doc__)
 
 
 def _differs(value: Any, default: Any) -> bool:
-    return not (np.isscalar(value) or value is None) or bool(value != default)
+    return value is not default and not (np.isscalar(value) and value == default)
 
 
 def _inherit(name: str, model: Any, given: dict[str, Any]) -> DegradationModel:
@@ -200,13 +196,13 @@ def _inherit(name: str, model: Any, given: dict[str, Any]) -> DegradationModel:
     )
 
 
-def _near_equal(table: pd.DataFrame) -> pd.DataFrame:
-    return table[(table["rank"] == 1) | (table["difference"] >= -_NEAR * table["std_error"])]
+def _flaws(model: DegradationModel, contender: Contender) -> tuple[bool, bool]:
+    """Reasons to prefer an equally good model: no convergence, or a claim that most units never fail."""
+    return not model.converged_, bool(np.isinf(contender.lives(model.threshold, model.reference_)[-1]))
 
 
-def _disagreement(table: pd.DataFrame) -> list[str]:
-    """A doubt, if a model that scores about as well as the chosen one gives a very different life."""
-    near = _near_equal(table)
+def _disagreement(near: pd.DataFrame) -> list[str]:
+    """A doubt, if any of these models gives a life far from that of the first."""
     for column, label in (("b10", "B10"), ("median", "the median life")):
         lives, chosen = near[column].dropna(), near[column].iloc[0]
         if ((lives > _APART * chosen) | (lives < chosen / _APART)).any():

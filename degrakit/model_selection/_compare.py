@@ -74,9 +74,9 @@ def compare(
     splits = given_splits(cv, X, y)
     if splits is None:
         design = _read_design(list(named.values()), finals, X, y)
-        splits = unit_splits(design, cv or default_folds(design))
-    trials = dict(zip(named, run_trials(list(named.values()), Study(X, y, splits), n_jobs), strict=True))
-    table, doubts = rank_trials(trials)
+        splits = unit_splits(design, cv or max(2, min(5, n_spare_units(design))))
+    trials = run_trials(named, Study(X, y, splits), n_jobs)
+    table, _, doubts = rank_trials(trials)
     fitted = {name: trial.estimator for name, trial in trials.items() if trial.failure is None}
     # A model without covariates has one life, but if none has any, at= is a mistake to report.
     stressed = [
@@ -119,10 +119,6 @@ def given_splits(cv: Any, X: Any, y: Any) -> list[Split] | None:
     if not splits:
         raise ValueError("cv gave no splits. Pass a splitter such as UnitKFold(), or a list of splits.")
     return splits
-
-
-def default_folds(design: Design, usual: int = 5) -> int:
-    return max(2, min(usual, n_spare_units(design)))
 
 
 def _final(estimator: Any) -> Any:

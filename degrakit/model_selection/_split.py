@@ -135,7 +135,7 @@ def unit_splits(design: Design, n_splits: int, rng: np.random.Generator | None =
     order = order[~_indispensable(design)[order]]
     if len(order) < n_splits:
         raise DataError(
-            f"{n_splits} folds need as many units to hold out, but there are {len(order)}. Use fewer folds."
+            f"{n_splits} folds need as many units to hold out, and there are {len(order)}. Use fewer."
         )
     fold = np.full(design.n_units + 1, -1)  # the last entry serves rows with no unit
     fold[order] = np.arange(len(order)) % n_splits

@@ -18,9 +18,10 @@ FRACTIONS = np.array([0.1, 0.5])
 
 
 class Ranking(NamedTuple):
-    """The table, without its lives, and the doubts about the comparison as a whole."""
+    """The table without its lives, the best model and its near-equals, and doubts about the comparison."""
 
     table: pd.DataFrame
+    rivals: list[str]
     doubts: list[str]
 
 
@@ -41,6 +42,7 @@ def rank_trials(trials: Mapping[str, Trial]) -> Ranking:
             "difference": means[name] - means[order[0]],
             "std_error": _std_error(scores[name], scores[order[0]]),
         }
+    rivals = [name for name in order if _near_equal(scores[name], scores[order[0]])]
     order += [name for name in states if name not in means]
     for name in order:
         if _coverage(states[name]) == _coverage(states[order[0]]):
@@ -56,7 +58,7 @@ def rank_trials(trials: Mapping[str, Trial]) -> Ranking:
         )
     order += [name for name in trials if name not in states]
     table = pd.DataFrame([rows[name] for name in order], pd.Index(order, name="model"), COLUMNS)
-    return Ranking(table.astype(dict.fromkeys(COLUMNS[:-1], float)), doubts)
+    return Ranking(table.astype(dict.fromkeys(COLUMNS[:-1], float)), rivals, doubts)
 
 
 def _common_scores(
@@ -86,9 +88,7 @@ def _common_scores(
         scores = {name: getattr(trial, kind)[:, usable].sum(axis=1) for name, trial in complete.items()}
         if len({counts.tobytes() for _, counts in scores.values()}) <= 1:
             return scores, doubts
-    doubts.append(
-        "The models do not score the same readings, so their scores do not compare: give them the same unit=."
-    )
+    doubts.append("The models score different readings, so their scores do not compare: give them one unit=.")
     return {name: trial.scores[:, usable].sum(axis=1) for name, trial in complete.items()}, doubts
 
 
@@ -100,6 +100,12 @@ def _std_error(scores: Array, best: Array) -> float:
     gaps = scores[0] - best[0]
     deviations = gaps - counts * gaps.sum() / counts.sum()
     return float(np.sqrt(deviations @ deviations * n / (n - 1)) / counts.sum())
+
+
+def _near_equal(scores: Array, best: Array) -> bool:
+    """Within two standard errors of the best, and close to it: one wild unit makes any error large."""
+    gap, n_units = best[0].sum() - scores[0].sum(), np.count_nonzero(scores[1])
+    return not (gap > 2 * _std_error(scores, best) * scores[1].sum() or gap > max(10, n_units / 2))
 
 
 def _coverage(state: Fitted) -> tuple[int, int]:

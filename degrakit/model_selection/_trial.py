@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -43,10 +43,11 @@ class Trial:
     cuts_units: bool = False
 
 
-def run_trials(estimators: Sequence[Any], study: Study, n_jobs: int | None) -> list[Trial]:
+def run_trials(estimators: Mapping[str, Any], study: Study, n_jobs: int | None) -> dict[str, Trial]:
     """One task a model. What a fit would warn of stays in its notes."""
     with warnings.catch_warnings(action="ignore"):
-        return list(run_tasks(_run_trial, study, estimators, n_jobs))
+        trials = list(run_tasks(_run_trial, study, list(estimators.values()), n_jobs))
+    return dict(zip(estimators, trials, strict=True))
 
 
 def _run_trial(study: Study, estimator: Any) -> Trial:
