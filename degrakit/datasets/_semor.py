@@ -123,8 +123,7 @@ def make_semor(
     )
 
     def cdf(t: Array) -> Array:
-        return sum(
-            design.cdf(np.maximum(t, 1e-100), np.asarray(threshold - level)) for level in levels
-        ) / len(levels)
+        t = np.maximum(t, 1e-100)
+        return np.mean([design.cdf(t, np.asarray(threshold - level)) for level in levels], axis=0)
 
     return X, y, Lifetime(cdf, design.window[1])

@@ -3,7 +3,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from degrakit._numerics.ispline import Pieces, ispline_basis, peak_slopes, slope_basis
+from degrakit._numerics.ispline import (
+    Pieces,
+    ispline_basis,
+    ispline_curve,
+    ispline_inverse,
+    peak_slopes,
+    slope_basis,
+)
 
 KNOTS = st.builds(
     lambda start, widths: start + np.cumsum([0.0, *widths]),
@@ -70,6 +77,6 @@ def test_pieces_are_the_spline_and_straight_outside_it(curve):
 
 
 @given(curves())
-def test_pieces_invert(curve):
-    pieces, x = Pieces(*curve), around(curve[0])
-    assert_allclose(pieces.inverse(pieces(x)[0]), x, atol=1e-8)
+def test_curves_invert(curve):
+    x = around(curve[0])
+    assert_allclose(ispline_inverse(ispline_curve(x, *curve)[0], *curve), x, atol=1e-7)

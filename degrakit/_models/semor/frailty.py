@@ -42,7 +42,7 @@ class Frailty:
         if bandwidth is None:
             spread, robust = variance**0.5, float(third - first) / 1.34
             bandwidth = 0.9 * (min(spread, robust) if robust > _LEAST_SPREAD else spread) * size**-0.2
-        counts = np.ones(size)
+        counts: Array = np.ones(size)
         if size > _UNBINNED:
             bins = np.round((centres - 1) / max(bandwidth / 3, (high - low) / _MOST_BINS))
             _, starts, counts = np.unique(bins, return_index=True, return_counts=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import qr, solve_triangular
 from scipy.optimize import brentq, nnls
 
 from ..._numerics import Array
@@ -203,7 +203,7 @@ def _bounded_solve(matrix: Array, score: Array, least: Array) -> Array:
     least = least * size[split:]
     if (step[split:] < least).any():
         values, vectors = np.linalg.eigh(scaled)
-        root = np.linalg.qr(np.sqrt(np.maximum(values, _DAMPING))[:, None] * vectors.T, mode="r")
+        root = qr(np.sqrt(np.maximum(values, _DAMPING))[:, None] * vectors.T, mode="r")[0]
         corner = root[split:, split:]
         shift = least + nnls(corner, corner @ (step[split:] - least), maxiter=1000)[0] - step[split:]
         step[split:] += shift
