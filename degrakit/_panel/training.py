@@ -134,7 +134,9 @@ def _rescale(panel: Panel, settings: Settings) -> Panel:
     origin = float(np.median(opening)) if start is None else start
     rise = panel.value - origin
     largest = np.abs(rise).max()
-    size = float(largest * np.sqrt(np.mean((rise / largest) ** 2))) if largest > 0 else 1.0
+    size = 1.0
+    if largest > 0:  # sorting the sums keeps even the last digit free of the order of the units
+        size = float(largest * np.sqrt(np.sort(panel.sum((rise / largest) ** 2)).sum() / len(rise)))
     scale = Scale(float(panel.time.max()), size, origin, 1, settings.response)
     return replace(
         panel,
