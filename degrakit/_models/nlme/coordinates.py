@@ -70,10 +70,11 @@ class Coordinates:
 
     def sizes(self, x: Array) -> Array:
         """A large change in each variable."""
-        population, sizes = self.point(x)[0].population, np.ones(len(x))
+        (population, _, noise), sizes = self.point(x)[0], np.ones(len(x))
         size = len(population.location)
         sizes[:size] = np.maximum(np.abs(population.location), 1.0)
         sizes[self.form.logged] = 1.0
+        sizes[self.form.common] *= min(1e3 * np.sqrt(noise), 1.0)  # these are known as well as a reading is
         rows = self.cells.sum(axis=2)
         sizes[size : size + len(rows)] = rows @ population.sd / (rows**2).sum(axis=1)
         return sizes

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,14 +12,16 @@ from ...exceptions import DataError
 from ...paths import Paris, _Path
 from ..contract import Fit
 from .base import MixedEffectModel
-from .choice import _CONTENDS, Search, _criteria, candidate_paths, default_effects
+from .choice import _CONTENDS, _ENOUGH, Search, _criteria, candidate_paths, default_effects
 from .coordinates import Point
 from .laws import GAUSSIAN
-from .likelihood_fit import DestructiveFit, LikelihoodFit
-from .marginal import Maximum, fit_marginal
+from .likelihood_fit import DestructiveFit, LikelihoodFit, is_thin
+from .marginal import fit_marginal, with_some_spread
 from .population import Form, Population
-from .start import Estimate
-from .two_stage import Stages
+from .start import Estimate, spaced_units
+from .two_stage import Stages, fit_stages
+
+_ROUGH = 0.01  # of log-likelihood: the precision to which candidates are compared
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -62,79 +64,104 @@ class NLMEMaximumLikelihood(MixedEffectModel):
 
     def _fit_panel(self, panel: Panel, warm: Fit | None = None) -> Fit:
         earlier = warm if isinstance(warm, LikelihoodFit) else None
-        found = [] if panel.destructive or panel.censor.any() else self._search(panel, warm)
+        found = [] if is_thin(panel) or panel.censor.any() else self._search(panel, warm)
         if found and found[0].form.random:
-            best = self._maximise(_two_stage_point(found[0]), panel, earlier)
-            contenders = tuple(one.estimate for one in found)
+            start, contenders = _two_stage_point(found[0]), tuple(one.estimate for one in found)
         else:
-            best, *rivals = self._choose(panel, earlier)
-            contenders = tuple(_estimate(one.point) for one in (best, *rivals))
+            ranked = self._choose(spaced_units(panel, _ENOUGH), earlier)
+            start, contenders = ranked[0], tuple(map(_estimate, ranked))
+        same = earlier is not None and earlier.population.form == start.population.form
+        best = fit_marginal(
+            start, panel, self.tol, self.max_iter, earlier.n_nodes if earlier and same else None
+        )
         if not np.isfinite(best.deviance):
             raise DataError(
                 f"The {best.form.curve.path._name} path cannot be fitted to these readings. Try another path, "
                 "other initial values for a Custom one, or fewer effects."
             )
+        point = best.point if panel.destructive else with_some_spread(best.point, panel)
         return (DestructiveFit if panel.destructive else LikelihoodFit)(
-            population=best.point.population,
-            beta=best.point.beta,
-            noise_variance=best.point.noise,
+            population=point.population,
+            beta=point.beta,
+            noise_variance=point.noise,
             contenders=contenders,
             n_nodes=best.order,
             converged=best.converged,
             n_iter=best.n_iter,
         )
 
-    def _maximise(self, start: Point, panel: Panel, warm: LikelihoodFit | None) -> Maximum:
-        if warm and warm.n_nodes > 1 and warm.population.form == start.population.form:
-            return fit_marginal(warm.point, panel, self.tol, self.max_iter, warm.n_nodes)
-        return fit_marginal(start, panel, self.tol, self.max_iter)
-
-    def _choose(self, panel: Panel, warm: LikelihoodFit | None) -> list[Maximum]:
-        """The best fit, then those of other paths that come close, where two-stage fits cannot judge."""
+    def _choose(self, panel: Panel, warm: LikelihoodFit | None) -> list[Point]:
+        """A rough fit of the best form, then of other paths that come close, by Laplace's likelihood."""
         named = self._named_path()
         paths = [named] if named else candidate_paths(panel, self.effects)
         paths = [one.form.curve.path for one in warm.contenders] if warm and warm.contenders else paths
-        exact, fits, refusals = _exact_readings(panel), [], []
+        exact, refusals = _exact_readings(panel), []
+        starts: list[Point] = []
         for path in paths:
             try:
-                fits += [self._maximise(start, panel, warm) for start in self._starts(path, exact)]
+                starts.extend(self._starts(path, exact))
             except DataError as refusal:
                 refusals.append(refusal)
-        if not fits:
+        if not starts:
             raise refusals[0]
-        if len(fits) == 1:
-            return fits
-        scores, ranked = _criteria(fits), {}
+        if len(starts) == 1:
+            return starts
+        fits = [fit_marginal(start, panel, _ROUGH / panel.n_units, self.max_iter, 1) for start in starts]
+        scores = _criteria(fits)
+        ranked: dict[type, Point] = {}
         for place in np.argsort(scores, kind="stable"):
             if scores[place] <= scores.min() + _CONTENDS:
-                ranked.setdefault(type(fits[place].form.curve.path), fits[place])
+                ranked.setdefault(type(fits[place].form.curve.path), fits[place].point)
         return list(ranked.values())
 
     def _starts(self, path: _Path, exact: Panel) -> Iterator[Point]:
         """A start for each set of effects that is worth trying on a path."""
-        effects = None if self.effects is None else dict(self.effects)
-        if exact.destructive and effects is not None and effects.pop("level", "normal") != "normal":
-            raise DataError(
-                "With one reading a unit, the level's distribution is that of the scatter, which is normal. "
-                "Use effects={'level': 'normal'}, with response='log' for a lognormal one."
-            )
-        if exact.destructive and isinstance(path, Paris):
-            raise DataError(
-                "path='paris' needs several readings a unit, since its level sets its pace. Use path='exponential'."
-            )
-        stages = Search(exact, path, self.effects, self.covariance, self.tol, self.max_iter).run()[0]
+        if exact.destructive:
+            _check_destructive(path, self.effects)
+        search = Search(exact, path, self.effects, self.covariance, self.tol, self.max_iter)
+        stages = search.run()[0]
         if stages.form.random:
             yield _two_stage_point(stages)
-            return
-        pace = dict(list(default_effects(path).items())[:1])
-        if effects is not None:
-            options = [effects]
-        elif exact.destructive:
-            options = [{}, pace]
+            if self.effects is not None or not is_thin(exact):
+                return
+            pooled = fit_stages(
+                Form.build(path, {}, self.covariance, exact), exact, None, self.tol, self.max_iter
+            )
         else:
-            options = [pace] if exact.known_start else [pace, {"level": "normal"} | pace]
-        for option in options:
-            yield _pooled_point(stages, Form.build(path, option, self.covariance, exact))
+            pooled = stages
+        for effects in self._thin_effects(path, pooled):
+            if not stages.form.random or effects != stages.form.effects:
+                yield _pooled_point(pooled, Form.build(path, effects, self.covariance, exact))
+
+    def _thin_effects(self, path: _Path, pooled: Stages) -> list[dict[str, str]]:
+        """The effects to try where units have too few readings to show their own."""
+        panel = pooled.panel
+        if self.effects is not None:
+            return [
+                {name: law for name, law in self.effects.items() if name != "level" or not panel.destructive}
+            ]
+        pace = dict(list(default_effects(path).items())[:1])
+        if panel.destructive:
+            return [{}, pace] if _widening(pooled) > 1 else [{}]
+        return [pace] if panel.known_start else [pace, {"level": "normal"} | pace]
+
+
+def _widening(pooled: Stages) -> float:
+    """The evidence, in standard errors, that the scatter grows along the path (Koenker's test)."""
+    residual = pooled.columns[-1]
+    return np.corrcoef(residual**2, pooled.panel.value - residual)[0, 1] * np.sqrt(len(residual))
+
+
+def _check_destructive(path: _Path, effects: Mapping[str, str] | None) -> None:
+    if effects is not None and effects.get("level", "normal") != "normal":
+        raise DataError(
+            "With one reading a unit, the level's distribution is that of the scatter, which is normal. "
+            "Use effects={'level': 'normal'}, with response='log' for a lognormal one."
+        )
+    if isinstance(path, Paris):
+        raise DataError(
+            "path='paris' needs several readings a unit, since its level sets its pace. Use path='exponential'."
+        )
 
 
 def _exact_readings(panel: Panel) -> Panel:

@@ -12,12 +12,22 @@ from scipy.special import ndtr
 from ..._numerics import Array
 from ..._numerics.least_squares import steady_inverse
 from ..._panel import Panel, Scale
-from ..contract import Forecast, Parameter
+from ...exceptions import DataError
+from ..contract import Fit, Forecast, Parameter
 from .censoring import CensoredPosterior, censor_like
 from .coordinates import Point
 from .fit import MixedFit
 from .marginal import FINE_ORDERS, information, log_evidence
 from .population import Form, Population
+from .start import spaced_units
+
+_CONFOUNDED = 1e-3  # the least eigenvalue of the spreads' correlations, below which they are not told apart
+
+
+def is_thin(panel: Panel) -> bool:
+    """Whether most units have no more than two readings."""
+    counts = panel.counts - (panel.known_start & (panel.time[panel.first] == 0))
+    return 2 * np.count_nonzero(counts <= 2) > panel.n_units
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,7 +49,18 @@ class LikelihoodFit(MixedFit):
         return len(self.vector)
 
     def doubts(self, panel: Panel) -> list[str]:
-        return list(self.concerns)
+        doubts = list(self.concerns)
+        if self.population.form.random and is_thin(panel):
+            first = len(self.population.location)
+            places = [*range(first, first + len(self.population.form.basis)), -1]
+            block = information(self.point, spaced_units(panel, 500), self.n_nodes)[places][:, places]
+            sizes = np.sqrt(np.abs(block.diagonal()) + 1e-300)
+            if np.linalg.eigvalsh(block / np.outer(sizes, sizes))[0] < _CONFOUNDED:
+                doubts.append(
+                    f"The readings cannot tell the spread of {list(self.population.form.effects)} from their other "
+                    "scatter. Read units more often or at more different times, or name fewer effects."
+                )
+        return doubts
 
     def posterior(self, panel: Panel) -> CensoredPosterior:
         return CensoredPosterior(*self.point, panel)
@@ -100,8 +121,14 @@ class DestructiveFit(LikelihoodFit):
         path = np.maximum(curve.value(t * np.exp(stress @ self.beta), params), curve.level(params))
         return ndtr((path - level) / np.sqrt(self.noise_variance))
 
+    def cdf_variance(self, covariance: Array, t: Array, level: Array, stress: Array) -> Array:
+        return Fit.cdf_variance(self, covariance, t, level, stress)
+
     def forecast(self, panel: Panel, stress: Array) -> Forecast:
-        return self._units.forecast(panel, stress)
+        raise DataError(
+            "The model was fitted to one reading a unit, which cannot tell a unit's own level from the noise of a "
+            "reading, so it has no remaining life for a unit. Use lifetime(), or fit units read several times."
+        )
 
     def residuals(self, panel: Panel) -> Array:
         if self.population.form.random:

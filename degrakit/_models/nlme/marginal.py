@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +16,7 @@ from ..._panel import Panel
 from .censoring import CensoredPosterior
 from .coordinates import Coordinates, Point
 from .integral import Integral, Paths, Rule, hermite_rule, integrate, wide_rule
-from .population import Form, Population
+from .population import Form
 from .start import spaced_units
 from .two_stage import reading_counts
 
@@ -27,6 +27,7 @@ _SAMPLE = 150  # units that stand for a larger panel in judging its curvature an
 _SAMPLED_STEPS = 20
 _HARMLESS = 0.1  # standard errors by which Laplace's method may move the estimates
 _LEAST_SD = 1e-6  # of the noise
+_OFF_BOUNDARY = 0.3  # of one unit's standard error: the least spread from which a search starts
 _INSIDE = 0.1  # of one unit's standard error: how far from a singular covariance the information is taken
 
 
@@ -38,13 +39,14 @@ class Marginal:
         self._blocks = list(_blocks(form, panel, order))
         self._best: tuple[Array, list[Integral], float] | None = None
 
-    def follow(self, other: Marginal) -> Marginal:
-        """Start from the modes of another rule on the same panel."""
-        assert other._best is not None
-        x, found, _ = other._best
-        whole = other._joined(found)
-        self._best = x, [Integral(*(part[units] for part in whole)) for units, *_ in self._blocks], -np.inf
-        return self
+    def with_order(self, order: int) -> Marginal:
+        """The same likelihood by another rule, which starts from the modes found here."""
+        other = Marginal(self.coordinates.form, self.panel, order)
+        if self._best is not None:
+            whole = self._joined(self._best[1])
+            parts = [Integral(*(part[units] for part in whole)) for units, *_ in other._blocks]
+            other._best = self._best[0], parts, -np.inf
+        return other
 
     def units(self, x: Array) -> Integral:
         """The result for each unit."""
@@ -153,41 +155,36 @@ class Maximum:
         return [column * (self.panel.censor == 0) for column in units.columns(mode)]
 
 
-def fit_marginal(start: Point, panel: Panel, tol: float, max_iter: int, order: int = 1) -> Maximum:
-    """Maximise by Laplace's method, then by quadrature if that would move the estimates."""
-    form = start.population.form
-    coordinates, few = (
-        Coordinates(form),
-        spaced_units(panel, _SAMPLE) if panel.n_units > 2 * _SAMPLE else panel,
-    )
-    x = coordinates.of(start, 0.3 * unit_errors(start, panel))
-    sizes, fine = coordinates.sizes(x), FINE_ORDERS.get(len(form.random), 1)
-    sample = Marginal(form, few, order)
-    found = _climb(sample if few is panel else Marginal(form, panel, order), sample, x, sizes, tol, max_iter)
-    steps = found.n_iter
-    if order < fine and np.isfinite(found.value):
-        x = found.x * sizes
+def fit_marginal(start: Point, panel: Panel, tol: float, max_iter: int, order: int | None = None) -> Maximum:
+    """Maximise with a rule of this order: by default Laplace's, and then a finer one if that matters."""
+    form, k = start.population.form, len(start.population.sd)
+    few = spaced_units(panel, _SAMPLE) if panel.n_units > 2 * _SAMPLE else panel
+    sample = Marginal(form, few, order or 1)
+    whole = sample if few is panel else Marginal(form, panel, sample.order)
+    x = sample.coordinates.of(start, _OFF_BOUNDARY * unit_errors(start, panel))
+    sizes = sample.coordinates.sizes(x)
+    found = _climb(whole, sample, x, sizes, tol, max_iter)
+    x = found.x * sizes
+    population, beta, noise = sample.coordinates.point(x)[0]
+    point = Point(population.moved(population.vector), beta, noise)
+    if order is None and k in FINE_ORDERS and np.isfinite(found.value) and noise > (10 * _LEAST_SD) ** 2:
         rough = sample(x[None])[1][0]
-        probe = Marginal(form, few, fine if len(form.random) == 1 else 3).follow(sample)
-        gap = (probe(x[None])[1][0] - rough) * sizes
+        gap = (sample.with_order(FINE_ORDERS[k] if k == 1 else 3)(x[None])[1][0] - rough) * sizes
         shift = gap @ steady_inverse(found.curvature) @ gap * panel.n_units / few.n_units
         if not (found.converged and shift < _HARMLESS**2):
-            order, sample = fine, Marginal(form, few, fine).follow(sample)
-            x = coordinates.of(coordinates_point(coordinates, x), 0.3 * unit_errors(start, panel))
-            sample = Marginal(form, few, fine)
-            whole = sample if few is panel else Marginal(form, panel, order)
-            found = _climb(whole, sample, x, sizes, tol, max_iter)
-            steps += found.n_iter
-    point = coordinates_point(coordinates, found.x * sizes)
-    return Maximum(point, panel, -2 * found.value, order, found.converged, steps)
+            refined = fit_marginal(point if found.converged else start, panel, tol, max_iter, FINE_ORDERS[k])
+            return replace(refined, n_iter=found.n_iter + refined.n_iter)
+    return Maximum(point, panel, -2 * found.value, sample.order, found.converged, found.n_iter)
 
 
-def coordinates_point(coordinates: Coordinates, x: Array) -> Point:
-    population, beta, noise = coordinates.point(x)[0]
-    form = population.form
-    return Point(
-        Population(form, population.location, form.assemble(form.spreads(population.covariance))), beta, noise
-    )
+def with_some_spread(point: Point, panel: Panel) -> Point:
+    """The point, with a slight spread if it has none at all, since a life needs one to have limits."""
+    population = point.population
+    least = _INSIDE * unit_errors(point, panel)
+    if not (population.sd < least).all():
+        return point
+    spreads = population.form.spreads(np.diag(least**2))
+    return point._replace(population=population.moved(np.concatenate([population.location, spreads])))
 
 
 def _climb(whole: Marginal, sample: Marginal, x: Array, sizes: Array, tol: float, max_iter: int) -> Optimum:
@@ -223,6 +220,9 @@ def information(point: Point, panel: Panel, order: int) -> Array:
     marginal = Marginal(point.population.form, panel, order)
     coordinates, least = marginal.coordinates, _INSIDE * unit_errors(point, panel)
     x = coordinates.of(point, least)
+    # The noise's variance may be on its boundary too, where the score of its log fades in proportion.
+    if (felt := np.linalg.norm(marginal.units(x).scores[:, -1])) < _INSIDE:
+        x[-1] += np.log(_INSIDE / max(felt, 1e-12)) / 2
     steps = 1e-4 * coordinates.sizes(x)
     steps[: len(point.population.location)] /= 100
     points = np.vstack([x, x + np.diag(steps)])
@@ -235,7 +235,7 @@ def information(point: Point, panel: Panel, order: int) -> Array:
     sizes = np.sqrt(np.abs(observed.diagonal()) + scatter.diagonal() + 1e-300)
     outer = sizes[:, None] * sizes
     values, vectors = np.linalg.eigh(np.nan_to_num((observed + observed.T) / (2 * outer)))
-    if values[0] <= 0 or (point.population.root.diagonal() < least).any():
+    if values[0] <= 0 or (point.population.root.diagonal() < 1.1 * least).any():
         values = np.maximum(
             values, np.einsum("pa,pq,qa->a", vectors, np.nan_to_num(scatter / outer), vectors)
         )
