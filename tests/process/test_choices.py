@@ -132,6 +132,10 @@ def test_doubtful_fits_warn(table):
         GammaRE().fit(X, (2 * y).round())
     with pytest.warns(ModelFitWarning, match="no scatter"):
         WienerRE(start=0).fit(*table(TIMES, np.arange(5, 12)[:, None] * TIMES))
+    fanned = np.geomspace(1, 2, 12)[:, None] * (TIMES + 1e-3 * np.sin(np.arange(192).reshape(12, 16)))
+    with pytest.warns(ModelFitWarning, match="all the scatter down to differences"):
+        model = GammaRE(threshold=2, start=0, method="pseudo", time_scale="power").fit(*table(TIMES, fanned))
+    assert model.summary().loc["power", "std_error"] < 0.01
     with pytest.warns(ModelFitWarning, match="Only 20 steps"):
         WienerRE(time_scale="spline", n_knots=1).fit(
             *make_wiener(4, times=[1, 2, 3, 4, 5], random_state=0)[:2]

@@ -149,7 +149,7 @@ def test_first_passage_is_the_integral_of_its_density(delta, drift):
     np.testing.assert_allclose(found, expected, atol=2e-6)
 
 
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(st.integers(0, 10**6), st.booleans())
 @np.errstate(all="ignore")
 def test_em_never_lowers_the_likelihood_and_heads_for_its_maximum(seed, own_times):

@@ -167,7 +167,7 @@ def test_forecast_quantiles_invert_its_cdf_and_residuals_are_normal(model, noise
 
 @pytest.mark.parametrize(
     ("model", "options", "resolution"),
-    [(GammaRE, {}, 0.15), (InverseGaussianRE, {"sigma": 1, "theta": 0.03}, 1.0)],
+    [(GammaRE, {}, 0.12), (InverseGaussianRE, {"sigma": 1, "theta": 0.03}, 1.0)],
 )
 def test_rounding_that_ties_a_third_of_the_readings_leaves_the_life_alone(model, options, resolution):
     X, y, _ = MAKERS[model](500, times=TIMES, random_state=0, **options)

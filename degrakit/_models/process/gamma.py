@@ -14,6 +14,8 @@ from .mixing import LEAST_KAPPA, MOST_KAPPA, draw_weights, log_mixture
 from .process import Likelihood, RisingProcess, Total
 from .steps import Steps
 
+MOST_SHAPE = 1e4
+
 
 class GammaLaw(NamedTuple):
     """The change over a rise is Gamma(shape rise / jump) times scale / w, where w has mean 1 and variance κ."""
@@ -53,7 +55,9 @@ class Gamma(RisingProcess):
     random = ("kappa",)
 
     def limits(self, step: float, total: float) -> list[tuple[float, float, float]]:
-        return [(1e-8, 1e12, 0.0), (0.0, MOST_KAPPA, min(self.scale / total, 1.0))]
+        # With one step a run, ω can explain all the scatter, and Λ would grow until rounding stopped it.
+        least = total / MOST_SHAPE if step == total and self.kappa > 1e-3 else 1e-8
+        return [(least, 1e12, 0.0), (0.0, MOST_KAPPA, min(self.scale / total, 1.0))]
 
     def log_likelihood(self, steps: Steps, rises: Array, values: list[Array]) -> Likelihood:
         scale, kappa = values

@@ -141,8 +141,8 @@ class Problem:
         """The log-likelihood at each point, in all or for each run, and its gradient."""
         size = max(_BATCH // self.size, 1)
         if len(x) > size:
-            found = [self.evaluate(x[at : at + size], total) for at in range(0, len(x), size)]
-            return np.concatenate([part[0] for part in found]), np.concatenate([part[1] for part in found])
+            parts = [self.evaluate(x[at : at + size], total) for at in range(0, len(x), size)]
+            return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
         vectors, slopes = self.vectors(x)
         values = [np.zeros((len(x), 1))] * len(self.estimate.process.names)
         for column, slot in enumerate(self.slots, self.end):

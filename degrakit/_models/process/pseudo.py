@@ -16,7 +16,7 @@ from ...exceptions import DataError
 from ..contract import Fit
 from ..intervals import Tails, interval_table
 from .fit import ProcessFit
-from .gamma import Gamma
+from .gamma import MOST_SHAPE, Gamma
 from .mixing import LEAST_KAPPA
 from .problem import Effort, Estimate, Problem
 from .process import Process
@@ -50,6 +50,11 @@ class PseudoFit(ProcessFit):
             doubts.append(
                 "Units leave the test on failing, so late readings come from slow units only, and the "
                 'pseudo-likelihood overstates the life. Use method="mle".'
+            )
+        if self.process.values[0] * MOST_SHAPE < 2 * self._steps(panel).from_start().change.mean():
+            doubts.append(
+                "The pseudo-likelihood puts all the scatter down to differences between units, so Λ, the score and "
+                'remaining lives are unreliable. Use method="mle".'
             )
         return doubts
 
@@ -111,7 +116,7 @@ def isotonic_estimate(steps: Steps, process: Process, free: tuple[str, ...], eff
             'or use method="mle".'
         )
     guess = first_guess(steps, process, free, "time")
-    profile, problem = _Profile(readings), Problem(steps, guess)
+    profile, problem = _Profile(readings), Problem(readings, guess)
     if len(profile.times) > MAX_CELLS and profile.counts.mean() >= 3:
         raise too_many_times(len(profile.times))
 

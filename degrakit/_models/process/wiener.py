@@ -152,7 +152,8 @@ class Wiener(Process):
         if not self.noise:
             return None
         panel, chain = steps.panel, _Chain.of(steps, rises, self.diffusion, self.noise)
-        law = self.prior().updated(*chain.whitened(), chain.pivots, steps.per_unit)
+        length, miss = chain.whitened()
+        law = self.prior().updated(length, miss, chain.pivots, steps.per_unit)
         a, b = chain.solved
         pull = self.noise * (b - (law.rate - 1)[panel.unit[steps.rows]] * a)
         errors, later = np.zeros(len(panel.unit)), steps.origins >= 0
