@@ -1,6 +1,6 @@
 """A fit together with its data: the whole fitted state of a model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -81,11 +81,24 @@ def contradicted_life(fit: Fit, panel: Panel, condition: Condition) -> list[str]
         failed = (latest >= panel.first) & past[latest]
         sound = ~failed & (following <= panel.last) & ~past[np.minimum(following, panel.last)]
         n, least, most = panel.n_units, int(failed.sum()), int((~sound).sum())
-        too_many = least / n > expected + 0.1 and bdtrc(least - 1, n, expected) < 2e-4
-        too_few = most / n < expected - 0.1 and bdtr(most, n, expected) < 2e-4
-        if too_many or too_few:
+        off = _off_by(expected, least, most, n)
+        if off and off == _off_by(_share_read_past(fit, panel, condition, t), least, most, n):
             return [
                 f"The model has {expected:.0%} of units failed by time {t * panel.scale.time:g}, but the readings "
-                f"show {least if too_many else most} of {n}. Try another shape or family: see compare."
+                f"show {least if off > 0 else most} of {n}. Try another shape or family: see compare."
             ]
     return []
+
+
+def _off_by(share: float, least: int, most: int, n: int) -> int:
+    """1 if even ``least`` of n is far above the share, −1 if even ``most`` is far below it, and otherwise 0."""
+    if least / n > share + 0.1 and bdtrc(least - 1, n, share) < 2e-4:
+        return 1
+    return -int(most / n < share - 0.1 and bdtr(most, n, share) < 2e-4)
+
+
+def _share_read_past(fit: Fit, panel: Panel, condition: Condition, t: float) -> float:
+    """The share of readings past the level at one time. Gauge noise sets it apart from the share failed."""
+    size = 2000
+    probe = replace(panel.gather(np.zeros(size, dtype=int), np.arange(size)), time=np.full(size, t))
+    return float(np.mean(fit.simulate(probe, np.random.default_rng(0)) >= condition.levels(probe.time[:1])))

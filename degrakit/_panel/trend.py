@@ -87,7 +87,7 @@ def find_exit_level(panel: Panel, threshold: float | None) -> float | None:
     No reading but a unit's last may reach the level, and some unit that reached it must have stopped
     early. The threshold is tried first; otherwise the level is where the early leavers part from the rest.
     """
-    going = np.ones(len(panel.unit), dtype=bool)
+    going = panel.time > 0
     going[panel.last] = False
     early = panel.time[panel.last] < panel.time.max()
     if not (early.any() and going.any()):
@@ -95,6 +95,6 @@ def find_exit_level(panel: Panel, threshold: float | None) -> float | None:
     highest, final = panel.value[going].max(), panel.value[panel.last]
     if threshold is not None and highest < threshold <= final[early].max():
         return threshold
-    if early.sum() >= 3 and final[early].min() > highest:
+    if 3 <= early.sum() <= going.sum() and final[early].min() > highest:
         return float(highest + final[early].min()) / 2
     return None
