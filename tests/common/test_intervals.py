@@ -1,0 +1,137 @@
+"""Large-sample intervals, against exact normal theory where there is one."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+
+from degrakit import Bootstrap, NLMELeastSquares, NLMEMaximumLikelihood, WienerRE
+
+N = 15
+
+
+@pytest.fixture(scope="module")
+def lognormal_lives():
+    """Straight paths with next to no noise, so that the lives are a lognormal sample."""
+    rng = np.random.default_rng(0)
+    log_life = rng.normal(3, 0.3, N)
+    X = pd.DataFrame({"unit": np.repeat(np.arange(N), 6), "time": np.tile(np.arange(1.0, 7), N)})
+    y = X["time"] / np.exp(log_life)[X["unit"]] + rng.normal(0, 1e-5, len(X))
+    model = NLMEMaximumLikelihood(threshold=1, start=0, path="linear", effects={"rate": "lognormal"})
+    return model.fit(X, y), log_life.mean(), log_life.std(ddof=1)
+
+
+@pytest.mark.parametrize("p", [0.01, 0.1, 0.5, 0.9])
+def test_percentile_limits_are_the_exact_tolerance_limits(lognormal_lives, p):
+    model, mean, sd = lognormal_lives
+    factors = stats.nct(N - 1, -stats.norm.ppf(p) * np.sqrt(N)).ppf([0.975, 0.025]) / np.sqrt(N)
+    found = model.percentile_interval(p).loc[p, ["lower", "upper"]]
+    np.testing.assert_allclose(found, np.exp(mean - factors * sd), rtol=1e-3)
+
+
+@pytest.mark.parametrize("t", [12.0, 15.0, 20.0, 28.0])
+def test_reliability_limits_are_close_to_the_exact_ones(lognormal_lives, t):
+    model, mean, sd = lognormal_lives
+    statistic = (mean - np.log(t)) / sd * np.sqrt(N)
+    exact = [
+        optimize.brentq(
+            lambda z, q=q: stats.nct.cdf(statistic, N - 1, z * np.sqrt(N)) - q,
+            statistic / np.sqrt(N) - 1.5,
+            statistic / np.sqrt(N) + 1.5,
+        )
+        for q in (0.975, 0.025)
+    ]
+    found = model.reliability_interval(t).loc[t, ["lower", "upper"]]
+    np.testing.assert_allclose(found, stats.norm.cdf(exact), atol=0.005)
+
+
+def test_wald_is_the_plain_interval(lognormal_lives):
+    model, mean, sd = lognormal_lives
+    z, sigma = stats.norm.ppf(0.1), sd * np.sqrt((N - 1) / N)
+    life = np.exp(mean + z * sigma)
+    error = life * sigma * np.sqrt((1 + z * z / 2) / N)
+    reach = stats.norm.ppf(0.95) * error
+    found = model.percentile_interval(0.1, confidence=0.9, method="wald").iloc[0]
+    np.testing.assert_allclose(found, [life, error, life - reach, life + reach], rtol=1e-3)
+
+
+def test_one_side_is_an_end_of_the_two_sided_interval(lognormal_lives):
+    model = lognormal_lives[0]
+    for ask, value, bounds in (
+        (model.percentile_interval, 0.1, (0, np.inf)),
+        (model.reliability_interval, 15, (0, 1)),
+    ):
+        both = ask(value, confidence=0.9).iloc[0]
+        assert ask(value, side="lower").iloc[0][["lower", "upper"]].tolist() == pytest.approx(
+            [both["lower"], bounds[1]]
+        )
+        assert ask(value, side="upper").iloc[0][["lower", "upper"]].tolist() == pytest.approx(
+            [bounds[0], both["upper"]]
+        )
+
+
+@pytest.mark.filterwarnings("ignore::degrakit.exceptions.ExtrapolationWarning")
+def test_limits_stay_in_range_at_any_time(family, wear):
+    model = family(threshold=12).fit(*wear())
+    table = model.reliability_interval([0, 1e-9, 1, 5, 10, 20, 1e3, 1e12, np.inf])
+    assert table.loc[0].tolist() == [1, 0, 1, 1]
+    assert ((table["lower"] >= 0) & (table["lower"] <= table["estimate"])).all()
+    assert ((table["estimate"] <= table["upper"]) & (table["upper"] <= 1)).all()
+    assert table.loc[1, "lower"] > 0.95
+    assert table.loc[1e12, "upper"] < 0.2
+    lives = model.percentile_interval([0, 1e-4, 0.1, 0.9, 1])
+    assert lives.loc[0].tolist() == [0, 0, 0, 0]
+    assert (lives.iloc[1:4]["lower"] > 0).all()
+    assert not lives.isna().any(axis=None)
+    curve = model.curve_interval([0, 5, 10])
+    np.testing.assert_allclose(
+        curve["estimate"], model.predict(pd.DataFrame({"unit": -1, "time": [0, 5, 10]}))
+    )
+    assert curve.loc[10, "lower"] < 12.2 < curve.loc[10, "upper"]
+
+
+def test_a_parameter_on_its_boundary_has_an_interval():
+    """Every unit gets the same steps in another order, so the spread between units is estimated as 0."""
+    rng = np.random.default_rng(0)
+    steps = rng.permuted(np.tile(rng.normal(1, 0.3, 10), (12, 1)), axis=1)
+    X = pd.DataFrame({"unit": np.repeat(np.arange(12), 10), "time": np.tile(np.arange(1, 11), 12)})
+    model = WienerRE(threshold=15, start=0, time_scale="linear", noise=False).fit(
+        X, steps.cumsum(axis=1).ravel()
+    )
+    table = model.summary()
+    assert table.loc["theta", "estimate"] == pytest.approx(0, abs=1e-6)
+    assert table.loc["theta", "lower"] == 0
+    assert 1e-4 < table.loc["theta", "upper"] < np.inf
+    assert not table.isna().any(axis=None)
+    assert ((table["lower"] <= table["estimate"]) & (table["estimate"] <= table["upper"])).all()
+    assert np.isfinite(model.percentile_interval(0.1)).all(axis=None)
+
+
+@pytest.mark.filterwarnings("ignore::degrakit.exceptions.ModelFitWarning")
+def test_a_percentile_that_is_never_reached_still_has_a_lower_limit():
+    rng = np.random.default_rng(0)
+    slopes = stats.norm(1, 0.6).ppf(np.arange(0.5, 20) / 20)
+    X = pd.DataFrame({"unit": np.repeat(np.arange(20), 5), "time": np.tile(np.arange(1, 6), 20)})
+    y = slopes[X["unit"]] * X["time"] + rng.normal(0, 0.01, 100)
+    model = NLMELeastSquares(threshold=10, start=0, path="linear", effects={"rate": "normal"})
+    row = model.fit(X, y).percentile_interval(0.97).iloc[0]
+    assert row["estimate"] == row["upper"] == np.inf
+    assert model.reliability_interval(row["lower"]).iloc[0]["lower"] == pytest.approx(0.03, abs=1e-3)
+
+
+@pytest.mark.parametrize("options", [{"confidence": 95}, {"side": "both"}, {"method": "bca"}], ids=str)
+def test_bad_options_are_named(lognormal_lives, options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        lognormal_lives[0].percentile_interval(0.1, **options)
+
+
+@pytest.mark.filterwarnings("ignore::degrakit.exceptions.ExtrapolationWarning")
+@pytest.mark.parametrize("resampled", [False, True], ids=["large-sample", "bootstrap"])
+def test_the_band_never_rises_and_agrees_with_the_percentile_limits(family, wear, resampled):
+    model = family(threshold=20)
+    model = (Bootstrap(model, n_resamples=19, random_state=0) if resampled else model).fit(*wear())
+    band = model.reliability_interval(np.geomspace(1, 1e3, 200), confidence=0.8)
+    assert band[["lower", "upper"]].diff().max(axis=None) <= 1e-6
+    b10 = model.percentile_interval(0.1, confidence=0.8).iloc[0]
+    ends = model.reliability_interval([b10["lower"], b10["upper"]], confidence=0.8)
+    np.testing.assert_allclose(np.diag(ends[["lower", "upper"]]), 0.9, atol=0.01)

@@ -1,0 +1,79 @@
+"""Imports run one way, and importing the package loads nothing heavy or unlisted."""
+
+import ast
+import subprocess
+import sys
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+import degrakit
+
+ROOT = Path(degrakit.__file__).parent
+ORDER = [
+    *[
+        "_version",
+        "exceptions",
+        "_parallel",
+        "_numerics",
+        "_panel",
+        "_lifetime",
+        "paths",
+        "_models",
+        "_inference",
+    ],
+    *["model_selection", "diagnostics", "datasets", "_io", "plotting", "_report", "_cli", "__main__"],
+]
+FAMILIES = {folder.parent.name for folder in ROOT.glob("_models/*/__init__.py")}
+MODULES = [
+    file.relative_to(ROOT).with_suffix("").parts
+    for file in sorted(ROOT.rglob("*.py"))
+    if file != ROOT / "__init__.py"
+]
+
+
+def imports(parts):
+    package = ".".join(["degrakit", *parts[:-1]])
+    for node in ast.walk(ast.parse(ROOT.joinpath(*parts).with_suffix(".py").read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            source = resolve_name("." * node.level + (node.module or ""), package)
+            yield from ([*source.split("."), alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize("parts", MODULES, ids="/".join)
+def test_imports_point_upward(parts):
+    for package, *names in imports(parts):
+        if package != "degrakit":
+            private = {name for name in names if name.startswith("_") and not name.endswith("__")}
+            assert private <= {"_safe_indexing"}, package  # which scikit-learn documents as public
+            continue
+        assert names[0] in ORDER[: ORDER.index(parts[0]) + 1], names
+        if parts[0] == names[0] == "_models" and names[1] in FAMILIES:
+            assert parts[1] == names[1], "Neither the base nor another family may import a family."
+
+
+def test_importing_loads_nothing_heavy():
+    code = (
+        "import sys, pandas, sklearn.pipeline, sklearn.model_selection; before = set(sys.modules); import degrakit;"
+        "print(*{name.split('.')[0] for name in set(sys.modules) - before})"
+    )
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    ).stdout.split()
+    assert set(loaded) - set(sys.stdlib_module_names) - {"scipy", "sklearn", "numpy"} == {"degrakit"}
+
+
+def test_the_public_names_are_those_of_the_reference():
+    reference = (ROOT.parent / "docs" / "api.md").read_text(encoding="utf-8")
+    modules = [
+        degrakit,
+        *(
+            getattr(degrakit, name)
+            for name in degrakit.__all__
+            if (ROOT / name).is_dir() or (ROOT / f"{name}.py").exists()
+        ),
+    ]
+    assert [name for module in modules for name in module.__all__ if f"`{name}" not in reference] == []
