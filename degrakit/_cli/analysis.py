@@ -13,7 +13,9 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from .._inference import Bootstrap
-from .._models import nlme, process, semor
+from .._models.nlme import NLMELeastSquares, NLMEMaximumLikelihood
+from .._models.process import GammaRE, InverseGaussianRE, WienerRE
+from .._models.semor import SemorFrailty
 from .._models.wrapped import unwrap
 from .._report import Findings, Question
 from .._report.families import FAMILIES
@@ -24,8 +26,16 @@ from .arguments import PATHS, TIME_SCALES, UsageError
 from .messages import in_flags
 from .readings import Readings
 
-_CLASSES = {
-    name: getattr(home, name) for home in (process, nlme, semor) for name in FAMILIES if hasattr(home, name)
+_CLASSES: dict[str, Any] = {
+    family.__name__: family
+    for family in (
+        WienerRE,
+        GammaRE,
+        InverseGaussianRE,
+        NLMELeastSquares,
+        NLMEMaximumLikelihood,
+        SemorFrailty,
+    )
 }
 _FRACTIONS = (0.01, 0.05, 0.1, 0.5)
 
@@ -79,6 +89,7 @@ def analyse(estimator: Any, readings: Readings, options: Namespace, command: str
         parameters = estimator.summary(**limits)
         crossings = crossing_times(estimator)
         comparison = _comparison(estimator, at)
+    state = unwrap(estimator).model._state()
     return Findings(
         file=options.file,
         sha256=_checksum(Path(options.file).expanduser()),
@@ -92,9 +103,9 @@ def analyse(estimator: Any, readings: Readings, options: Namespace, command: str
         reliability=reliability,
         parameters=parameters,
         n_crossed=int(crossings["failed"].sum()),
-        duration=unwrap(estimator).model._state().encoding.scale.time,
+        duration=state.encoding.scale.time,
         untested=readings.untested,
-        warnings=(*readings.doubts(), *_distinct(in_flags(str(warning.message)) for warning in caught)),
+        warnings=(*readings.doubts(), *_separate((str(warning.message) for warning in caught), state.notes)),
     )
 
 
@@ -133,10 +144,16 @@ def _comparison(estimator: Any, at: Any) -> pd.DataFrame | None:
     return table.assign(note=table["note"].map(in_flags))
 
 
-def _distinct(messages: Iterable[str]) -> list[str]:
-    """The messages in order, without those that another repeats."""
-    unique = list(dict.fromkeys(messages))
-    return [message for message in unique if sum(message in other for other in unique) == 1]
+def _separate(messages: Iterable[str], notes: tuple[str, ...]) -> list[str]:
+    """Each doubt once. A fit gives all its notes as one warning, so those are taken apart again."""
+    parts = []
+    for message in messages:
+        for note in notes:
+            if note in message:
+                parts.append(note)
+                message = message.replace(note, "")
+        parts.append(message.strip())
+    return [in_flags(part) for part in dict.fromkeys(parts) if part]
 
 
 def _checksum(path: Path) -> str | None:

@@ -59,6 +59,8 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         )
     if options.threshold is None:
         raise UsageError("Give the reading at which a unit has failed, as in --threshold 10.")
+    if options.shape == "auto":
+        options.shape = None
     if options.censored and set(options.model or ()) - {"auto", "NLMEMaximumLikelihood"}:
         raise UsageError("--censored needs --model nlme-ml, or no --model.")
     return options
@@ -132,7 +134,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help=f"auto (default), or one or more of {_family_options()}",
     )
-    shapes = list(dict.fromkeys(PATHS + TIME_SCALES))
+    shapes = list(dict.fromkeys(("auto", *PATHS, *TIME_SCALES)))
     add(
         "--shape",
         choices=shapes,

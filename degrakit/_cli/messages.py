@@ -24,17 +24,23 @@ _PHRASES = {
     ", or fit a process with random_effects=False": "",
     'Use resample="model".': "Use --resamples 0.",
     "try a simpler model or more units": "try a simpler --model or --shape, more units, or --resamples 0",
+    ", or use Bootstrap, whose limits allow for the choice": ", with --shape. Bootstrap limits allow for the choice",
+    "Use Bootstrap, or": "Leave out --resamples 0, or use",
+    "another path": "another --shape",
+    "simpler path": "simpler --shape",
+    "name a path": "name a --shape",
     "pass na_values=[]": "pass --na-values with nothing after it",
 }
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _VALUE = rf"{_QUOTED}|\[(?:{_QUOTED}|[, ])*\]|True|False|None|-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 _PARTS = re.compile(
     rf"(?<![\w=])(?:{_QUOTED})"  # the user's own text, which is left alone
-    rf"|(?P<advice>\b[Uu]se {CLASS}(?:(?:, | or ){CLASS})*)(?!\()"
+    rf"|(?P<advice>\b[Uu]se {CLASS}(?:(?:, | or ){CLASS})*)(?:\([^()]*\))?"
     rf"|(?P<model>{CALL.pattern})"
     rf"|(?<![\w-])(?P<name>{'|'.join(_FLAGS)})=(?P<value>{_VALUE})?"
     rf"|^(?P<subject>{'|'.join(_FLAGS)})(?= must )"
-    r"|\b(?P<bare>max_iter|n_resamples)\b"
+    r"|\b(?P<bare>max_iter|n_resamples|time_scale)\b"
+    r"|(?<=[Uu]se )(?P<python>\w+=)"  # a setting that has no flag
     r"|(?P<row> \(first: row \d+\))"  # counted in the table that was read, and not in the file
 )
 
@@ -62,6 +68,8 @@ def _restate(match: re.Match[str]) -> str:
         return plain_name(match["model"])
     if name := match["subject"] or match["bare"]:
         return _FLAGS[name]
+    if match["python"]:
+        return f"the Python setting {match[0]}"
     if not match["name"]:
         return "" if match["row"] else match[0]
     flag = _FLAGS[match["name"]]

@@ -35,7 +35,7 @@ FAMILIES = {
     ),
     "NLMEMaximumLikelihood": Family(
         "nlme-ml",
-        "Maximum-likelihood curves",
+        "Likelihood curves",
         "Each unit follows its own smooth curve of a common form, and the readings scatter about it "
         "(a mixed-effect model; Lu & Meeker 1993).",
     ),
@@ -53,7 +53,7 @@ _SETTING = re.compile(r"(\w+)=((?:[^,()]|\([^()]*\))+)")
 
 
 def plain_name(name: str) -> str:
-    """``WienerRE(response='log', time_scale='power')`` as "Wiener process (log scale, power)"."""
+    """``WienerRE(response='log', time_scale='power')`` as "Wiener process (power, log scale)"."""
 
     def replace(call: re.Match[str]) -> str:
         settings = {key: value.strip("'") for key, value in _SETTING.findall(call["settings"] or "")}
@@ -64,15 +64,24 @@ def plain_name(name: str) -> str:
 
 def titled(family: str, settings: Mapping[str, Any]) -> str:
     """A family's title, with the settings that give a model its form."""
-    words = [word for key, value in settings.items() if (word := _setting(key, value))]
+    ordered = sorted(settings.items(), key=lambda item: item[0] not in ("path", "time_scale"))
+    words = [word for key, value in ordered if (word := _setting(key, value))]
     return FAMILIES[family].title + (f" ({', '.join(words)})" if words else "")
 
 
 def _setting(key: str, setting: Any) -> str:
     if isinstance(setting, Mapping):
         return f"random {' and '.join(setting)}" if setting else ""
-    name, value = key.replace("_", " "), str(setting)
-    if value in ("None", "identity") or key in ("bandwidth", "n_nodes"):
+    name, value = key.replace("_", " "), f"{setting:.3g}" if isinstance(setting, float) else str(setting)
+    if key == "path" and (call := re.fullmatch(r"(\w+)\((.*)\)", value)):
+        shape = call[1].lower()
+        fixed = [f"{name} {held}" for name, held in _SETTING.findall(call[2]) if held != "None"]
+        return ", ".join([shape, *fixed]).replace(f"{shape}, {shape}", shape)
+    if (
+        value in ("None", "identity")
+        or (key, value) == ("resolution", "0")
+        or key in ("bandwidth", "n_nodes")
+    ):
         return ""
     if key == "response":
         return f"{value} scale"

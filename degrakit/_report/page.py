@@ -131,7 +131,7 @@ def _method(findings: Findings) -> Markup:
     facts["Choice"] = (
         "The model was named by the analyst, and no other was tried."
         if comparison is None
-        else f"The best of {wording.count(len(comparison), 'model')} tried. Each was fitted to part of the readings "
+        else f"{wording.choice(comparison)} Each was fitted to part of the readings "
         "and scored on the rest: later readings, and units that it had not seen."
     )
     facts["Limits"] = f"{wording.limits_method(findings)}. " + (

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from . import wording
 from .findings import Findings
 
+_LEAST_NAME = 24  # letters, below which a row's name is not wrapped
+
 
 def render_text(findings: Findings, width: int, spell: Callable[[str], str]) -> str:
     """Tables, the answer and then the warnings, which stay on the screen.
@@ -23,16 +25,21 @@ def render_text(findings: Findings, width: int, spell: Callable[[str], str]) -> 
     def grid(table: wording.Table) -> str:
         rows = [[spell(cell) for cell in row] for row in (table.header, *table.rows)]
         first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
-        lines = [
-            "  " + "   ".join([name.ljust(first), *map(str.rjust, cells, others)]) for name, *cells in rows
-        ]
-        return "\n".join([spell(table.title), *lines])
+        first = min(first, max(_LEAST_NAME, width - 2 - sum(size + 3 for size in others)))
+        lines = [spell(table.title)]
+        for name, *cells in rows:
+            opening, *rest = textwrap.wrap(name, first, subsequent_indent="    ")
+            lines.append("  " + "   ".join([opening.ljust(first), *map(str.rjust, cells, others)]))
+            lines += [f"  {line}" for line in rest]
+        return "\n".join(lines)
 
     blocks = []
     if findings.comparison is not None:
         blocks.append(grid(wording.comparison_table(findings, findings.comparison)))
         blocks += bullets("Not ranked", wording.unranked(findings.comparison))
-    method = (f"Model: {wording.model_name(findings)}", f"Limits: {wording.limits_method(findings)}")
+    method = [f"Model: {wording.model_name(findings)}", f"Limits: {wording.limits_method(findings)}"]
+    if findings.comparison is not None:
+        method.insert(1, f"Choice: {wording.choice(findings.comparison)}")
     blocks.append("\n".join(map(paragraph, method)))
     if len(findings.effects):
         blocks.append(grid(wording.parameter_table(findings, "Effect of stress", findings.effects)))

@@ -71,7 +71,10 @@ def life_name(fraction: float) -> str:
 
 
 def model_name(findings: Findings) -> str:
-    return titled(type(findings.model).__name__, findings.form)
+    form = findings.form
+    if not isinstance(path := getattr(findings.model, "path", ""), str):
+        form["path"] = repr(path)  # which shows the parameters held fixed
+    return titled(type(findings.model).__name__, form)
 
 
 def headline(findings: Findings) -> tuple[float, pd.Series]:
@@ -188,7 +191,7 @@ def parameter_table(findings: Findings, title: str, table: pd.DataFrame) -> Tabl
 
 
 def comparison_table(findings: Findings, table: pd.DataFrame) -> Table:
-    """The models that could be ranked."""
+    """The models that could be ranked, the chosen one first."""
     rows = [
         [
             f"{row['rank']:.0f}. {plain_name(str(name))}",
@@ -201,6 +204,16 @@ def comparison_table(findings: Findings, table: pd.DataFrame) -> Table:
     ]
     return Table(
         "Models, by how well they predict held-out readings", ["Model", "Score gap", "B10", "Median"], rows
+    )
+
+
+def choice(table: pd.DataFrame) -> str:
+    """Which of the models was chosen, and why."""
+    if (rank := table["rank"].iloc[0]) == 1:
+        return f"The best of {len(table)} models tried."
+    return (
+        f"Number {rank:.0f} of {len(table)} models tried. It predicts about as well as those above it, which did "
+        "not converge or say that most units never fail."
     )
 
 

@@ -1,5 +1,6 @@
 """Errors are one line that names a flag, and no file is harmed."""
 
+import ast
 import os
 import re
 from pathlib import Path
@@ -8,7 +9,7 @@ import pytest
 
 import degrakit
 from degrakit._cli import run as course
-from degrakit._cli.messages import in_flags
+from degrakit._cli.messages import _PHRASES, in_flags
 
 
 @pytest.mark.parametrize(
@@ -87,12 +88,24 @@ def test_the_advice_in_an_error_can_be_typed_as_it_stands(quick, wear):
             "A unit's 'time=3' and 'WienerRE' stay; --start goes.",
         ),
         ("Use NLMEMaximumLikelihood or WienerRE, which", "Use --model nlme-ml or wiener, which"),
-        ("for GammaRE(response='log', time_scale='power'), and", "for Gamma process (log scale, power), and"),
+        ("for GammaRE(response='log', time_scale='power'), and", "for Gamma process (power, log scale), and"),
+        ("NLMELeastSquares(path=Power(rate=None, power=0.5))", "Least-squares curves (power 0.5)"),
+        (
+            "or use WienerRE(noise=True). Use method='mle'.",
+            "or use --model wiener. Use the Python setting method='mle'.",
+        ),
         ("raise max_iter,\nor", "raise --max-iter, or"),
     ],
 )
 def test_messages_are_restated(message, expected):
     assert in_flags(message) == expected
+
+
+def test_the_library_still_says_the_phrases_that_are_restated():
+    files = [file for file in Path(degrakit.__file__).parent.rglob("*.py") if file.parent.name != "_cli"]
+    nodes = (node for file in files for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))))
+    said = "\n".join(str(node.value) for node in nodes if isinstance(node, ast.Constant))
+    assert [phrase for phrase in _PHRASES if phrase not in said] == []
 
 
 @pytest.fixture

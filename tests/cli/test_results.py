@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from degrakit import AutoModel, Bootstrap, WienerRE, load, read_panel
+from degrakit import AutoModel, Bootstrap, NLMEMaximumLikelihood, WienerRE, load, read_panel
 
 ENDS = ["estimate", "std_error", "lower", "upper"]
 OVENS = ["--covariate", "temp_c=arrhenius", "--at", "TEMP C=40"]
@@ -100,9 +100,9 @@ def test_columns_that_were_left_out_get_a_warning(quick, wear):
 
 def test_every_warning_is_printed_once(quick, wear):
     wear.loc[7, "Wear"] = np.nan
-    wear.drop(columns="Temp C").to_csv("wear.csv", index=False)
+    wear.iloc[[3, *range(len(wear))]].drop(columns="Temp C").to_csv("wear.csv", index=False)
     text = quick("--resamples", 9, "--reliability-at", 2000).text
-    assert text.count("1 missing reading was left out.") == 1
+    assert text.count("- 1 missing reading was left out. - 1 reading repeats") == 1
     assert text.count("raise --resamples") == 1
 
 
@@ -175,4 +175,15 @@ def test_a_one_sided_limit_in_words(quick, side, claim):
     assert (
         f"With 95% confidence, {claim} 10% fail by {round(limit, -1):,.0f} hours."
         in quick("--side", side).text
+    )
+
+
+def test_a_censored_destructive_test(run, wear):
+    table = wear.drop(columns=["Serial", "Temp C"]).assign(Flag=(wear["Wear"] > 4).astype(int))
+    table.assign(Wear=table["Wear"].clip(upper=4) + 10).to_csv("bonds.csv", index=False)
+    words = "--threshold 13 --destructive --value wear --censored flag --shape linear --resamples 0 --json"
+    model = NLMEMaximumLikelihood(threshold=13, path="linear", censored="Flag")
+    model.fit(*read_panel("bonds.csv", unit=False, value="Wear"))
+    assert_same(
+        run("bonds.csv", *words.split()).record["life"], model.percentile_interval([0.01, 0.05, 0.1, 0.5])
     )
