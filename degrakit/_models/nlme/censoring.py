@@ -9,19 +9,20 @@ import numpy as np
 from scipy.special import erfcx, log_ndtr
 
 from ..._numerics import Array
-from ..._numerics.least_squares import grams, inverses, times
+from ..._numerics.least_squares import grams, times
 from ..._panel import Panel
 from .posterior import Posterior
 
 _DEEPEST = -300.0  # standard deviations on the wrong side of a bound, past which its curvature is constant
+_SAFEST = 25.0  # and on the right side, past which it says nothing
 
 
 def probit_slopes(margin: Array) -> tuple[Array, Array, Array]:
     """The first derivative of log Φ, and the second and third with their signs reversed."""
-    first = np.sqrt(2 / np.pi) / erfcx(-np.minimum(margin, 25.0) / np.sqrt(2))
-    deep = margin < _DEEPEST
-    second = np.where(deep, 1.0, first * (first + np.minimum(margin, 25.0)))
-    return first, second, np.where(deep, 0.0, first - second * (2 * first + np.minimum(margin, 25.0)))
+    margin, deep = np.minimum(margin, _SAFEST), margin < _DEEPEST
+    first = np.sqrt(2 / np.pi) / erfcx(-margin / np.sqrt(2))
+    second = np.where(deep, 1.0, first * (first + margin))
+    return first, second, np.where(deep, 0.0, first - second * (2 * first + margin))
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,9 @@ class CensoredPosterior(Posterior):
     def bounds(self) -> Array:
         """The rows that are censored."""
         return np.flatnonzero(self.used & (self.panel.censor != 0))
+
+    def take(self, groups: Array) -> CensoredPosterior:
+        return replace(self, panel=self.panel.take(groups))
 
     def grams(self, common: Array, own: Array) -> Array:
         columns = self.columns(own)
@@ -44,19 +48,28 @@ class CensoredPosterior(Posterior):
         return products
 
     def innovations(self) -> Array:
-        """Each reading, or bound, against its forecast from those before it."""
+        """Each reading, or bound, against its forecast from those before it.
+
+        The path is linearised at the mode, and after a bound the effects are taken as normal again.
+        """
         if not len(self.bounds):
             return super().innovations()
-        panel, k, columns = self.panel, self.mode.shape[1], self.columns(self.mode)
-        plain, weighted = np.array(columns).T, np.array(self._equivalent(columns)).T
-        for rows in (plain, weighted):
-            rows[:, -1] += np.einsum("nk,nk->n", rows[:, :-1], self.mode[panel.unit])
-        products = np.roll(weighted[:, :-1, None] * weighted[:, None, :], 1, axis=0)
-        products[panel.first] = 0.0
-        before = panel.accumulate(products)
-        gain = times(inverses(before[:, :, :-1] + self.noise * np.eye(k)), plain[:, :-1])
-        variance = self.noise * (1 + np.maximum(np.einsum("nk,nk->n", gain, plain[:, :-1]), 0.0))
-        return (plain[:, -1] - np.einsum("nk,nk->n", gain, before[:, :, -1])) / np.sqrt(variance)
+        panel, (n, k) = self.panel, self.mode.shape
+        *slopes, residual = self.columns(self.mode)
+        design, scaled = np.array(slopes).T, np.empty(len(residual))
+        mean, spread = -self.mode, np.tile(np.eye(k), (n, 1, 1))
+        for place in range(panel.counts.max()):
+            units = np.flatnonzero(panel.counts > place)
+            rows = panel.first[units] + place
+            slope, side = design[rows], panel.censor[rows]
+            gain = times(spread[units], slope)
+            sd = np.sqrt(self.noise + np.maximum((gain * slope).sum(axis=1), 0.0))
+            scaled[rows] = (residual[rows] - (mean[units] * slope).sum(axis=1)) / sd
+            pull, weight, _ = probit_slopes(-side * scaled[rows])
+            gain /= sd[:, None]
+            mean[units] += gain * np.where(side, side * pull, scaled[rows])[:, None]
+            spread[units] -= gain[:, :, None] * (gain * np.where(side, weight, 1.0)[:, None])[:, None, :]
+        return scaled
 
     def _margin(self, residual: Array) -> Array:
         """How far the path lies on the allowed side of each bound, in standard deviations of the noise."""

@@ -11,6 +11,9 @@ import numpy as np
 from ..._numerics import Array
 from .population import Form, Population
 
+LEAST_SD = 1e-6
+"""The noise given to readings that lie exactly on their paths."""
+
 
 @dataclass(frozen=True, eq=False)
 class Factored(Population):
@@ -67,6 +70,12 @@ class Coordinates:
             cells = (cells - scaled * root * (cells * root).sum(axis=2, keepdims=True)) / length
         population = Factored(self.form, x[:size], root @ root.T, root)
         return Point(population, x[size + len(cells) : -1], float(np.exp(2 * x[-1]))), cells
+
+    def bounds(self, size: int) -> Array:
+        """(2, size) The lowest and highest x."""
+        bounds = np.repeat([[-np.inf], [np.inf]], size, axis=1)
+        bounds[:, : len(self.form.laws)], bounds[0, -1] = self.form.bounds, np.log(LEAST_SD)
+        return bounds
 
     def sizes(self, x: Array) -> Array:
         """A large change in each variable."""

@@ -176,19 +176,36 @@ def integrate(units: CensoredPosterior, cells: Array, mode: Array, rule: Rule) -
     return Integral(values + np.where(np.abs(correction) < 1e-2, correction, 0.0), scores, mode, drift)
 
 
-def _sum_nodes(centre: Paths, axes: Array, rule: Rule) -> tuple[Array, Array, Array]:
-    """The log of the sum, the mean of h's gradient, and the derivative of the integral in the curvature."""
-    (nodes, log_weights), k = rule, len(axes)
-    paths = Paths(centre.units, centre.cells, centre.z + np.einsum("abn,bq->aqn", axes, nodes))
-    terms = np.fmax(paths.log_joint() + log_weights[:, None], -np.inf)
+def posterior_moments(units: CensoredPosterior, rule: Rule) -> tuple[Array, Array]:
+    """The mean, (n_units, k), and the covariance, (n_units, k, k), of the effects given the readings."""
+    axes = inverses(np.linalg.cholesky(units.precision)).T
+    paths, _, shares = _at_nodes(units, np.empty(0), units.mode.T[:, None], axes, rule)
+    mean = (paths.z * shares).sum(axis=1)
+    centred = paths.z - mean[:, None]
+    return mean.T, np.einsum("aqn,bqn->nab", centred * shares, centred)
+
+
+def _at_nodes(
+    units: CensoredPosterior, cells: Array, mode: Array, axes: Array, rule: Rule
+) -> tuple[Paths, Array, Array]:
+    """The paths at the nodes, the log of the sum over them, and each one's share of it."""
+    paths = Paths(units, cells, mode + np.einsum("abn,bq->aqn", axes, rule[0]))
+    terms = np.fmax(paths.log_joint() + rule[1][:, None], -np.inf)
     top = terms.max(axis=0)
     shares = np.exp(terms - top)
     total = shares.sum(axis=0)
-    weighted = np.where(shares > 0, paths.gradient() * (shares / total), 0.0)
+    return paths, top + np.log(total), shares / total
+
+
+def _sum_nodes(centre: Paths, axes: Array, rule: Rule) -> tuple[Array, Array, Array]:
+    """The log of the sum, the mean of h's gradient, and the derivative of the integral in the curvature."""
+    nodes, k = rule[0], len(axes)
+    paths, values, shares = _at_nodes(centre.units, centre.cells, centre.z, axes, rule)
+    weighted = np.where(shares > 0, paths.gradient() * shares, 0.0)
     moments = np.einsum("acn,cbn->abn", np.einsum("aq,cqn->acn", nodes, weighted[:k]), axes)
     moments += np.eye(k)[:, :, None]
     stretch = -0.5 * np.where(np.tri(k, dtype=bool)[:, :, None], moments, moments.swapaxes(0, 1))
-    return top + np.log(total), weighted.sum(axis=1), stretch
+    return values, weighted.sum(axis=1), stretch
 
 
 def _by_row(values: Array, units: CensoredPosterior) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,10 +12,12 @@ from ...exceptions import DataError
 from ...paths import Paris, _Path
 from ..contract import Fit
 from .base import MixedEffectModel
-from .choice import _CONTENDS, _ENOUGH, Search, _criteria, candidate_paths, default_effects
+from .checks import UNFITTABLE
+from .choice import _CONTENDS, _ENOUGH, _criteria, candidate_paths, default_effects
 from .coordinates import Point
 from .laws import GAUSSIAN
-from .likelihood_fit import DestructiveFit, LikelihoodFit, is_thin
+from .likelihood_checks import is_thin, widening
+from .likelihood_fit import DestructiveFit, LikelihoodFit
 from .marginal import fit_marginal, with_some_spread
 from .population import Form, Population
 from .start import Estimate, spaced_units
@@ -75,10 +77,7 @@ class NLMEMaximumLikelihood(MixedEffectModel):
             start, panel, self.tol, self.max_iter, earlier.n_nodes if earlier and same else None
         )
         if not np.isfinite(best.deviance):
-            raise DataError(
-                f"The {best.form.curve.path._name} path cannot be fitted to these readings. Try another path, "
-                "other initial values for a Custom one, or fewer effects."
-            )
+            raise DataError(UNFITTABLE)
         point = best.point if panel.destructive else with_some_spread(best.point, panel)
         return (DestructiveFit if panel.destructive else LikelihoodFit)(
             population=point.population,
@@ -102,6 +101,8 @@ class NLMEMaximumLikelihood(MixedEffectModel):
                 starts.extend(self._starts(path, exact))
             except DataError as refusal:
                 refusals.append(refusal)
+            except np.linalg.LinAlgError:
+                refusals.append(DataError(UNFITTABLE))
         if not starts:
             raise refusals[0]
         if len(starts) == 1:
@@ -118,8 +119,7 @@ class NLMEMaximumLikelihood(MixedEffectModel):
         """A start for each set of effects that is worth trying on a path."""
         if exact.destructive:
             _check_destructive(path, self.effects)
-        search = Search(exact, path, self.effects, self.covariance, self.tol, self.max_iter)
-        stages = search.run()[0]
+        stages = replace(self, path=path)._search(exact, None)[0]
         if stages.form.random:
             yield _two_stage_point(stages)
             if self.effects is not None or not is_thin(exact):
@@ -142,14 +142,8 @@ class NLMEMaximumLikelihood(MixedEffectModel):
             ]
         pace = dict(list(default_effects(path).items())[:1])
         if panel.destructive:
-            return [{}, pace] if _widening(pooled) > 1 else [{}]
+            return [{}, pace] if widening(pooled.columns[-1], panel.value) > 1 else [{}]
         return [pace] if panel.known_start else [pace, {"level": "normal"} | pace]
-
-
-def _widening(pooled: Stages) -> float:
-    """The evidence, in standard errors, that the scatter grows along the path (Koenker's test)."""
-    residual = pooled.columns[-1]
-    return np.corrcoef(residual**2, pooled.panel.value - residual)[0, 1] * np.sqrt(len(residual))
 
 
 def _check_destructive(path: _Path, effects: Mapping[str, str] | None) -> None:

@@ -17,24 +17,16 @@ from ..contract import Fit, Forecast, Parameter
 from .censoring import CensoredPosterior, censor_like
 from .coordinates import Point
 from .fit import MixedFit
-from .marginal import FINE_ORDERS, information, log_evidence
+from .likelihood_checks import review_maximum
+from .marginal import FINE_ORDERS, effect_moments, information, log_evidence
 from .population import Form, Population
-from .start import spaced_units
-
-_CONFOUNDED = 1e-3  # the least eigenvalue of the spreads' correlations, below which they are not told apart
-
-
-def is_thin(panel: Panel) -> bool:
-    """Whether most units have no more than two readings."""
-    counts = panel.counts - (panel.known_start & (panel.time[panel.first] == 0))
-    return 2 * np.count_nonzero(counts <= 2) > panel.n_units
+from .posterior import PathForecast
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LikelihoodFit(MixedFit):
     n_nodes: int
     """Of the quadrature, in each dimension; 1 is Laplace's method."""
-    concerns: tuple[str, ...] = ()
 
     @property
     def point(self) -> Point:
@@ -49,21 +41,21 @@ class LikelihoodFit(MixedFit):
         return len(self.vector)
 
     def doubts(self, panel: Panel) -> list[str]:
-        doubts = list(self.concerns)
-        if self.population.form.random and is_thin(panel):
-            first = len(self.population.location)
-            places = [*range(first, first + len(self.population.form.basis)), -1]
-            block = information(self.point, spaced_units(panel, 500), self.n_nodes)[places][:, places]
-            sizes = np.sqrt(np.abs(block.diagonal()) + 1e-300)
-            if np.linalg.eigvalsh(block / np.outer(sizes, sizes))[0] < _CONFOUNDED:
-                doubts.append(
-                    f"The readings cannot tell the spread of {list(self.population.form.effects)} from their other "
-                    "scatter. Read units more often or at more different times, or name fewer effects."
-                )
-        return doubts
+        return review_maximum(self.point, panel, self.n_nodes)
 
     def posterior(self, panel: Panel) -> CensoredPosterior:
         return CensoredPosterior(*self.point, panel)
+
+    def forecast(self, panel: Panel, stress: Array) -> Forecast:
+        if not panel.censor.any():
+            return super().forecast(panel, stress)
+        units = self.posterior(panel)
+        mean, precision = units.mode.copy(), units.precision.copy()
+        censored = np.unique(panel.unit[panel.censor != 0])
+        mean[censored], precision[censored] = effect_moments(self.point, panel.take(censored))
+        return PathForecast(
+            self.population, mean, precision, units.clock[panel.last], np.exp(stress @ self.beta)
+        )
 
     def log_density(self, panel: Panel) -> Array:
         order = FINE_ORDERS.get(len(self.population.sd), 1) if panel.censor.any() else self.n_nodes

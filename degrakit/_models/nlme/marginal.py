@@ -10,12 +10,12 @@ import numpy as np
 
 from ..._numerics import Array
 from ..._numerics.grouped import minimise
-from ..._numerics.least_squares import steady_inverse
+from ..._numerics.least_squares import inverses, steady_inverse
 from ..._numerics.optimize import Optimum, maximize
 from ..._panel import Panel
 from .censoring import CensoredPosterior
-from .coordinates import Coordinates, Point
-from .integral import Integral, Paths, Rule, hermite_rule, integrate, wide_rule
+from .coordinates import LEAST_SD, Coordinates, Point
+from .integral import Integral, Paths, Rule, hermite_rule, integrate, posterior_moments, wide_rule
 from .population import Form
 from .start import spaced_units
 from .two_stage import reading_counts
@@ -26,7 +26,6 @@ _CELLS = 2**16  # readings times nodes in one block of work
 _SAMPLE = 150  # units that stand for a larger panel in judging its curvature and its quadrature
 _SAMPLED_STEPS = 20
 _HARMLESS = 0.1  # standard errors by which Laplace's method may move the estimates
-_LEAST_SD = 1e-6  # of the noise
 _OFF_BOUNDARY = 0.3  # of one unit's standard error: the least spread from which a search starts
 _INSIDE = 0.1  # of one unit's standard error: how far from a singular covariance the information is taken
 
@@ -121,6 +120,15 @@ def log_evidence(point: Point, panel: Panel, order: int) -> Array:
     return values
 
 
+def effect_moments(point: Point, panel: Panel) -> tuple[Array, Array]:
+    """The mean and precision of each unit's effects, which bounds make far from those at the mode."""
+    k = len(point.population.sd)
+    mean, covariance = np.empty((panel.n_units, k)), np.empty((panel.n_units, k, k))
+    for members, block, rule in _blocks(point.population.form, panel, FINE_ORDERS.get(k, 3)):
+        mean[members], covariance[members] = posterior_moments(CensoredPosterior(*point, block), rule)
+    return mean, inverses(covariance + 1e-14 * np.eye(k))
+
+
 def unit_errors(point: Point, panel: Panel) -> Array:
     """(k,) The standard error of a typical unit's deviation, were its other effects known; at most 1."""
     few, k = spaced_units(panel, _SAMPLE), len(point.population.sd)
@@ -167,7 +175,7 @@ def fit_marginal(start: Point, panel: Panel, tol: float, max_iter: int, order: i
     x = found.x * sizes
     population, beta, noise = sample.coordinates.point(x)[0]
     point = Point(population.moved(population.vector), beta, noise)
-    if order is None and k in FINE_ORDERS and np.isfinite(found.value) and noise > (10 * _LEAST_SD) ** 2:
+    if order is None and k in FINE_ORDERS and np.isfinite(found.value) and noise > (10 * LEAST_SD) ** 2:
         rough = sample(x[None])[1][0]
         gap = (sample.with_order(FINE_ORDERS[k] if k == 1 else 3)(x[None])[1][0] - rough) * sizes
         shift = gap @ steady_inverse(found.curvature) @ gap * panel.n_units / few.n_units
@@ -201,8 +209,7 @@ def _climb(whole: Marginal, sample: Marginal, x: Array, sizes: Array, tol: float
             gradients + (nudged - nudged[0]) * n / sample.panel.n_units
         ) * sizes
 
-    lower, upper = np.full(len(x), -np.inf), np.full(len(x), np.inf)
-    lower[-1] = np.log(_LEAST_SD)
+    lower, upper = whole.coordinates.bounds(len(x)) / sizes
     steps = max_iter if sample is whole else min(max_iter, _SAMPLED_STEPS)
     found = maximize(objective, x / sizes, lower, upper, max_iter=steps, tol=tol * n, costly=True)
     if found.converged or sample is whole or found.n_iter >= max_iter:
@@ -221,7 +228,7 @@ def information(point: Point, panel: Panel, order: int) -> Array:
     coordinates, least = marginal.coordinates, _INSIDE * unit_errors(point, panel)
     x = coordinates.of(point, least)
     # The noise's variance may be on its boundary too, where the score of its log fades in proportion.
-    if (felt := np.linalg.norm(marginal.units(x).scores[:, -1])) < _INSIDE:
+    if (felt := float(np.linalg.norm(marginal.units(x).scores[:, -1]))) < _INSIDE:
         x[-1] += np.log(_INSIDE / max(felt, 1e-12)) / 2
     steps = 1e-4 * coordinates.sizes(x)
     steps[: len(point.population.location)] /= 100
