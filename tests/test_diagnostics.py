@@ -241,11 +241,12 @@ def test_a_planted_outlier_is_the_only_one_flagged():
     assert found["time"].iloc[0] == pytest.approx(5)
 
 
-def test_the_two_resistors_that_wu_and_shao_left_out_are_the_worst(reference):
-    model = NLMELeastSquares(start=0, path="power").fit(*reference("metal_film_resistor"))
-    found = diagnostics.outlying_units(model, n_simulations=39, random_state=0)
-    assert set(found.index[:2]) == {"x41", "x47"}
+@pytest.mark.parametrize("model", [SemorFrailty(start=0), NLMELeastSquares(start=0, path="power")])
+def test_the_two_resistors_that_wu_and_shao_left_out_are_the_worst(reference, model):
+    found = diagnostics.outlying_units(model.fit(*reference("metal_film_resistor")), random_state=0)
+    assert found.index[:2].tolist() == ["x41", "x47"]
     assert found["outlier"].iloc[:2].all()
+    assert found["outlier"].sum() < 10
 
 
 # Observed failures

@@ -94,7 +94,8 @@ def every_figure(model, unit=0, **at):
     ):
         yield draw(plot, model, **at)
     yield draw(plotting.plot_comparison, [model, model], **at)
-    yield draw(plotting.plot_forecast, model, unit=unit, **at)
+    if unit is not None:
+        yield draw(plotting.plot_forecast, model, unit=unit, **at)
     yield draw(plotting.plot_residuals, model)
     yield draw(plotting.plot_residuals, model, kind="normal")
     if at:
@@ -320,8 +321,10 @@ def test_a_destructive_test_with_censoring_is_drawn_as_points():
     model = NLMEMaximumLikelihood(
         threshold=14, unit=None, path="linear", covariates=["temp_c"], censored="censored"
     )
-    for ax in every_figure(model.fit(X, np.minimum(y, 20)), at=USE):
+    for ax in every_figure(model.fit(X, np.minimum(y, 20)), unit=None, at=USE):
         check_visible(ax)
+    with pytest.raises(DataError, match="one reading a unit"):
+        draw(plotting.plot_forecast, model, unit=0)
     ax = draw(plotting.plot_paths, model)
     assert not ax.collections
     assert sum(len(line.get_xdata()) for line in ax.lines if line.get_marker() == "^") == X["censored"].sum()

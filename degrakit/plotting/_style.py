@@ -123,9 +123,10 @@ def log_ticks(axis: Any) -> None:
 
     low, high = axis.get_view_interval()
     decades = np.log10(high / low)
+    bins = 4 if not 1e-3 < high < 1e5 else 9 if decades < 0.6 and high < 1e4 else 6  # long labels need room
     steps = (1, 2, 5) if decades < 2.5 else (1,)
     axis.set_major_locator(
-        ticker.MaxNLocator(6 if 1e-3 < high < 1e5 else 4, steps=[1, 2, 5, 10])
+        ticker.MaxNLocator(bins, steps=[1, 2, 5, 10])
         if decades < 0.9
         else ticker.LogLocator(subs=steps, numticks=9)
     )
