@@ -113,9 +113,9 @@ class Paths:
                 sd = max(population.sd[row], 1e-100)
                 up, down = (
                     effect(form.laws[j], population.location[j], sd * step, self.w[row])
-                    for step in (1 + 1e-5, 1 - 1e-5)
+                    for step in (1 + 1e-3, 1 - 1e-3)
                 )
-                by_cells = self.cells[:, row] @ population.root[row] / (2e-5 * sd**2)
+                by_cells = self.cells[:, row] @ population.root[row] / (2e-3 * sd**2)
                 pulled[k + size : cut] += by_cells[:, None, None] * (sums[j] * (up - down))
         pulled[:k] = np.einsum("ab,aqn->bqn", population.root, by_w)
         pulled[k + size : cut] += np.einsum("sab,abqn->sqn", self.cells, by_w[:, None] * self.z)

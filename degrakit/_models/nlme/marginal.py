@@ -230,15 +230,14 @@ def information(point: Point, panel: Panel, order: int) -> Array:
     # The noise's variance may be on its boundary too, where the score of its log fades in proportion.
     if (felt := float(np.linalg.norm(marginal.units(x).scores[:, -1]))) < _INSIDE:
         x[-1] += np.log(_INSIDE / max(felt, 1e-12)) / 2
-    steps = 1e-4 * coordinates.sizes(x)
-    steps[: len(point.population.location)] /= 100
+    scores = marginal.units(x).scores
+    steps = np.fmin(1e-4 * coordinates.sizes(x), 1e-3 / np.sqrt((scores**2).mean(axis=0)))
     points = np.vstack([x, x + np.diag(steps)])
     jacobians = np.array([coordinates.jacobian(one) for one in points])
     gradients = np.linalg.solve(jacobians.swapaxes(1, 2), marginal(points)[1][:, :, None])[:, :, 0]
     back = np.linalg.inv(jacobians[0])
     observed = ((gradients[0] - gradients[1:]).T / steps) @ back
-    scores = marginal.units(x).scores @ back
-    scatter = scores.T @ scores
+    scatter = back.T @ (scores.T @ scores) @ back
     sizes = np.sqrt(np.abs(observed.diagonal()) + scatter.diagonal() + 1e-300)
     outer = sizes[:, None] * sizes
     values, vectors = np.linalg.eigh(np.nan_to_num((observed + observed.T) / (2 * outer)))

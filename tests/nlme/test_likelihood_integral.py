@@ -1,0 +1,142 @@
+"""The marginal likelihood and its derivatives, against direct integration and finite differences."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from degrakit._models.nlme.coordinates import Coordinates, Point
+from degrakit._models.nlme.marginal import Marginal, fit_marginal, information, log_evidence
+from degrakit._models.nlme.population import Form, Population
+from degrakit._panel import Panel
+from degrakit.paths import Custom, Linear, Paris, Power, Saturating
+
+N, L = "normal", "lognormal"
+HYPERBOLA = Custom(lambda t, span, half: span * t / (half + t), {"span": 1.0, "half": 1.0})
+# The path, its effects, their structure, and the locations.
+CASES = {
+    "common power": (Power(), {"rate": L}, "full", [0, 0.2]),
+    "no effects": (Power(), {}, "full", [1, 0.2]),
+    "paris": (Paris(), {"level": N, "rate": N, "power": N}, "full", [0, 0.7, 0.3]),
+    "gamma": (Power(), {"rate": "gamma", "power": N}, "full", [0, 1.2]),
+    "weibull": (Saturating(), {"span": "weibull", "rate": L}, "diagonal", [0.5, 0]),
+    "exponential": (Saturating(), {"span": L, "rate": "exponential"}, "full", [0.5, 0]),
+    "shared": (Linear(), {"level": N, "rate": N}, "shared", [0, 1]),
+    "custom": (HYPERBOLA, {"span": L}, "full", [0.7, 1]),
+}
+
+
+@pytest.fixture(autouse=True)
+def _as_in_a_fit():
+    with np.errstate(all="ignore"):
+        yield
+
+
+def simulated(case, n_units=10, n_readings=4, limits=(-np.inf, np.inf), noise=0.08):
+    """A point, and a panel drawn from it under a stress that changes at every reading."""
+    path, effects, structure, location = CASES[case]
+    rng, k, size = np.random.default_rng(0), len(effects), n_units * n_readings
+    time = np.sort(rng.uniform(0.1, 1, (n_units, n_readings))).ravel()
+    unit, stress = np.repeat(np.arange(n_units), n_readings), rng.normal(0, 0.5, (size, 1))
+    panel = Panel(unit, time, time, stress, np.zeros(size, dtype=int), known_start="level" not in effects)
+    form = Form.build(path, effects, structure, panel)
+    covariance = form.assemble(form.spreads(0.03 * np.eye(k) + 0.01))
+    point = Point(Population(form, np.array(location, dtype=float), covariance), np.array([0.3]), noise**2)
+    params = point.population.at((point.population.root @ rng.normal(size=(k, n_units)))[:, unit])
+    value = form.curve.value(panel.clock(point.beta)[0], params) + rng.normal(0, noise, size)
+    censor = (value > limits[1]).astype(int) - (value < limits[0])
+    return point, replace(panel, value=np.clip(value, *limits), censor=censor)
+
+
+def on_a_grid(point, panel, count):
+    """Each unit's log-likelihood by the trapezoid rule, which knows nothing of modes."""
+    population, k, sd = point.population, len(point.population.sd), np.sqrt(point.noise)
+    axis = np.linspace(-6, 6, count)
+    z = np.array(np.meshgrid(*[axis] * k)).reshape(k, -1)
+    path = population.curve.value(panel.clock(point.beta)[0][:, None], population.at(population.root @ z))
+    law, value, side = stats.norm(path, sd), panel.value[:, None], panel.censor[:, None]
+    terms = np.select([side > 0, side < 0], [law.logsf(value), law.logcdf(value)], law.logpdf(value))
+    prior = stats.norm.logpdf(z).sum(axis=0) + k * np.log(axis[1] - axis[0])
+    return special.logsumexp(panel.sum(terms) + prior, axis=1)
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("order", [1, 3])
+@pytest.mark.parametrize("limits", [(-np.inf, np.inf), (0.3, 0.8)])
+def test_the_gradient_is_that_of_the_value(case, order, limits):
+    point, panel = simulated(case, n_units=5, limits=limits)
+    marginal = Marginal(point.population.form, panel, order)
+    x = marginal.coordinates.of(point)
+    gradient = marginal(x[None])[1][0]
+    steps = 1e-4 * np.eye(len(x))
+    slopes = [(marginal((x + step)[None])[0] - marginal((x - step)[None])[0])[0] / 2e-4 for step in steps]
+    np.testing.assert_allclose(gradient, slopes, rtol=1e-3, atol=1e-3)
+
+
+def test_laplace_is_exact_for_a_linear_model():
+    point, panel = simulated("shared")
+    design = np.column_stack([np.ones(40), panel.clock(point.beta)[0]]).reshape(10, 4, 2)
+    exact = [
+        stats.multivariate_normal.logpdf(
+            value,
+            Z @ point.population.location,
+            Z @ point.population.covariance @ Z.T + point.noise * np.eye(4),
+        )
+        for Z, value in zip(design, panel.value.reshape(10, 4), strict=True)
+    ]
+    np.testing.assert_allclose(log_evidence(point, panel, 1), exact, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("case", "order", "count"), [("common power", 21, 2001), ("gamma", 9, 161), ("weibull", 9, 161)]
+)
+@pytest.mark.parametrize("limits", [(-np.inf, np.inf), (0.3, 0.8)])
+def test_quadrature_agrees_with_a_fine_grid(case, order, count, limits):
+    point, panel = simulated(case, n_readings=2, limits=limits)
+    np.testing.assert_allclose(log_evidence(point, panel, order), on_a_grid(point, panel, count), atol=1e-3)
+
+
+@pytest.mark.parametrize(("case", "count", "error"), [("common power", 4001, 0.01), ("gamma", 301, 0.05)])
+def test_units_known_only_by_bounds_are_integrated_well_under_little_noise(case, count, error):
+    point, panel = simulated(case, n_units=20, n_readings=1, noise=0.01)
+    bounds = replace(panel, censor=np.resize([1, -1], 20))
+    np.testing.assert_allclose(log_evidence(point, bounds, 1), on_a_grid(point, bounds, count), atol=error)
+
+
+@pytest.mark.parametrize("case", ["common power", "gamma", "no effects"])
+def test_the_information_is_the_curvature_of_the_likelihood(case):
+    start, panel = simulated(case, n_units=40, limits=(-np.inf, 1.0), noise=0.03)
+    found = fit_marginal(start, panel, 1e-10, 100, 1)
+    population, beta, noise = found.point
+    vector, observed = np.concatenate([population.vector, beta, [noise]]), information(found.point, panel, 1)
+
+    def value(at):
+        return log_evidence(Point(population.moved(at[:-2]), at[-2:-1], at[-1]), panel, 1).sum()
+
+    assert value(vector) == pytest.approx(-found.deviance / 2)
+    # A step of a tenth of a standard error, in any direction, costs 0.005.
+    root = np.linalg.cholesky(np.linalg.inv(observed))
+    for direction in np.random.default_rng(0).normal(size=(6, len(vector))):
+        step = 0.1 * root @ direction / np.linalg.norm(direction)
+        assert value(vector) - value(vector + step) / 2 - value(vector - step) / 2 == pytest.approx(
+            0.005, rel=0.02
+        )
+        assert value(vector + step) == pytest.approx(value(vector - step), abs=5e-4)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_coordinates_return_the_point(case):
+    point, _ = simulated(case)
+    coordinates = Coordinates(point.population.form)
+    back, _ = coordinates.point(coordinates.of(point))
+    np.testing.assert_allclose(back.population.covariance, point.population.covariance, atol=1e-14)
+
+
+def test_a_large_panel_reaches_the_maximum_with_the_curvature_of_a_sample():
+    start, panel = simulated("shared", n_units=6000, n_readings=3)
+    found = fit_marginal(start, panel, 1e-10, 100)
+    marginal = Marginal(found.form, panel, 1)
+    scores = marginal.units(marginal.coordinates.of(found.point)).scores
+    assert found.converged
+    assert np.abs(scores.sum(axis=0) / np.linalg.norm(scores, axis=0)).max() < 0.01
