@@ -26,9 +26,10 @@ from ..exceptions import DataError, ModelFitWarning
 from ._candidates import default_candidates, default_splits
 from ._compare import given_splits, name_models
 from ._design import read_design
+from ._screen import screen
 from ._split import unit_splits
 from ._table import FRACTIONS, rank_trials
-from ._trial import Study, run_trials
+from ._trial import Study, Trial, run_trials
 
 _APART = 1.25  # the ratio of lives that counts as disagreement
 _ONE_FOR_ALL = ("threshold", "baseline", "unit", "time", "time_unit")
@@ -103,12 +104,7 @@ class AutoModel(Wrapper):
         self._forget()
         check_option("response", self.response, ("auto", *RESPONSES))
         named = self._name_candidates(X, y)
-        first = next(iter(named.values()))
-        splits = given_splits(self.cv, X, y)
-        if splits is None:
-            design = read_design(X, y, first.unit, first.time, first.covariates)
-            splits = default_splits(design) if self.cv is None else unit_splits(design, self.cv)
-        trials = run_trials(named, Study(X, y, splits), self.n_jobs)
+        trials = self._try(named, X, y)
         table, rivals, doubts = rank_trials(trials)
         if not rivals:
             reason = Counter(table["note"]).most_common(1)[0][0]
@@ -124,6 +120,16 @@ class AutoModel(Wrapper):
         notes = [*states[chosen].notes, *doubts, *_disagreement(self.results_.loc[self._rivals])]
         warn_once(notes, ModelFitWarning if self.best_estimator_.converged_ else ConvergenceWarning)
         return self
+
+    def _try(self, named: dict[str, DegradationModel], X: Any, y: ArrayLike) -> dict[str, Trial]:
+        first = next(iter(named.values()))
+        design = read_design(X, y, first.unit, first.time, first.covariates)
+        splits = given_splits(self.cv, X, y)
+        if splits is None:
+            splits = default_splits(design) if self.cv is None else unit_splits(design, self.cv)
+        dropped = screen(named, X, y, design, self.n_jobs) if self.candidates is None else {}
+        finalists = {name: model for name, model in named.items() if name not in dropped}
+        return run_trials(finalists, Study(X, y, splits), self.n_jobs) | dropped
 
     def lifetime(self, *, threshold: Any = None, at: Any = None) -> Lifetime:
         """The distribution of the life of a new unit."""
@@ -196,9 +202,10 @@ def _inherit(name: str, model: Any, given: dict[str, Any]) -> DegradationModel:
     )
 
 
-def _flaws(model: DegradationModel, contender: Contender) -> tuple[bool, bool]:
-    """Reasons to prefer an equally good model: no convergence, or a claim that most units never fail."""
-    return not model.converged_, bool(np.isinf(contender.lives(model.threshold, model.reference_)[-1]))
+def _flaws(model: DegradationModel, contender: Contender) -> tuple[bool, bool, int]:
+    """Reasons to prefer a near-equal: no convergence, a claim that most units never fail, and doubts."""
+    endless = bool(np.isinf(contender.lives(model.threshold, model.reference_)[-1]))
+    return not model.converged_, endless, len(model._state().notes)
 
 
 def _disagreement(near: pd.DataFrame) -> list[str]:
@@ -206,10 +213,10 @@ def _disagreement(near: pd.DataFrame) -> list[str]:
     for column, label in (("b10", "B10"), ("median", "the median life")):
         lives, chosen = near[column].dropna(), near[column].iloc[0]
         if ((lives > _APART * chosen) | (lives < chosen / _APART)).any():
+            other = lives.idxmin() if lives.min() < chosen / _APART else lives.idxmax()
             return [
-                f"Models that forecast about equally well disagree about {label}: it is {chosen:.4g} for the chosen "
-                f"{near.index[0]}, and runs from {lives.min():.4g} ({lives.idxmin()}) to {lives.max():.4g} "
-                f"({lives.idxmax()}). The readings do not settle it, and the intervals do not allow for that: "
-                "test for longer, or name the shape that the physics gives."
+                f"Models that forecast about equally well disagree about {label}: the chosen {near.index[0]} "
+                f"gives {chosen:.4g}, but {other} gives {lives[other]:.4g}. The intervals do not allow for "
+                "that: test for longer, or name the shape that the physics gives."
             ]
     return []

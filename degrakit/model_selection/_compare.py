@@ -17,6 +17,7 @@ from sklearn.pipeline import Pipeline
 from .._models.base import DegradationModel, warn_once
 from .._models.validation import check_count
 from .._models.wrapped import Wrapper, unwrap
+from ..paths import _Path
 from ._design import Design, covariate_columns, read_design
 from ._split import Split, n_spare_units, unit_splits
 from ._table import FRACTIONS, rank_trials
@@ -135,11 +136,18 @@ def _final(estimator: Any) -> Any:
 def _describe(model: Any) -> str:
     defaults = type(model)().get_params(deep=False)
     changed = [
-        f"{key}={value!r}"
+        f"{key}={_brief(value)}"
         for key, value in model.get_params(deep=False).items()
         if key not in _UNNAMED and repr(value) != repr(defaults[key])
     ]
     return type(model).__name__ + (f"({', '.join(changed)})" if changed else "")
+
+
+def _brief(value: Any) -> str:
+    """A parameter as text that is the same in every run: a path shows only what it holds fixed."""
+    if isinstance(value, _Path):
+        return f"{type(value).__name__}({', '.join(f'{key}={held:g}' for key, held in value._held.items())})"
+    return repr(value)
 
 
 def _read_design(estimators: list[Any], finals: list[Any], X: Any, y: Any) -> Design:

@@ -25,7 +25,9 @@ class Design:
     value: Array
     """(n,) NaN where the reading is missing, and 0 throughout without ``y``."""
     levels: tuple[Array, ...]
-    """For each stress column, (n,) codes; −1 in the rows that say nothing of its effect."""
+    """For each stress column with few values, (n,) codes; −1 in the rows that say nothing of its effect."""
+    steady: bool
+    """Whether each unit stays at one stress."""
 
     @property
     def n_units(self) -> int:
@@ -63,11 +65,13 @@ def read_design(X: Any, y: Any, unit: Hashable | None, time: Hashable | None, co
     codes = np.arange(columns.n_rows) if unit is None else _unit_codes(columns.get(unit, "unit"), unit, read)
     age = None if time is None else _ages(columns.get(time, "time"), time, codes, read)
     telling = read if age is None else age > 0
-    levels = (
-        _level_codes(columns.get(key, "covariates"), telling, most=(codes.max() + 1) // 2)
+    stresses = [
+        _codes(columns.get(key, "covariates"), telling)
         for key in _stress_columns(columns, covariates, (unit, time))
-    )
-    return Design(codes, age, value, tuple(level for level in levels if level is not None))
+    ]
+    levels = tuple(one for one in stresses if 2 <= one.max() + 1 <= max(2, (codes.max() + 1) // 2))
+    steady = all(pd.Series(one[telling]).groupby(codes[telling]).nunique().max() == 1 for one in stresses)
+    return Design(codes, age, value, levels, steady)
 
 
 def covariate_columns(covariates: Any) -> list[Hashable]:
@@ -108,10 +112,9 @@ def _ages(column: pd.Series, key: Hashable, unit: Array, read: Array) -> Array:
     return np.where(read, np.round(time / (time[read].max() or 1.0), 12), np.nan)
 
 
-def _level_codes(column: pd.Series, telling: Array, most: int) -> Array | None:
-    """The sorted level of each row, or None if the column is constant or has too many values to have levels."""
+def _codes(column: pd.Series, telling: Array) -> Array:
+    """The place of each row's value among the sorted values; −1 throughout if they cannot be sorted."""
     try:
-        codes, levels = pd.factorize(column.astype(object).where(telling), sort=True)
+        return pd.factorize(column.astype(object).where(telling), sort=True)[0]
     except TypeError:
-        return None
-    return codes if 2 <= len(levels) <= max(most, 2) else None
+        return np.full(len(column), -1)

@@ -15,6 +15,7 @@ from ._trial import Trial
 
 COLUMNS = ["rank", "score", "difference", "std_error", "aic", "bic", "b10", "median", "fit_time", "note"]
 FRACTIONS = np.array([0.1, 0.5])
+_CLOSE = 0.25  # in log-density a reading
 
 
 class Ranking(NamedTuple):
@@ -104,8 +105,8 @@ def _std_error(scores: Array, best: Array) -> float:
 
 def _near_equal(scores: Array, best: Array) -> bool:
     """Within two standard errors of the best, and close to it: one wild unit makes any error large."""
-    gap, n_units = best[0].sum() - scores[0].sum(), np.count_nonzero(scores[1])
-    return not (gap > 2 * _std_error(scores, best) * scores[1].sum() or gap > max(10, n_units / 2))
+    gap = best[0].sum() / best[1].sum() - scores[0].sum() / scores[1].sum()
+    return not (gap > 2 * _std_error(scores, best) or gap > _CLOSE)
 
 
 def _coverage(state: Fitted) -> tuple[int, int]:
