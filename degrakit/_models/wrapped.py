@@ -31,6 +31,20 @@ class Unwrapped(NamedTuple):
 
     steps: tuple[Any, ...]
     model: DegradationModel
+    wrappers: tuple[Wrapper, ...]
+
+    def threshold(self, threshold: Any) -> Any:
+        """The threshold asked for, or else that of the outermost meta-estimator that has one."""
+        for wrapper in self.wrappers:
+            threshold = wrapper._threshold(threshold)
+        return threshold
+
+    def question(self, threshold: Any, at: Any) -> dict[str, Any]:
+        """A question about life in the model's terms, once every meta-estimator has had its say on it."""
+        asked = {"threshold": self.threshold(threshold), "at": self.at(at)}
+        for wrapper in self.wrappers:
+            wrapper._review(**asked)
+        return asked
 
     def transform(self, X: Any) -> Any:
         for step in self.steps:
@@ -73,12 +87,14 @@ class Unwrapped(NamedTuple):
 def unwrap(estimator: Any) -> Unwrapped:
     """The degradation model at the end of a fitted estimator."""
     steps: list[Any] = []
+    wrappers = []
     while not isinstance(estimator, DegradationModel):
         if isinstance(estimator, Pipeline):
             steps += [step for _, step in estimator.steps[:-1] if step not in (None, "passthrough")]
             estimator = estimator.steps[-1][1]
         elif isinstance(estimator, Wrapper):
             check_is_fitted(estimator)
+            wrappers.append(estimator)
             estimator = estimator._wrapped()
         elif hasattr(estimator, "best_estimator_"):
             estimator = estimator.best_estimator_
@@ -89,7 +105,7 @@ def unwrap(estimator: Any) -> Unwrapped:
                 f"Expected a degrakit model, or a Pipeline or search that ends in one; got {type(estimator).__name__}."
             )
     check_is_fitted(estimator)
-    return Unwrapped(tuple(steps), estimator)
+    return Unwrapped(tuple(steps), estimator, tuple(wrappers))
 
 
 def reliability(model: Any, t: ArrayLike, *, threshold: Any = None, at: Any = None) -> Any:
@@ -99,13 +115,13 @@ def reliability(model: Any, t: ArrayLike, *, threshold: Any = None, at: Any = No
     ``threshold`` are in the units that the final model sees.
     """
     inner = unwrap(model)
-    return inner.model.reliability_(t, threshold=threshold, at=inner.at(at))
+    return inner.model.reliability_(t, **inner.question(threshold, at))
 
 
 def percentile(model: Any, p: ArrayLike, *, threshold: Any = None, at: Any = None) -> Any:
     """The time by which the fraction ``p`` has failed, from whatever :func:`reliability` takes."""
     inner = unwrap(model)
-    return inner.model.percentile_(p, threshold=threshold, at=inner.at(at))
+    return inner.model.percentile_(p, **inner.question(threshold, at))
 
 
 class Wrapper(IntervalMethods, BaseEstimator):
@@ -118,7 +134,7 @@ class Wrapper(IntervalMethods, BaseEstimator):
     def lifetime(self, *, threshold: Any = None, at: Any = None) -> Lifetime:
         """The distribution of the life of a new unit."""
         inner = unwrap(self)
-        return inner.model.lifetime(threshold=self._threshold(threshold), at=inner.at(at))
+        return inner.model.lifetime(**inner.question(threshold, at))
 
     def reliability_(self, t: ArrayLike, *, threshold: Any = None, at: Any = None) -> Any:
         """P(T > t)."""
@@ -145,7 +161,7 @@ class Wrapper(IntervalMethods, BaseEstimator):
             y,
             confidence=confidence,
             horizon=horizon,
-            threshold=self._threshold(threshold),
+            threshold=inner.threshold(threshold),
             at=None if at is None else inner.at(at),
         )
 
@@ -167,6 +183,9 @@ class Wrapper(IntervalMethods, BaseEstimator):
     def _threshold(self, threshold: Any) -> Any:
         return threshold
 
+    def _review(self, threshold: Any, at: Any) -> None:
+        """Warn of any doubt about the life to this threshold, at a condition in the model's own terms."""
+
     def _state(self) -> Fitted:
         return unwrap(self).model._state()
 
@@ -175,7 +194,8 @@ class Wrapper(IntervalMethods, BaseEstimator):
         return inner.model._stress(inner.at(at, name), name)
 
     def _condition(self, threshold: Any, at: Any) -> Condition:
-        return unwrap(self).model._condition_at(self._threshold(threshold), self._stress(at))
+        inner = unwrap(self)
+        return inner.model._condition(**inner.question(threshold, at))
 
     def _interval(self, quantity: Quantity, tails: Tails, method: str) -> pd.DataFrame:
         return unwrap(self).model._interval(quantity, tails, method)

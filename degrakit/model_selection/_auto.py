@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, fields
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,43 +13,22 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from .._lifetime import Lifetime
 from .._models.base import DegradationModel, warn_once
-from .._models.contract import Fit
 from .._models.documentation import with_shared_sections
-from .._models.life import Condition, read_level
 from .._models.validation import check_option
 from .._models.wrapped import Wrapper
-from .._numerics import Array
-from .._panel.encoding import RESPONSES, Encoding
+from .._panel.encoding import RESPONSES
 from ..exceptions import DataError, ModelFitWarning
 from ._candidates import default_candidates, default_splits
+from ._choice import Contender, choose, disagreement
 from ._compare import given_splits, name_models
 from ._design import read_design
 from ._screen import screen
 from ._split import unit_splits
-from ._table import FRACTIONS, rank_trials
+from ._table import rank_trials
 from ._trial import Study, Trial, run_trials
 
-_APART = 1.25  # the ratio of lives that counts as disagreement
 _ONE_FOR_ALL = ("threshold", "baseline", "unit", "time", "time_unit")
-
-
-class Contender(NamedTuple):
-    """As much of a fitted candidate as its lives need."""
-
-    fit: Fit
-    encoding: Encoding
-
-    def lives(self, threshold: Any, at: Any) -> Array:
-        """B10 and the median; NaN if this model cannot give them."""
-        try:
-            condition = Condition(
-                read_level(threshold, self.encoding, self.fit), self.encoding.covariates.at(at)
-            )
-        except DataError:
-            return np.full(len(FRACTIONS), np.nan)
-        return condition.quantile(self.fit, FRACTIONS) * self.encoding.scale.time
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -105,19 +84,22 @@ class AutoModel(Wrapper):
         check_option("response", self.response, ("auto", *RESPONSES))
         named = self._name_candidates(X, y)
         trials = self._try(named, X, y)
-        table, rivals, doubts = rank_trials(trials)
-        if not rivals:
+        table, scores, doubts = rank_trials(trials)
+        if not scores:
             reason = Counter(table["note"]).most_common(1)[0][0]
             raise DataError(f"None of the {len(table)} models could be fitted and cross-validated. {reason}")
 
-        states = {name: trial.estimator._state() for name, trial in trials.items() if trial.failure is None}
-        contenders = {name: Contender(state.fit.slim(), state.encoding) for name, state in states.items()}
-        chosen = min(rivals, key=lambda name: _flaws(trials[name].estimator, contenders[name]))
-        self._contenders, self._rivals = contenders, [chosen, *(name for name in rivals if name != chosen)]
-        self.best_estimator_ = trials[chosen].estimator
-        self.results_ = table.loc[[chosen, *table.index.drop(chosen)]]
+        models = {name: trial.estimator for name, trial in trials.items() if trial.failure is None}
+        rivals, passed_over = choose(scores, models)
+        for name, reason in passed_over.items():
+            table.loc[name, "note"] = f"{reason} {table.loc[name, 'note']}".strip()
+        self._contenders = {
+            name: Contender(m._state().fit.slim(), m._state().encoding) for name, m in models.items()
+        }
+        self._rivals, self.best_estimator_ = rivals, models[rivals[0]]
+        self.results_ = table.loc[[rivals[0], *table.index.drop(rivals[0])]]
         self.results_ = self._results_at(None)
-        notes = [*states[chosen].notes, *doubts, *_disagreement(self.results_.loc[self._rivals])]
+        notes = [*self._state().notes, *doubts, *disagreement(self.results_.loc[rivals])]
         warn_once(notes, ModelFitWarning if self.best_estimator_.converged_ else ConvergenceWarning)
         return self
 
@@ -131,21 +113,10 @@ class AutoModel(Wrapper):
         finalists = {name: model for name, model in named.items() if name not in dropped}
         return run_trials(finalists, Study(X, y, splits), self.n_jobs) | dropped
 
-    def lifetime(self, *, threshold: Any = None, at: Any = None) -> Lifetime:
-        """The distribution of the life of a new unit."""
-        lifetime = super().lifetime(threshold=threshold, at=at)
-        self._review(threshold, at)
-        return lifetime
-
-    def _condition(self, threshold: Any, at: Any) -> Condition:
-        condition = super()._condition(threshold, at)
-        self._review(threshold, at)
-        return condition
-
     def _review(self, threshold: Any, at: Any) -> None:
         """Warn of disagreement about a life that ``fit`` could not look at."""
         if self.reference_ or self._threshold(threshold) is not self.best_estimator_.threshold:
-            warn_once(_disagreement(self._lives(self._rivals, threshold, at)))
+            warn_once(disagreement(self._lives(self._rivals, threshold, at)))
 
     def _results_at(self, at: Any) -> pd.DataFrame:
         """``results_`` with the lives at a use condition."""
@@ -200,23 +171,3 @@ def _inherit(name: str, model: Any, given: dict[str, Any]) -> DegradationModel:
     return clone(model).set_params(
         **{key: value for key, value in given.items() if not _differs(getattr(model, key), defaults[key])}
     )
-
-
-def _flaws(model: DegradationModel, contender: Contender) -> tuple[bool, bool, int]:
-    """Reasons to prefer a near-equal: no convergence, a claim that most units never fail, and doubts."""
-    endless = bool(np.isinf(contender.lives(model.threshold, model.reference_)[-1]))
-    return not model.converged_, endless, len(model._state().notes)
-
-
-def _disagreement(near: pd.DataFrame) -> list[str]:
-    """A doubt, if any of these models gives a life far from that of the first."""
-    for column, label in (("b10", "B10"), ("median", "the median life")):
-        lives, chosen = near[column].dropna(), near[column].iloc[0]
-        if ((lives > _APART * chosen) | (lives < chosen / _APART)).any():
-            other = lives.idxmin() if lives.min() < chosen / _APART else lives.idxmax()
-            return [
-                f"Models that forecast about equally well disagree about {label}: the chosen {near.index[0]} "
-                f"gives {chosen:.4g}, but {other} gives {lives[other]:.4g}. The intervals do not allow for "
-                "that: test for longer, or name the shape that the physics gives."
-            ]
-    return []

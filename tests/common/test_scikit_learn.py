@@ -11,6 +11,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from sklearn.utils import estimator_html_repr
 
 from degrakit import AutoModel, Bootstrap, GammaRE, WienerRE, percentile, reliability
+from degrakit.datasets import make_wiener
 from degrakit.exceptions import DataError, ModelFitWarning
 from degrakit.model_selection import ForecastSplit, UnitKFold
 
@@ -103,3 +104,17 @@ def test_a_covariate_made_from_other_columns_needs_them_all(wear):
     )
     with pytest.raises(DataError, match=r"none for \['amps'\]"):
         percentile(pipeline, 0.1, at={"volts": 2})
+
+
+def test_a_doubt_of_auto_model_is_heard_through_whatever_holds_it():
+    """With scatter this heavy, a straight and a bent path fit alike, and part far beyond the readings."""
+    X, y, _ = make_wiener(12, power=1.1, sigma=1.0, theta=0.01, random_state=0)
+    auto = AutoModel(
+        candidates=[WienerRE(time_scale=shape, noise=False) for shape in ("linear", "exponential")]
+    )
+    for holder in (make_pipeline(auto), Bootstrap(auto, n_resamples=9, random_state=0)):
+        holder.fit(X, y)
+        with pytest.warns(ModelFitWarning, match="disagree"):
+            percentile(holder, 0.1, threshold=500)
+    with pytest.warns(ModelFitWarning, match="disagree"):
+        holder.percentile_interval(0.1, confidence=0.8, threshold=500)
