@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..._panel import Panel
 from ...exceptions import DataError
-from ..base import check_option
+from ..base import check_option, warn_once
 from ..contract import Fit
 from ..intervals import Tails
 from .estimator import RisingModel
@@ -94,4 +94,12 @@ class GammaRE(RisingModel):
         table = super().time_scale_interval(t, confidence=confidence, side=side, method=plain)
         if method != "chernoff":
             return table
-        return chernoff_band(self._state().fit, self._state().panel, table, Tails.of(confidence, side))
+        band = chernoff_band(self._state().fit, self._state().panel, table, Tails.of(confidence, side))
+        if (ratio := (table["std_error"] / band["std_error"]).median()) > 1.5:
+            warn_once(
+                [
+                    "The Chernoff band takes gamma and delta as known. With their error, that of Λ is "
+                    f'{ratio:.1f} times as large, so the band is too narrow. Use method="auto".'
+                ]
+            )
+        return band
