@@ -15,14 +15,14 @@ from ._trial import Trial
 
 COLUMNS = ["rank", "score", "difference", "std_error", "aic", "bic", "b10", "median", "fit_time", "note"]
 FRACTIONS = np.array([0.1, 0.5])
-_CLOSE = 0.25  # in log-density a reading
 
 
 class Ranking(NamedTuple):
-    """The table without its lives, the best model and its near-equals, and doubts about the comparison."""
+    """The table without its lives, the scores behind it, and doubts about the comparison as a whole."""
 
     table: pd.DataFrame
-    rivals: list[str]
+    scores: dict[str, Array]
+    """For each ranked model, the best first: (2, n_units) log-densities and counts of readings."""
     doubts: list[str]
 
 
@@ -41,9 +41,9 @@ def rank_trials(trials: Mapping[str, Trial]) -> Ranking:
             "rank": rank,
             "score": means[name],
             "difference": means[name] - means[order[0]],
-            "std_error": _std_error(scores[name], scores[order[0]]),
+            "std_error": std_error(scores[name], scores[order[0]]),
         }
-    rivals = [name for name in order if _near_equal(scores[name], scores[order[0]])]
+    ranked = {name: scores[name] for name in order}
     order += [name for name in states if name not in means]
     for name in order:
         if _coverage(states[name]) == _coverage(states[order[0]]):
@@ -59,7 +59,7 @@ def rank_trials(trials: Mapping[str, Trial]) -> Ranking:
         )
     order += [name for name in trials if name not in states]
     table = pd.DataFrame([rows[name] for name in order], pd.Index(order, name="model"), COLUMNS)
-    return Ranking(table.astype(dict.fromkeys(COLUMNS[:-1], float)), rivals, doubts)
+    return Ranking(table.astype(dict.fromkeys(COLUMNS[:-1], float)), ranked, doubts)
 
 
 def _common_scores(
@@ -93,7 +93,7 @@ def _common_scores(
     return {name: trial.scores[:, usable].sum(axis=1) for name, trial in complete.items()}, doubts
 
 
-def _std_error(scores: Array, best: Array) -> float:
+def std_error(scores: Array, best: Array) -> float:
     """The standard error of the difference of two mean scores, paired by unit."""
     counts, n = scores[1], np.count_nonzero(scores[1])
     if n < 2 or not np.array_equal(counts, best[1]):
@@ -101,12 +101,6 @@ def _std_error(scores: Array, best: Array) -> float:
     gaps = scores[0] - best[0]
     deviations = gaps - counts * gaps.sum() / counts.sum()
     return float(np.sqrt(deviations @ deviations * n / (n - 1)) / counts.sum())
-
-
-def _near_equal(scores: Array, best: Array) -> bool:
-    """Within two standard errors of the best, and close to it: one wild unit makes any error large."""
-    gap = best[0].sum() / best[1].sum() - scores[0].sum() / scores[1].sum()
-    return not (gap > 2 * _std_error(scores, best) or gap > _CLOSE)
 
 
 def _coverage(state: Fitted) -> tuple[int, int]:

@@ -8,7 +8,17 @@ from scipy.stats import lognorm
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
 
-from degrakit import AutoModel, Bootstrap, GammaRE, NLMELeastSquares, WienerRE, compare, load, save
+from degrakit import (
+    AutoModel,
+    Bootstrap,
+    GammaRE,
+    NLMELeastSquares,
+    SemorFrailty,
+    WienerRE,
+    compare,
+    load,
+    save,
+)
 from degrakit.exceptions import DataError, ExtrapolationWarning, ModelFitWarning
 from degrakit.model_selection import ForecastSplit
 
@@ -124,6 +134,17 @@ def test_a_ceiling_needs_proof(paths):
     assert AutoModel(threshold=60, candidates=auto.candidates).fit(*proven).percentile_(0.5) == np.inf
 
 
+def test_a_free_form_curve_is_not_trusted_far_past_the_readings(paths):
+    X, y = paths(lambda age: age + np.sin(age) / 2)
+    candidates = {"free": SemorFrailty(), "line": LINE}
+    assert AutoModel(threshold=9, candidates=candidates).fit(X, y).results_.index[0] == "free"
+    with warnings.catch_warnings(action="ignore", category=ModelFitWarning):
+        table = AutoModel(threshold=90, candidates=candidates).fit(X, y).results_
+    assert table["rank"].to_dict() == {"line": 2, "free": 1}
+    assert table.index[0] == "line"
+    assert table.loc["free", "note"].startswith("Passed over: its free-form curve")
+
+
 def test_its_own_splits_give_the_table_of_compare(convex):
     models = [WienerRE(threshold=20, time_scale="power"), NLMELeastSquares(threshold=20, path="power")]
     for cv in (ForecastSplit(2), 4):
@@ -152,8 +173,8 @@ def test_on_much_data_a_first_round_leaves_a_few_to_fit_all_of_it(n_units, n_tim
     assert dropped.sum() >= 3
     assert auto.results_["rank"].notna().tolist() == (~dropped).tolist()
     assert auto.n_units_ == n_units
-    crossings = X["time"].where(y >= 4).groupby(X["unit"]).min()
-    assert auto.percentile_(0.5, threshold=4) == pytest.approx(crossings.median() - 5 / n_times, rel=0.05)
+    crossings = 10 * np.sqrt(4 / y[X["time"] == 10])
+    assert auto.percentile_(0.5, threshold=4) == pytest.approx(crossings.median(), rel=0.05)
 
 
 def test_two_units_are_judged_by_forecasts_alone(paths):

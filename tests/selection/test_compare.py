@@ -208,7 +208,7 @@ def test_the_table_is_the_same_for_any_form_of_input_and_any_workers(paths):
     pd.testing.assert_frame_equal(timeless(table), expected, check_exact=True)
     rows = np.random.default_rng(0).permutation(len(X))
     frame = pl.DataFrame(
-        {"unit": [f"u{7 * unit % 15}" for unit in X["unit"][rows]], "time": X["time"][rows].to_numpy()}
+        {"unit": [f"u{7 * k % 15}" for k in X["unit"][rows]], "time": X["time"][rows].to_numpy()}
     )
     pd.testing.assert_frame_equal(
         timeless(compare({"a": LINE, "b": PATH}, frame, y[rows].tolist(), cv=3)), expected
