@@ -187,6 +187,7 @@ def test_the_sandwich_matches_the_spread_of_the_pseudo_likelihood():
     assert error.mean() == pytest.approx(estimate.std(), rel=0.25)
 
 
+@pytest.mark.filterwarnings("ignore:The Chernoff band takes")
 def test_the_chernoff_band_has_the_width_of_the_isotonic_error():
     """Λ is compared as the mean path, which takes out the error of (γ, δ) that the band ignores."""
     errors, widths = [], []

@@ -93,7 +93,7 @@ def test_defaults_give_a_median_among_the_crossings_or_name_the_reversals(
             family(**options).fit(X, y)
         return
     past = sign * (y - options["threshold"]) >= 0
-    after = X["time"].where(past, np.inf).groupby(X["unit"]).min()
+    after = X["time"].astype(float).where(past, np.inf).groupby(X["unit"]).min()
     before = X["time"].where(X["time"] < X["unit"].map(after), 0).groupby(X["unit"]).max()
     median = family(**options).fit(X, y).percentile_(0.5)
     assert before.quantile(0.25, "lower") < median < after.quantile(0.75, "higher")
