@@ -41,6 +41,7 @@ _PARTS = re.compile(
     rf"|^(?P<subject>{'|'.join(_FLAGS)})(?= must )"
     r"|\b(?P<bare>max_iter|n_resamples|time_scale)\b"
     r"|(?<=[Uu]se )(?P<python>\w+=)"  # a setting that has no flag
+    r"|(?<![\w.])(?P<large>\d(?:\.\d+)?e\+0[4-8])\b"
     r"|(?P<row> \(first: row \d+\))"  # counted in the table that was read, and not in the file
 )
 
@@ -68,6 +69,8 @@ def _restate(match: re.Match[str]) -> str:
         return plain_name(match["model"])
     if name := match["subject"] or match["bare"]:
         return _FLAGS[name]
+    if match["large"]:
+        return f"{float(match[0]):,.0f}"
     if match["python"]:
         return f"the Python setting {match[0]}"
     if not match["name"]:

@@ -24,6 +24,7 @@ _LEGEND_WIDTH = 68  # letters
 _STYLE = {
     "font.sans-serif": ["Arial", "Helvetica", "Liberation Sans", "DejaVu Sans", "sans-serif"],
     "font.size": 10.5,
+    "axes.formatter.use_mathtext": False,
     "svg.fonttype": "none",  # the browser has fonts for scripts that matplotlib lacks
     "svg.hashsalt": "degrakit",
 }
@@ -53,6 +54,7 @@ def draw_figures(findings: Findings) -> list[Picture]:
                 pictures.append(Picture(title, f"Not drawn. {error}", None))
                 continue
             _tidy(ax)
+            _thin_ticks(ax)
             blank = dict.fromkeys(["Creator", "Date", "Format", "Type"])
             figure.savefig(svg, format="svg", dpi=200, metadata=blank)
             pictures.append(Picture(title, caption, svg.getvalue()))
@@ -79,6 +81,17 @@ def _tidy(ax: Axes) -> None:
             "columnspacing": 1.2,
         }
         ax.figure.legend(keys, labels, title=title, loc="outside lower center", ncols=columns, **look)
+
+
+def _thin_ticks(ax: Axes) -> None:
+    """Leave out any label of the x axis that would run into the one before."""
+    ax.figure.draw_without_rendering()
+    edge, (low, high) = -math.inf, sorted(ax.get_xlim())
+    for place, label in zip(ax.get_xticks(), ax.get_xticklabels(), strict=True):
+        if low <= place <= high:
+            box = label.get_window_extent()
+            label.set_visible(fits := box.x0 > edge)
+            edge = box.x1 + box.height / 2 if fits else edge
 
 
 def _plans(findings: Findings) -> Iterator[tuple[str, str, Callable[..., object]]]:

@@ -14,6 +14,7 @@ from .families import plain_name, titled
 from .findings import Findings
 
 _FEW_UNITS = 10
+_MOST_MODELS = 10
 _ENDS = {"two-sided": ("lower", "upper"), "lower": ("lower",), "upper": ("upper",)}
 
 
@@ -191,7 +192,9 @@ def parameter_table(findings: Findings, title: str, table: pd.DataFrame) -> Tabl
 
 
 def comparison_table(findings: Findings, table: pd.DataFrame) -> Table:
-    """The models that could be ranked, the chosen one first."""
+    """The chosen model, and the best of the others."""
+    models = f"The top {_MOST_MODELS} models" if table["rank"].count() > _MOST_MODELS else "Models"
+    title = f"{models}, by how well they predict held-out readings"
     rows = [
         [
             f"{row['rank']:.0f}. {plain_name(str(name))}",
@@ -200,11 +203,9 @@ def comparison_table(findings: Findings, table: pd.DataFrame) -> Table:
             else f"{row['difference']:.3f} ± {row['std_error']:.3f}".replace("-", "−"),
             *(life(findings, row[column]) for column in ("b10", "median")),
         ]
-        for name, row in table[table["rank"].notna()].iterrows()
+        for name, row in table[table["rank"].notna()].head(_MOST_MODELS).iterrows()
     ]
-    return Table(
-        "Models, by how well they predict held-out readings", ["Model", "Score gap", "B10", "Median"], rows
-    )
+    return Table(title, ["Model", "Score gap", "B10", "Median"], rows)
 
 
 def choice(table: pd.DataFrame) -> str:
@@ -212,8 +213,8 @@ def choice(table: pd.DataFrame) -> str:
     if (rank := table["rank"].iloc[0]) == 1:
         return f"The best of {len(table)} models tried."
     return (
-        f"Number {rank:.0f} of {len(table)} models tried. It predicts about as well as those above it, which did "
-        "not converge or say that most units never fail."
+        f"Number {rank:.0f} of {len(table)} models tried. It predicts about as well as those above it, and its fit "
+        "gives less cause for doubt."
     )
 
 

@@ -94,6 +94,7 @@ def test_the_advice_in_an_error_can_be_typed_as_it_stands(quick, wear):
             "or use WienerRE(noise=True). Use method='mle'.",
             "or use --model wiener. Use the Python setting method='mle'.",
         ),
+        ("gives 1.531e+05, not '1e+05'", "gives 153,100, not '1e+05'"),
         ("raise max_iter,\nor", "raise --max-iter, or"),
     ],
 )
