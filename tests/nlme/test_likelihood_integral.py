@@ -66,7 +66,7 @@ def on_a_grid(point, panel, count):
 @pytest.mark.parametrize("limits", [(-np.inf, np.inf), (0.3, 0.8)])
 def test_the_gradient_is_that_of_the_value(case, order, limits):
     point, panel = simulated(case, n_units=5, limits=limits)
-    marginal = Marginal(point.population.form, panel, order)
+    marginal = Marginal(point, panel, order)
     x = marginal.coordinates.of(point)
     gradient = marginal(x[None])[1][0]
     steps = 1e-4 * np.eye(len(x))
@@ -97,7 +97,7 @@ def test_quadrature_agrees_with_a_fine_grid(case, order, count, limits):
     np.testing.assert_allclose(log_evidence(point, panel, order), on_a_grid(point, panel, count), atol=1e-3)
 
 
-@pytest.mark.parametrize(("case", "count", "error"), [("common power", 4001, 0.01), ("gamma", 301, 0.05)])
+@pytest.mark.parametrize(("case", "count", "error"), [("common power", 4001, 1e-4), ("gamma", 401, 5e-3)])
 def test_units_known_only_by_bounds_are_integrated_well_under_little_noise(case, count, error):
     point, panel = simulated(case, n_units=20, n_readings=1, noise=0.01)
     bounds = replace(panel, censor=np.resize([1, -1], 20))
@@ -136,7 +136,7 @@ def test_coordinates_return_the_point(case):
 def test_a_large_panel_reaches_the_maximum_with_the_curvature_of_a_sample():
     start, panel = simulated("shared", n_units=6000, n_readings=3)
     found = fit_marginal(start, panel, 1e-10, 100)
-    marginal = Marginal(found.form, panel, 1)
+    marginal = Marginal(found.point, panel, 1)
     scores = marginal.units(marginal.coordinates.of(found.point)).scores
     assert found.converged
     assert np.abs(scores.sum(axis=0) / np.linalg.norm(scores, axis=0)).max() < 0.01

@@ -22,7 +22,7 @@ from .laws import GAUSSIAN, effect
 Rule = tuple[Array, Array]
 """Nodes, (k, n_nodes), and the logs of their weights over the standard normal density's kernel."""
 
-_WIDE = {1: (81, 1.0, 4.0), 2: (27, 1.5, 3.0), 3: (13, 2.0, 2.0)}  # nodes, and the c and reach of c·sinh
+_BEND = 3.0  # standard deviations of the noise by which a path at a node may miss its linear approximation
 
 
 class Integral(NamedTuple):
@@ -42,17 +42,6 @@ def hermite_rule(k: int, order: int) -> Rule:
     return nodes, np.log(weights) + (nodes**2).sum(axis=0) / 2
 
 
-@cache
-def wide_rule(k: int) -> Rule:
-    """A rule for a unit known only by bounds, whose posterior has a sharp edge and a long tail."""
-    if k not in _WIDE:
-        return hermite_rule(k, 3)
-    count, stretch, reach = _WIDE[k]
-    grid = np.array(np.meshgrid(*[np.linspace(-reach, reach, count)] * k)).reshape(k, -1)
-    widths = stretch * np.cosh(grid) * 2 * reach / (count - 1) / np.sqrt(2 * np.pi)
-    return stretch * np.sinh(grid), np.log(widths).sum(axis=0)
-
-
 class Paths:
     """The paths of all units at several values of their effects, z of shape (k, n_nodes, n_units)."""
 
@@ -62,8 +51,8 @@ class Paths:
         self.w = np.einsum("ab,bqn->aqn", population.root, z)
         self.params = population.at(self.w)
         self.by_w = population.slopes(self.w, self.params)
-        by_row = [_by_row(one, units) for one in self.params]
-        value, slopes, pace = population.curve.slopes(units.clock[None], by_row)
+        params = [by_row(one, units) for one in self.params]
+        value, slopes, pace = population.curve.slopes(units.clock[None], params)
         if len(units.beta):
             slopes.extend(pace * by for by in panel.clock(units.beta)[1].T / np.maximum(units.clock, 1e-300))
         self.slopes = slopes
@@ -125,14 +114,14 @@ class Paths:
         """(k, n) At the first node, the path's derivatives in the deviations, over the noise's sd."""
         units, design = self.units, np.empty((len(self.z), self.error.shape[1]))
         for row, j in enumerate(units.population.form.random):
-            design[row] = np.ravel(self.slopes[j] * _by_row(self.by_w[row], units))
+            design[row] = np.ravel(self.slopes[j] * by_row(self.by_w[row], units))
         return design * (units.used / self.sd)
 
     def _sum(self, values: Array, dtype: type | None = None) -> Array:
         return np.add.reduceat(values, self.units.panel.first, axis=-1, dtype=dtype)
 
 
-def integrate(units: CensoredPosterior, cells: Array, mode: Array, rule: Rule) -> Integral:
+def integrate(units: CensoredPosterior, cells: Array, mode: Array, order: int) -> Integral:
     """The integral about ``mode``, whose remaining error is corrected for to first order."""
     n, k = mode.shape
     centre = Paths(units, cells, mode.T[:, None])
@@ -147,15 +136,15 @@ def integrate(units: CensoredPosterior, cells: Array, mode: Array, rule: Rule) -
     whiten = inverses(np.linalg.cholesky(curvature.T + np.eye(k)))
     axes = np.ascontiguousarray(whiten.T)  # C, with the units last
     mean, stretch = at_mode, np.broadcast_to(-0.5 * np.eye(k)[:, :, None], axes.shape)
-    if len(rule[1]) > 1:
-        values, mean, stretch = _sum_nodes(centre, axes, rule)
+    if order > 1:
+        values, mean, stretch = _sum_nodes(centre, axes, hermite_rule(k, order))
     values = values + np.log(np.einsum("aan->an", axes)).sum(axis=0)
 
     # A nudge along each axis gives every second derivative that is needed.
     nudge = max(1e-4, 1e-7 / centre.sd)
     beside = Paths(units, cells, centre.z + nudge * axes)
-    design = np.einsum("abr,ar->br", _by_row(axes, units), design)
-    leverage = np.einsum("abr,ar->br", _by_row(stretch, units), design)
+    design = np.einsum("abr,ar->br", by_row(axes, units), design)
+    leverage = np.einsum("abr,ar->br", by_row(stretch, units), design)
     turned = 2 * weights * leverage
     total = mean + (beside.pull(turned).sum(axis=1) - centre.pull(turned.sum(axis=0)[None])[:, 0]) / nudge
     leverage = (leverage * design).sum(axis=0)
@@ -176,21 +165,26 @@ def integrate(units: CensoredPosterior, cells: Array, mode: Array, rule: Rule) -
     return Integral(values + np.where(np.abs(correction) < 1e-2, correction, 0.0), scores, mode, drift)
 
 
-def posterior_moments(units: CensoredPosterior, rule: Rule) -> tuple[Array, Array]:
-    """The mean, (n_units, k), and the covariance, (n_units, k, k), of the effects given the readings."""
+def hermite_nodes(units: CensoredPosterior, order: int) -> tuple[Array, Array]:
+    """Values of the effects about each mode, (k, n_nodes, n_units), and the logs of their relative weights."""
+    nodes, log_weights = hermite_rule(units.mode.shape[1], order)
     axes = inverses(np.linalg.cholesky(units.precision)).T
-    paths, _, shares = _at_nodes(units, np.empty(0), units.mode.T[:, None], axes, rule)
-    mean = (paths.z * shares).sum(axis=1)
-    centred = paths.z - mean[:, None]
-    return mean.T, np.einsum("aqn,bqn->nab", centred * shares, centred)
+    return units.mode.T[:, None] + np.einsum("abn,bq->aqn", axes, nodes), log_weights[:, None]
 
 
-def _at_nodes(
-    units: CensoredPosterior, cells: Array, mode: Array, axes: Array, rule: Rule
-) -> tuple[Paths, Array, Array]:
+def on_curved_ridges(units: CensoredPosterior) -> Array:
+    """Whether each unit's posterior is so thin and bent that nodes on straight axes would miss it."""
+    z = hermite_nodes(units, 3)[0]
+    centre, around = (Paths(units, np.empty(0), at) for at in (units.mode.T[:, None], z))
+    straight = np.einsum("ar,aqr->qr", units.population.root.T @ centre.design(), by_row(z - centre.z, units))
+    bend = (centre.error - around.error - straight) * (units.panel.censor == 0)
+    return ~(units.panel.sum(bend.T**2).max(axis=1) < _BEND**2)
+
+
+def weigh(units: CensoredPosterior, cells: Array, z: Array, log_weights: Array) -> tuple[Paths, Array, Array]:
     """The paths at the nodes, the log of the sum over them, and each one's share of it."""
-    paths = Paths(units, cells, mode + np.einsum("abn,bq->aqn", axes, rule[0]))
-    terms = np.fmax(paths.log_joint() + rule[1][:, None], -np.inf)
+    paths = Paths(units, cells, z)
+    terms = np.fmax(paths.log_joint() + log_weights, -np.inf)
     top = terms.max(axis=0)
     shares = np.exp(terms - top)
     total = shares.sum(axis=0)
@@ -200,7 +194,8 @@ def _at_nodes(
 def _sum_nodes(centre: Paths, axes: Array, rule: Rule) -> tuple[Array, Array, Array]:
     """The log of the sum, the mean of h's gradient, and the derivative of the integral in the curvature."""
     nodes, k = rule[0], len(axes)
-    paths, values, shares = _at_nodes(centre.units, centre.cells, centre.z, axes, rule)
+    z = centre.z + np.einsum("abn,bq->aqn", axes, nodes)
+    paths, values, shares = weigh(centre.units, centre.cells, z, rule[1][:, None])
     weighted = np.where(shares > 0, paths.gradient() * shares, 0.0)
     moments = np.einsum("acn,cbn->abn", np.einsum("aq,cqn->acn", nodes, weighted[:k]), axes)
     moments += np.eye(k)[:, :, None]
@@ -208,5 +203,6 @@ def _sum_nodes(centre: Paths, axes: Array, rule: Rule) -> tuple[Array, Array, Ar
     return values, weighted.sum(axis=1), stretch
 
 
-def _by_row(values: Array, units: CensoredPosterior) -> Array:
+def by_row(values: Array, units: CensoredPosterior) -> Array:
+    """From one value a unit, on the last axis, to one a row; a common value stays as it is."""
     return np.repeat(values, units.panel.counts, axis=-1) if np.ndim(values) else values

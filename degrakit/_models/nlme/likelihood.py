@@ -13,7 +13,7 @@ from ...paths import Paris, _Path
 from ..contract import Fit
 from .base import MixedEffectModel
 from .checks import UNFITTABLE
-from .choice import _CONTENDS, _ENOUGH, _criteria, candidate_paths, default_effects
+from .choice import _CONTENDS, _ENOUGH, Search, _criteria, candidate_paths, default_effects
 from .coordinates import Point
 from .laws import GAUSSIAN
 from .likelihood_checks import is_thin, widening
@@ -119,19 +119,19 @@ class NLMEMaximumLikelihood(MixedEffectModel):
         """A start for each set of effects that is worth trying on a path."""
         if exact.destructive:
             _check_destructive(path, self.effects)
-        stages = replace(self, path=path)._search(exact, None)[0]
+        if is_thin(exact):
+            stages = Search(exact, path, self.effects, self.covariance, self.tol, self.max_iter).run()[0]
+        else:
+            stages = replace(self, path=path)._search(exact, None)[0]
         if stages.form.random:
             yield _two_stage_point(stages)
-            if self.effects is not None or not is_thin(exact):
+            if not is_thin(exact):
                 return
-            pooled = fit_stages(
-                Form.build(path, {}, self.covariance, exact), exact, None, self.tol, self.max_iter
-            )
-        else:
-            pooled = stages
-        for effects in self._thin_effects(path, pooled):
-            if not stages.form.random or effects != stages.form.effects:
-                yield _pooled_point(pooled, Form.build(path, effects, self.covariance, exact))
+            # Units' own fits can go astray on so few readings, so start from a pooled curve as well.
+            form = Form.build(path, {}, self.covariance, exact)
+            stages = fit_stages(form, exact, None, self.tol, self.max_iter)
+        for effects in self._thin_effects(path, stages):
+            yield _pooled_point(stages, Form.build(path, effects, self.covariance, exact))
 
     def _thin_effects(self, path: _Path, pooled: Stages) -> list[dict[str, str]]:
         """The effects to try where units have too few readings to show their own."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from ..._numerics.optimize import Optimum, maximize
 from ..._panel import Panel
 from .censoring import CensoredPosterior
 from .coordinates import LEAST_SD, Coordinates, Point
-from .integral import Integral, Paths, Rule, hermite_rule, integrate, posterior_moments, wide_rule
+from .edges import count_edge_nodes, edge_nodes, integrate_edges
+from .integral import Integral, Paths, hermite_nodes, integrate, on_curved_ridges, weigh
 from .population import Form
 from .start import spaced_units
 from .two_stage import reading_counts
@@ -30,17 +32,31 @@ _OFF_BOUNDARY = 0.3  # of one unit's standard error: the least spread from which
 _INSIDE = 0.1  # of one unit's standard error: how far from a singular covariance the information is taken
 
 
+class Block(NamedTuple):
+    """Units that share a rule, few enough to stay in the processor's cache."""
+
+    members: Array
+    panel: Panel
+    order: int | None
+    """None for units that are known mainly by bounds."""
+
+    def integrate(self, units: CensoredPosterior, cells: Array, mode: Array) -> Integral:
+        return (
+            integrate(units, cells, mode, self.order) if self.order else integrate_edges(units, cells, mode)
+        )
+
+
 class Marginal:
     """The log-likelihood of a form as a function of x. Each search for modes starts from the best x so far."""
 
-    def __init__(self, form: Form, panel: Panel, order: int) -> None:
-        self.coordinates, self.panel, self.order = Coordinates(form), panel, order
-        self._blocks = list(_blocks(form, panel, order))
+    def __init__(self, near: Point, panel: Panel, order: int) -> None:
+        self.coordinates, self.panel, self.order = Coordinates(near.population.form), panel, order
+        self._blocks = list(_blocks(near, panel, order))
         self._best: tuple[Array, list[Integral], float] | None = None
 
-    def with_order(self, order: int) -> Marginal:
+    def with_order(self, near: Point, order: int) -> Marginal:
         """The same likelihood by another rule, which starts from the modes found here."""
-        other = Marginal(self.coordinates.form, self.panel, order)
+        other = Marginal(near, self.panel, order)
         if self._best is not None:
             whole = self._joined(self._best[1])
             parts = [Integral(*(part[units] for part in whole)) for units, *_ in other._blocks]
@@ -76,17 +92,17 @@ class Marginal:
     ) -> list[Integral]:
         (point, cells), found = self.coordinates.point(x), []
         k = len(point.population.sd)
-        for place, (_, panel, rule) in enumerate(self._blocks):
-            units = CensoredPosterior(*point, panel)
+        for place, block in enumerate(self._blocks):
+            units = CensoredPosterior(*point, block.panel)
             if not k:
-                mode = np.empty((panel.n_units, 0))
+                mode = np.empty((block.panel.n_units, 0))
             elif near is None:
                 mode = units.mode
             else:
                 mode = near[place].mode + np.clip(near[place].drift @ (x - origin), -2.0, 2.0)
                 if settle:
                     mode = minimise(units, np.empty(0), mode, point.noise * np.eye(k), 1e-10, 100).own
-            found.append(integrate(units, cells, mode, rule))
+            found.append(block.integrate(units, cells, mode))
         return found
 
     def _joined(self, found: list[Integral]) -> Integral:
@@ -94,39 +110,54 @@ class Marginal:
         return Integral(*(np.concatenate(parts)[order] for parts in zip(*found, strict=True)))
 
 
-def _blocks(form: Form, panel: Panel, order: int) -> Iterator[tuple[Array, Panel, Rule]]:
-    """Units that share a rule, few enough at a time to stay in the processor's cache."""
-    k, bounded = len(form.random), np.zeros(panel.n_units, dtype=bool)
+def _blocks(point: Point, panel: Panel, order: int) -> Iterator[Block]:
+    """Give each unit the rule that suits it near this point."""
+    k, orders = len(point.population.sd), np.full(panel.n_units, order)
     if k and panel.censor.any():
-        censored = panel.sum((panel.censor != 0).astype(int))
-        bounded = (censored > 0) & (reading_counts(form, panel) - censored < k)
-    for wide in (False, True):
-        units = np.flatnonzero(bounded == wide)
-        if len(units):
-            rule = wide_rule(k) if wide else hermite_rule(k, order)
-            block = np.cumsum(panel.counts[units]) * max(len(rule[1]), 2 * k) // _CELLS
-            for part in np.split(units, np.flatnonzero(np.diff(block)) + 1):
-                yield part, panel if len(part) == panel.n_units else panel.take(part), rule
+        censored = panel.sum(((panel.censor != 0) & CensoredPosterior(*point, panel).used).astype(int))
+        orders[(censored > 0) & (reading_counts(point.population.form, panel) - censored < k)] = 0
+    if k > 1:
+        for members, part in _parts(panel, orders != 1, 3**k):
+            orders[members[on_curved_ridges(CensoredPosterior(*point, part))]] = 1
+    for one in sorted({0, 1, order}):
+        for members, part in _parts(
+            panel, orders == one, max(one**k, 2 * k) if one else count_edge_nodes(k or 1)
+        ):
+            yield Block(members, part, one or None)
+
+
+def _parts(panel: Panel, chosen: Array, n_nodes: int) -> Iterator[tuple[Array, Panel]]:
+    if len(units := np.flatnonzero(chosen)):
+        block = np.cumsum(panel.counts[units]) * n_nodes // _CELLS
+        for members in np.split(units, np.flatnonzero(np.diff(block)) + 1):
+            yield members, panel if len(members) == panel.n_units else panel.take(members)
 
 
 def log_evidence(point: Point, panel: Panel, order: int) -> Array:
     """The log-density of each unit's readings, other than at a known start."""
-    values = np.empty(panel.n_units)
-    no_cells = np.empty((0, *point.population.root.shape))
-    for members, block, rule in _blocks(point.population.form, panel, order):
-        units = CensoredPosterior(*point, block)
-        mode = units.mode if len(point.population.sd) else np.empty((block.n_units, 0))
-        values[members] = integrate(units, no_cells, mode, rule).values
+    values, k = np.empty(panel.n_units), len(point.population.sd)
+    for block in _blocks(point, panel, order):
+        units = CensoredPosterior(*point, block.panel)
+        mode = units.mode if k else np.empty((block.panel.n_units, 0))
+        values[block.members] = block.integrate(units, np.empty((0, k, k)), mode).values
     return values
 
 
 def effect_moments(point: Point, panel: Panel) -> tuple[Array, Array]:
     """The mean and precision of each unit's effects, which bounds make far from those at the mode."""
     k = len(point.population.sd)
-    mean, covariance = np.empty((panel.n_units, k)), np.empty((panel.n_units, k, k))
-    for members, block, rule in _blocks(point.population.form, panel, FINE_ORDERS.get(k, 3)):
-        mean[members], covariance[members] = posterior_moments(CensoredPosterior(*point, block), rule)
-    return mean, inverses(covariance + 1e-14 * np.eye(k))
+    mean, precision = np.empty((panel.n_units, k)), np.empty((panel.n_units, k, k))
+    for members, part, order in _blocks(point, panel, FINE_ORDERS.get(k, 1)):
+        units = CensoredPosterior(*point, part)
+        if order == 1:
+            mean[members], precision[members] = units.mode, units.precision
+            continue
+        z, log_weights = hermite_nodes(units, order) if order else edge_nodes(units, units.mode)
+        shares = weigh(units, np.empty(0), z, log_weights)[2]
+        centre = (z * shares).sum(axis=1, keepdims=True)
+        covariance = np.einsum("aqn,bqn->nab", (z - centre) * shares, z - centre)
+        mean[members], precision[members] = centre[:, 0].T, inverses(covariance + 1e-14 * np.eye(k))
+    return mean, precision
 
 
 def unit_errors(point: Point, panel: Panel) -> Array:
@@ -165,10 +196,10 @@ class Maximum:
 
 def fit_marginal(start: Point, panel: Panel, tol: float, max_iter: int, order: int | None = None) -> Maximum:
     """Maximise with a rule of this order: by default Laplace's, and then a finer one if that matters."""
-    form, k = start.population.form, len(start.population.sd)
+    k = len(start.population.sd)
     few = spaced_units(panel, _SAMPLE) if panel.n_units > 2 * _SAMPLE else panel
-    sample = Marginal(form, few, order or 1)
-    whole = sample if few is panel else Marginal(form, panel, sample.order)
+    sample = Marginal(start, few, order or 1)
+    whole = sample if few is panel else Marginal(start, panel, sample.order)
     x = sample.coordinates.of(start, _OFF_BOUNDARY * unit_errors(start, panel))
     sizes = sample.coordinates.sizes(x)
     found = _climb(whole, sample, x, sizes, tol, max_iter)
@@ -177,7 +208,7 @@ def fit_marginal(start: Point, panel: Panel, tol: float, max_iter: int, order: i
     point = Point(population.moved(population.vector), beta, noise)
     if order is None and k in FINE_ORDERS and np.isfinite(found.value) and noise > (10 * LEAST_SD) ** 2:
         rough = sample(x[None])[1][0]
-        gap = (sample.with_order(FINE_ORDERS[k] if k == 1 else 3)(x[None])[1][0] - rough) * sizes
+        gap = (sample.with_order(point, FINE_ORDERS[k] if k == 1 else 3)(x[None])[1][0] - rough) * sizes
         shift = gap @ steady_inverse(found.curvature) @ gap * panel.n_units / few.n_units
         if not (found.converged and shift < _HARMLESS**2):
             refined = fit_marginal(point if found.converged else start, panel, tol, max_iter, FINE_ORDERS[k])
@@ -224,7 +255,7 @@ def information(point: Point, panel: Panel, order: int) -> Array:
     At a singular covariance the likelihood need not be level or concave. The information is then taken
     just inside, and raised in any direction where the scatter of the units' scores shows more.
     """
-    marginal = Marginal(point.population.form, panel, order)
+    marginal = Marginal(point, panel, order)
     coordinates, least = marginal.coordinates, _INSIDE * unit_errors(point, panel)
     x = coordinates.of(point, least)
     # The noise's variance may be on its boundary too, where the score of its log fades in proportion.
