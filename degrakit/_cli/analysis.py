@@ -140,7 +140,6 @@ def _comparison(estimator: Any, at: Any) -> pd.DataFrame | None:
     auto = estimator.estimator_ if isinstance(estimator, Bootstrap) else estimator
     if not isinstance(auto, AutoModel):
         return None
-    auto.lifetime(at=at)  # which warns if near-equal models disagree there
     table = auto._results_at(at)
     return table.assign(note=table["note"].map(in_flags))
 

@@ -54,6 +54,7 @@ def draw_figures(findings: Findings) -> list[Picture]:
                 pictures.append(Picture(title, f"Not drawn. {error}", None))
                 continue
             _tidy(ax)
+            figure.draw_without_rendering()
             _thin_ticks(ax)
             blank = dict.fromkeys(["Creator", "Date", "Format", "Type"])
             figure.savefig(svg, format="svg", dpi=200, metadata=blank)
@@ -85,7 +86,6 @@ def _tidy(ax: Axes) -> None:
 
 def _thin_ticks(ax: Axes) -> None:
     """Leave out any label of the x axis that would run into the one before."""
-    ax.figure.draw_without_rendering()
     edge, (low, high) = -math.inf, sorted(ax.get_xlim())
     for place, label in zip(ax.get_xticks(), ax.get_xticklabels(), strict=True):
         if low <= place <= high:

@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 
 from degrakit import AutoModel, Bootstrap, NLMEMaximumLikelihood, WienerRE, load, read_panel
-from degrakit.model_selection import _auto
 
 ENDS = ["estimate", "std_error", "lower", "upper"]
 OVENS = ["--covariate", "temp_c=arrhenius", "--at", "TEMP C=40"]
@@ -188,9 +187,3 @@ def test_a_censored_destructive_test(run, wear):
     assert_same(
         run("bonds.csv", *words.split()).record["life"], model.percentile_interval([0.01, 0.05, 0.1, 0.5])
     )
-
-
-def test_disagreement_at_the_use_condition_is_not_lost_in_the_bootstrap(quick, monkeypatch):
-    monkeypatch.setattr(_auto, "_disagreement", lambda near: [f"B10 {near['b10'].iloc[0]:.0f}."])
-    record = quick("--model", "gamma", *OVENS, "--resamples", 39, "--json", file="ovens.csv").record
-    assert record["warnings"].count(f"B10 {record['life'][2]['estimate']:.0f}.") == 1
