@@ -92,7 +92,7 @@ class Condition:
 
     def review(self, fit: Fit, encoding: Encoding) -> list[str]:
         """Refuse a level for which life has no meaning, and list the doubts about any other."""
-        at_start = float(self.raw_cdf(fit, np.zeros(1))[0])
+        at_start, ever = self.raw_cdf(fit, np.array([0.0, 1e40])).tolist()
         if at_start >= 0.5:
             raise wrong_side(float(self.levels(np.zeros(1))[0]), encoding)
         doubts = []
@@ -100,6 +100,11 @@ class Condition:
             doubts.append(
                 f"{at_start:.1%} of units are estimated to start past the threshold; "
                 "the life is that of the others."
+            )
+        if ever < 0.5 and not callable(self.level):
+            doubts.append(
+                f"The fitted paths level off short of the threshold, so {1 - ever:.0%} of units never fail. Readings "
+                "cannot prove that: unless the physics says so, name a shape that keeps going."
             )
         if callable(self.level) and (np.diff(self.levels(_PROBE)) > 0).any():
             reached = self.raw_cdf(fit, _PROBE)

@@ -165,3 +165,10 @@ def test_readings_past_the_level_by_noise_alone_contradict_nothing():
     X, y, _ = make_wiener(400, theta=0.01, sigma=0.1, noise=2.0, random_state=0)
     model = WienerRE(threshold=11, start=0, time_scale="linear").fit(X[X["time"] > 0], y[X["time"] > 0])
     assert (y[X["time"] == 1] >= 11).mean() > 1 - model.reliability_(1.0) + 0.15
+
+
+def test_a_promise_of_endless_life_is_doubted(wear):
+    X, y = wear()
+    model = NLMELeastSquares(path="saturating").fit(X, 5 - 3 * np.exp((2 - y) / 6))
+    with pytest.warns(ModelFitWarning, match="level off short.*100% of units never fail"):
+        assert model.percentile_(0.1, threshold=50) == np.inf
