@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._models.base import DegradationModel
 from .._models.nlme import NLMELeastSquares, NLMEMaximumLikelihood
@@ -37,7 +38,11 @@ def default_splits(design: Design) -> list[Split]:
     """Folds of whole units where there are enough, and a forecast of the last quarter of the readings."""
     n_folds = min(_FOLDS, n_spare_units(design))
     folds = unit_splits(design, n_folds) if n_folds > 2 else []
-    return folds + forecast_splits(design, np.array([_CUT]))
+    forecasts = forecast_splits(design, np.array([_CUT]))
+    # No bend can be fitted to two times, so such a split would leave only straight lines in the running.
+    assert design.age is not None
+    telling = [split for split in forecasts if pd.Series(design.age[split[0]]).nunique() > 2]
+    return folds + telling or forecasts
 
 
 def _responses(training: Training, threshold: Any) -> list[str]:

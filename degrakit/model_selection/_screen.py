@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.utils import _safe_indexing
 
 from .._models.base import DegradationModel
 from .._numerics import Array
 from ._candidates import default_splits
 from ._design import Design, read_design
 from ._table import rank_trials
-from ._trial import Study, Trial, run_trials
+from ._trial import Study, Trial, run_trials, take_rows
 
 _LARGE = 4000  # readings
 _UNITS, _READINGS = 150, 1500  # about the size of the sample
@@ -27,7 +26,7 @@ def screen(
     """The models to drop, with the reason: all but the best few and the best of each family."""
     if len(design.unit) <= _LARGE or len(rows := _sample(design)) > len(design.unit) / 2:
         return {}
-    X, y, first = _safe_indexing(X, rows), _safe_indexing(y, rows), next(iter(models.values()))
+    X, y, first = take_rows(X, rows), take_rows(y, rows), next(iter(models.values()))
     splits = default_splits(read_design(X, y, first.unit, first.time, first.covariates))
     table = rank_trials(run_trials(models, Study(X, y, splits), n_jobs)).table.dropna(subset="rank")
     leads_family = ~pd.Index([type(models[name]) for name in table.index]).duplicated()

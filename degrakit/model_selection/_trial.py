@@ -50,6 +50,11 @@ def run_trials(estimators: Mapping[str, Any], study: Study, n_jobs: int | None) 
     return dict(zip(estimators, trials, strict=True))
 
 
+def take_rows(data: Any, rows: Array) -> Any:
+    """Rows of X or y by position, in the form in which they came; a lazy table is worked out first."""
+    return _safe_indexing(data.collect() if callable(getattr(data, "collect", None)) else data, rows)
+
+
 def _run_trial(study: Study, estimator: Any) -> Trial:
     with warnings.catch_warnings(action="ignore"):
         try:
@@ -79,10 +84,8 @@ def _row_units(inner: Unwrapped, study: Study) -> Array:
 def _score_split(estimator: Any, study: Study, split: Split, unit: Array, out: Array) -> bool:
     """Write both kinds of score into ``out``, and say whether the split cuts through units."""
     train, test = split
-    inner = unwrap(clone(estimator).fit(_safe_indexing(study.X, train), _safe_indexing(study.y, train)))
-    joined = inner.model._readings(
-        inner.transform(_safe_indexing(study.X, test)), _safe_indexing(study.y, test)
-    )
+    inner = unwrap(clone(estimator).fit(take_rows(study.X, train), take_rows(study.y, train)))
+    joined = inner.model._readings(inner.transform(take_rows(study.X, test)), take_rows(study.y, test))
     panel, read = joined.panel, joined.rows >= 0
     scores = later = inner.model._log_densities(joined)
     if (panel.scored & joined.new)[panel.first].any() and not panel.destructive:

@@ -177,6 +177,13 @@ def test_on_much_data_a_first_round_leaves_a_few_to_fit_all_of_it(n_units, n_tim
     assert auto.percentile_(0.5, threshold=4) == pytest.approx(crossings.median(), rel=0.05)
 
 
+def test_three_readings_a_unit_are_enough_to_find_a_bend(paths):
+    auto = AutoModel(threshold=40, candidates=[LINE, WienerRE(time_scale="power")])
+    assert auto.fit(*paths(lambda age: 0.1 * age**2, n_times=2)).percentile_(0.5) == pytest.approx(
+        20, rel=0.1
+    )
+
+
 def test_two_units_are_judged_by_forecasts_alone(paths):
     with pytest.warns(ModelFitWarning, match="only 2"):
         auto = AutoModel(threshold=10, candidates=[LINE]).fit(*paths(n_units=2))

@@ -211,7 +211,7 @@ def test_the_table_is_the_same_for_any_form_of_input_and_any_workers(paths):
         {"unit": [f"u{7 * k % 15}" for k in X["unit"][rows]], "time": X["time"][rows].to_numpy()}
     )
     pd.testing.assert_frame_equal(
-        timeless(compare({"a": LINE, "b": PATH}, frame, y[rows].tolist(), cv=3)), expected
+        timeless(compare({"a": LINE, "b": PATH}, frame.lazy(), y[rows].tolist(), cv=3)), expected
     )
     by_position = {
         name: type(m)(**m.get_params() | {"unit": 0, "time": 1}) for name, m in (("a", LINE), ("b", PATH))
