@@ -126,6 +126,15 @@ def test_two_readings_a_unit_show_a_level_as_well_as_a_rate():
     assert_recovers(model, np.quantile(paths(200_000, 1, level=0.15)[2], P))
 
 
+def test_precise_single_readings_do_not_bias_two_effects():
+    X, y, _ = paths(600, 4, noise=0.003, spread=0.5, level=0.15)
+    kept = (X["unit"] % 4 == 0) | (X.index % 4 == X["unit"] // 4 % 4)
+    model = NLMEMaximumLikelihood(path="power", effects={"level": "normal", "rate": "lognormal"})
+    table, rate = model.fit(X[kept], y[kept]).summary(), stats.lognorm(0.5)
+    truth = [0, 0.15, rate.mean(), rate.std(), 1.3, 0, 0.003]
+    assert (abs(table["estimate"] - truth) < 3 * table["std_error"]).all()
+
+
 def test_units_may_leave_on_failing():
     X, y, _ = paths(300)
     kept = pd.Series(y >= 0.6).groupby(X["unit"]).shift(fill_value=False).groupby(X["unit"]).cumsum() == 0
@@ -202,6 +211,18 @@ def test_a_gauge_limit_does_not_bend_the_path(limits):
     model = NLMEMaximumLikelihood(threshold=1.5, start=0.0, censored="flag").fit(X, y)
     assert model.path_ == "power"
     assert_recovers(model)
+
+
+def test_a_precise_gauge_with_a_floor_gives_the_censored_fit_of_the_rates():
+    rng, time = np.random.default_rng(0), np.tile([0.9, 0.95, 1.0], 100)
+    rate = rng.lognormal(0, 0.3, 100)
+    X = pd.DataFrame({"unit": np.repeat(np.arange(100), 3), "time": time})
+    X, y = gauged(X, rate.repeat(3) * time + rng.normal(0, 2e-4, 300), low=1.1)
+    model = NLMEMaximumLikelihood(threshold=1.5, start=0.0, path="linear", censored="flag").fit(X, y)
+    sample = stats.CensoredData.left_censored(np.log(np.maximum(rate, 1.1)), rate < 1.1)
+    np.testing.assert_allclose(
+        model.percentile_(P), 1.5 / np.exp(stats.norm.isf(P, *stats.norm.fit(sample))), 1e-3
+    )
 
 
 def test_mirrored_readings_swap_the_sides():

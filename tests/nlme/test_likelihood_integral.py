@@ -104,6 +104,17 @@ def test_units_known_only_by_bounds_are_integrated_well_under_little_noise(case,
     np.testing.assert_allclose(log_evidence(point, bounds, 1), on_a_grid(point, bounds, count), atol=error)
 
 
+def test_a_unit_between_two_sharp_bounds_has_the_chance_of_the_rates_between_them():
+    point, panel = simulated("common power", n_readings=2, noise=1e-5)
+    ends = np.sort(np.random.default_rng(1).normal(size=(10, 2)))
+    params = point.population.at(point.population.root @ ends.reshape(1, 20))
+    value = point.population.curve.value(panel.clock(point.beta)[0], params)
+    between = replace(panel, value=value, censor=np.resize([1, -1], 20))
+    np.testing.assert_allclose(
+        np.exp(log_evidence(point, between, 1)), np.diff(stats.norm.cdf(ends))[:, 0], rtol=1e-3
+    )
+
+
 @pytest.mark.parametrize("case", ["common power", "gamma", "no effects"])
 def test_the_information_is_the_curvature_of_the_likelihood(case):
     start, panel = simulated(case, n_units=40, limits=(-np.inf, 1.0), noise=0.03)

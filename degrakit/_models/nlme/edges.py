@@ -1,6 +1,6 @@
 """The likelihood of units that are known mainly by bounds.
 
-Such a unit's posterior is a broad normal law cut off at an edge, which is as sharp as the noise is slight.
+Such a unit's posterior is a broad normal law cut off at an edge or two, as sharp as the noise is slight.
 It is integrated along lines that cross the edge, with nodes that crowd there and thin out away from it.
 """
 
@@ -14,10 +14,11 @@ from .censoring import CensoredPosterior
 from .integral import Integral, Paths, by_row, hermite_rule, weigh
 
 _ALONG = 81  # nodes on a line
-_ACROSS = {2: 9, 3: 5}  # lines in each other dimension, by the number of effects
+_ACROSS = {2: 7, 3: 5}  # lines in each other dimension, by the number of effects
 _REACH = 7.0  # standard deviations from the mode that a line covers
 _NEAR = 4.0  # and within which an edge is sought
 _NUDGE = 1e-4
+_FAR = 1e9
 
 
 def count_edge_nodes(k: int) -> int:
@@ -50,22 +51,44 @@ def edge_nodes(units: CensoredPosterior, mode: Array) -> tuple[Array, Array]:
     direction = np.einsum("abn,bn->an", axes, inward)[:, None]
     facing = (normals * inward[:, owner]).sum(axis=0) >= 0
 
-    def margin(place: Array) -> Array:
-        margins = Paths(units, np.empty(0), feet + place * direction).margin
-        return np.minimum.reduceat(np.where(facing, margins, np.inf), first, axis=1)
+    def edge(rows: Array, heading: float) -> tuple[Array, Array]:
+        """Where each line crosses the tightest of some bounds, and how wide the crossing is."""
 
-    # Where the mode itself breaks a bound, the posterior gathers there and not at the edge.
-    target, edge = np.minimum(centre.margin[0, nearest], 0.0), np.zeros(feet.shape[1:])
-    for _ in range(5):
-        here = margin(edge)
-        slope = np.fmax((margin(edge + _NUDGE) - here) / _NUDGE, 1e-9)
-        edge = np.clip(edge + (target - here) / slope, -_NEAR, _NEAR)
-    width = 1 / np.hypot(slope, 0.5)
-    low, high = np.arcsinh((-_REACH - edge) / width), np.arcsinh((_REACH - edge) / width)
-    grid = np.linspace(low, high, _ALONG)
-    z = feet[:, None] + (edge + width * np.sinh(grid)) * direction[:, None]
-    spacing = width * np.cosh(grid) * (high - low) / (_ALONG - 1) * np.einsum("aan->an", axes).prod(axis=0)
-    return z.reshape(k, -1, n), (np.log(spacing / np.sqrt(2 * np.pi)) + log_weights[:, None]).reshape(-1, n)
+        def margin(at: Array) -> Array:
+            return np.minimum.reduceat(
+                np.where(rows, Paths(units, np.empty(0), at).margin, _FAR), first, axis=1
+            )
+
+        place = np.zeros(feet.shape[1:])
+        if not rows.any():
+            return place, place + _FAR
+        # Where the mode itself breaks a bound, the posterior gathers there and not at the edge.
+        target = np.minimum(margin(centre.z), 0.0)
+        for _ in range(5):
+            here, beside = (margin(feet + (place + step) * heading * direction) for step in (0.0, _NUDGE))
+            slope = np.fmax((beside - here) / _NUDGE, 1 / _FAR)
+            place = np.clip(place + (target - here) / slope, -_NEAR, _NEAR)
+        return heading * place, 1 / slope
+
+    (near, width), far = edge(facing, 1.0), edge(~facing, -1.0)
+    places, spacing = _crowd(near, np.minimum(width, 2.0), *far)
+    z = feet[:, None] + places * direction[:, None]
+    spacing *= np.einsum("aan->an", axes).prod(axis=0) / np.sqrt(2 * np.pi)
+    return z.reshape(k, -1, n), (np.log(spacing) + log_weights[:, None]).reshape(-1, n)
+
+
+def _crowd(a: Array, width_a: Array, b: Array, width_b: Array) -> tuple[Array, Array]:
+    """Nodes x, and their spacing, that are even in asinh((x − a) / width_a) + asinh((x − b) / width_b)."""
+    low, high = (
+        np.arcsinh((end - a) / width_a) + np.arcsinh((end - b) / width_b) for end in (-_REACH, _REACH)
+    )
+    grown, gap = np.exp(np.linspace(low, high, _ALONG)), b - a
+    # The exponential of the first term solves a quadratic.
+    lead, last = width_a + width_b / grown, width_a + width_b * grown
+    root = np.sqrt(gap**2 + lead * last) + np.abs(gap)
+    first = np.where(gap >= 0, root / lead, last / root)
+    x = a + width_a * (first - 1 / first) / 2
+    return x, (high - low) / (_ALONG - 1) / (1 / np.hypot(x - a, width_a) + 1 / np.hypot(x - b, width_b))
 
 
 def _lines(k: int) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ from .coordinates import Point
 from .laws import GAUSSIAN
 from .likelihood_checks import is_thin, widening
 from .likelihood_fit import DestructiveFit, LikelihoodFit
-from .marginal import fit_marginal, with_some_spread
+from .marginal import fit_marginal, log_evidence, with_some_spread
 from .population import Form, Population
 from .start import Estimate, spaced_units
 from .two_stage import Stages, fit_stages
@@ -105,6 +105,7 @@ class NLMEMaximumLikelihood(MixedEffectModel):
                 refusals.append(DataError(UNFITTABLE))
         if not starts:
             raise refusals[0]
+        starts = _likeliest_of_each_form(starts, panel)
         if len(starts) == 1:
             return starts
         fits = [fit_marginal(start, panel, _ROUGH / panel.n_units, self.max_iter, 1) for start in starts]
@@ -144,6 +145,21 @@ class NLMEMaximumLikelihood(MixedEffectModel):
         if panel.destructive:
             return [{}, pace] if widening(pooled.columns[-1], panel.value) > 1 else [{}]
         return [pace] if panel.known_start else [pace, {"level": "normal"} | pace]
+
+
+def _likeliest_of_each_form(starts: list[Point], panel: Panel) -> list[Point]:
+    def likelihood(start: Point) -> float:
+        try:
+            return float(np.fmax(log_evidence(start, panel, 1).sum(), -np.inf))
+        except np.linalg.LinAlgError:
+            return -np.inf
+
+    kept: list[Point] = []
+    for form in (start.population.form for start in starts):
+        same = [start for start in starts if start.population.form == form]
+        if all(start.population.form != form for start in kept):
+            kept.append(max(same, key=likelihood) if len(same) > 1 else same[0])
+    return kept
 
 
 def _check_destructive(path: _Path, effects: Mapping[str, str] | None) -> None:
