@@ -84,7 +84,9 @@ def analyse(estimator: Any, readings: Readings, options: Namespace, command: str
         estimator.fit(readings.X, readings.y)
         life = estimator.percentile_interval(question.fractions, at=at, **limits)
         reliability = (
-            estimator.reliability_interval(question.times, at=at, **limits) if question.times else life[:0]
+            estimator.reliability_interval(question.times, at=at, **limits)
+            if question.times
+            else life.head(0)
         )
         parameters = estimator.summary(**limits)
         crossings = crossing_times(estimator)

@@ -66,8 +66,8 @@ def _tidy(ax: Axes) -> None:
     """Numbers in full, and the legend below the axes, since in a figure this small it would hide the data."""
     from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-    if ax.get_xscale() == "linear" and 1e4 <= (end := ax.get_xlim()[1]) < 1e10:
-        ax.xaxis.set_major_locator(MaxNLocator(5 if end < 1e6 else 3, steps=[1, 2, 2.5, 5, 10]))
+    if ax.get_xscale() == "linear" and 1e4 <= ax.get_xlim()[1] < 1e10:
+        ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
         ax.xaxis.set_major_formatter(FuncFormatter(lambda t, _: f"{t:,.0f}"))
     if (box := ax.get_legend()) is not None:
         handles, labels = ax.get_legend_handles_labels()

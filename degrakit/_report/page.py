@@ -135,7 +135,7 @@ def _method(findings: Findings) -> Markup:
         "and scored on the rest: later readings, and units that it had not seen."
     )
     facts["Limits"] = f"{wording.limits_method(findings)}. " + (
-        "With few units, these tend to be too narrow."
+        "With few units, those can be too narrow."
         if bootstrap is None
         else "The chosen model was fitted again to each, and each was "
         + (

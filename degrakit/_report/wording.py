@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
@@ -212,16 +213,20 @@ def choice(table: pd.DataFrame) -> str:
     """Which of the models was chosen, and why."""
     if (rank := table["rank"].iloc[0]) == 1:
         return f"The best of {len(table)} models tried."
-    return (
-        f"Number {rank:.0f} of {len(table)} models tried. It predicts about as well as those above it, and its fit "
-        "gives less cause for doubt."
-    )
+    reason = re.search(r"Passed over(: [^.]+)", table.loc[table["rank"] == 1, "note"].iloc[0])
+    return f"Number {rank:.0f} of {len(table)} models tried. Number 1 was passed over{reason[1] if reason else ''}."
 
 
 def unranked(table: pd.DataFrame) -> list[str]:
     """For each reason that a model could not be ranked, those models and the reason."""
-    groups = table[table["rank"].isna()].groupby("note", sort=False).groups
-    return [f"{'; '.join(map(plain_name, names))}: {note}" for note, names in groups.items()]
+    notes = table.loc[table["rank"].isna(), "note"]
+    dropped = notes.str.startswith("Dropped in a first round")
+    groups = notes[~dropped].groupby(notes, sort=False).groups
+    reasons = [
+        f"{'; '.join(plain_name(str(name)) for name in names)}: {note}" for note, names in groups.items()
+    ]
+    screened = f"{count(int(dropped.sum()), 'model')} scored worse in a first round on some of the units."
+    return [*reasons, screened] if dropped.any() else reasons
 
 
 def _at(findings: Findings) -> str:

@@ -9,6 +9,7 @@ from xml.etree import ElementTree
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 
 from degrakit._report import wording
@@ -87,3 +88,22 @@ def test_figures(value, digits, expected):
 def test_a_chance_never_rounds_to_certainty():
     shown = [wording.chance(p) for p in (0.5, 0.99996, 1.0, 0.0004, 0.0)]
     assert shown == ["50.0%", "99.9960%", ">99.9999%", "0.040%", "<0.0001%"]
+
+
+def test_the_choice_and_the_unranked_models_in_words():
+    notes = [
+        "",
+        "A doubt. Passed over: it did not converge.",
+        "Too few.",
+        "Too few.",
+        "Dropped in a first round.",
+    ]
+    names = ["GammaRE", "WienerRE", "SemorFrailty", "SemorFrailty(response='log')", "NLMELeastSquares"]
+    table = pd.DataFrame({"rank": [2, 1, None, None, None], "note": notes}, names)
+    assert (
+        wording.choice(table) == "Number 2 of 5 models tried. Number 1 was passed over: it did not converge."
+    )
+    assert wording.unranked(table) == [
+        "Free-form curve; Free-form curve (log scale): Too few.",
+        "1 model scored worse in a first round on some of the units.",
+    ]
