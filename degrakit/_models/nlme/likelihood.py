@@ -126,9 +126,9 @@ class NLMEMaximumLikelihood(MixedEffectModel):
             stages = replace(self, path=path)._search(exact, None)[0]
         if stages.form.random:
             yield _two_stage_point(stages)
-            if not is_thin(exact):
+            if not (is_thin(exact) or exact.censor.any()):
                 return
-            # Units' own fits can go astray on so few readings, so start from a pooled curve as well.
+            # Units' own fits can go astray on so few readings, or on bounds: start from a pooled curve too.
             form = Form.build(path, {}, self.covariance, exact)
             stages = fit_stages(form, exact, None, self.tol, self.max_iter)
         for effects in self._thin_effects(path, stages):
