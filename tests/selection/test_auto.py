@@ -131,7 +131,8 @@ def test_a_ceiling_needs_proof(paths):
         auto.fit(X, y)
     assert auto.results_.index[0] == "log"
     proven = paths(lambda age: -10 * np.expm1(-age / 2))
-    assert AutoModel(threshold=60, candidates=auto.candidates).fit(*proven).percentile_(0.5) == np.inf
+    with pytest.warns(ModelFitWarning, match="level off"):
+        assert auto.fit(*proven).percentile_(0.5) == np.inf
 
 
 def test_a_free_form_curve_is_not_trusted_far_past_the_readings(paths):
