@@ -22,6 +22,7 @@ from .messages import typed
 
 _COUNTED = {*SECONDS, "cycles", "kilometres", "kilometers", "km", "miles"}
 _MOST_LEVELS = 12
+_NOT_CELSIUS = re.compile(r"kelvin|fahrenheit|(?:temp|deg|°|\bT)[a-z]*[\W_]*[KF]\W*$", re.IGNORECASE)
 _NOT_A_NAME = re.compile(r"(?:There is no )?(unit|time|value|sheet)[= ]'(\d{1,3})'(?: is not a column)?\. ")
 
 
@@ -48,7 +49,7 @@ class Readings:
         )
 
     def doubts(self) -> list[str]:
-        """A warning for each unused column that looks as if the answer depends on it."""
+        """A warning for each column that the answer may depend on, and that is unused or may be misread."""
         doubts, X = [], self.X[self.y.notna()]
         n_units = X["unit"].nunique()
         for name in X.columns[2:].drop([*self.covariates, self.censored], errors="ignore"):
@@ -67,7 +68,12 @@ class Readings:
                     f"units mixed together. If it affects the rate, pass --covariate {typed(name + kind)} and "
                     f"--at {typed(name + '=VALUE')}."
                 )
-        return doubts
+        return doubts + [
+            f"The column {quote(name)} was taken as °C, as arrhenius needs, though its name suggests another scale. "
+            "If so, the life is wrong: convert the column, and the value of --at."
+            for name, kind in self.covariates.items()
+            if kind == "arrhenius" and _NOT_CELSIUS.search(name)
+        ]
 
 
 def read_file(options: Namespace) -> tuple[pd.DataFrame, pd.Series]:

@@ -187,3 +187,10 @@ def test_a_censored_destructive_test(run, wear):
     assert_same(
         run("bonds.csv", *words.split()).record["life"], model.percentile_interval([0.01, 0.05, 0.1, 0.5])
     )
+
+
+@pytest.mark.parametrize(("name", "warned"), [("Temp (K)", 1), ("temp_f", 1), ("Kelvin", 1), ("Rack", 0)])
+def test_a_temperature_that_may_not_be_celsius(quick, wear, name, warned):
+    wear.rename(columns={"Temp C": name}).to_csv("wear.csv", index=False)
+    record = quick("--covariate", f"{name}=arrhenius", "--at", f"{name}=70", "--json").record
+    assert sum("taken as °C" in warning for warning in record["warnings"]) == warned
