@@ -33,6 +33,8 @@ class _Path(ABC):
     """Parameters that are positive, and so are estimated through their logarithm when common to all units."""
     _amplitude: ClassVar[str | None] = None
     """The parameter that g is proportional to."""
+    _ranges: ClassVar[dict[str, tuple[float, float]]] = {"power": (0.01, 100.0)}
+    """The values, in a panel's units, past which a positive parameter no longer changes the shape."""
     _pivots: ClassVar[tuple[str, ...]] = ()
     """Parameters that ``_solve`` can solve for, the best first."""
 
@@ -169,6 +171,7 @@ class _Timed(_Path):
     _positive = ("rate",)
     _amplitude = "span"
     _pivots = ("span", "rate")
+    _ranges: ClassVar = {**_Path._ranges, "span": (1e-30, 1e3), "rate": (3e-3, 1e6)}
 
     @abstractmethod
     def _inverse(self, share: Array, *rest: Any) -> Array:
@@ -348,6 +351,7 @@ class Custom(_Path):
     initial: Mapping[str, float]
 
     _name = "custom"
+    _ranges: ClassVar = {}
 
     def __post_init__(self) -> None:
         if not callable(self.func):

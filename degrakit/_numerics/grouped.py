@@ -36,11 +36,33 @@ class Solution(NamedTuple):
 
 
 def minimise(
-    problem: Problem, common: Array, own: Array, ridge: Array, tol: float, max_iter: int
+    problem: Problem,
+    common: Array,
+    own: Array,
+    ridge: Array,
+    tol: float,
+    max_iter: int,
+    bounds: Array | None = None,
+    tilt: Array | None = None,
 ) -> Solution:
-    """Gauss–Newton steps, until the next would lower the sum by less than the share ``tol``."""
-    search = _together if len(common) else _apart
-    return search(problem, common, own, problem.grams(common, own), ridge, tol, max_iter)
+    """Gauss–Newton steps, until the next would lower the sum by less than the share ``tol``.
+
+    ``bounds`` has shape (2, n_common): the least and greatest value of each common parameter. A ``tilt``
+    adds 2·tilt·common to the sum.
+    """
+    if not len(common):
+        return _apart(problem, common, own, problem.grams(common, own), ridge, tol, max_iter)
+    bounds = np.array([[-np.inf], [np.inf]]) if bounds is None else bounds
+    return _together(
+        problem,
+        np.clip(common, *bounds),
+        own,
+        ridge,
+        tol,
+        max_iter,
+        bounds,
+        0 * common if tilt is None else tilt,
+    )
 
 
 def costs(grams: Array, own: Array, ridge: Array) -> Array:
@@ -83,10 +105,17 @@ def _apart(
 
 
 def _together(
-    problem: Problem, common: Array, own: Array, grams: Array, ridge: Array, tol: float, max_iter: int
+    problem: Problem,
+    common: Array,
+    own: Array,
+    ridge: Array,
+    tol: float,
+    max_iter: int,
+    bounds: Array,
+    tilt: Array,
 ) -> Solution:
     """Move all parameters, eliminating the groups' own from each step, with Levenberg's damping on the rest."""
-    k, identity = len(ridge), np.eye(len(common))
+    k, identity, grams, (low, high) = len(ridge), np.eye(len(common)), problem.grams(common, own), bounds
     cost, damping, length = costs(grams, own, ridge).sum(), 0.0, 1.0
     tol = tol / max(len(own) / 20, 1.0)
     for count in range(max_iter + 1):
@@ -98,33 +127,41 @@ def _together(
         reduced = total - explained
         if not np.isfinite(reduced).all():
             return Solution(common, own, grams, False, count)
-        information, score = (
-            reduced[:-1, :-1] + identity * (1e-14 * total.diagonal()[:-1] + 1e-30),
-            reduced[:-1, -1],
-        )
+        information = reduced[:-1, :-1] + identity * (1e-14 * total.diagonal()[:-1] + 1e-30)
+        score = reduced[:-1, -1] - tilt
         move = np.linalg.solve(information, score)
+        if (held := (common <= low) & (move < 0) | (common >= high) & (move > 0)).any():
+            information, score = np.where(held | held[:, None], identity, information), score * ~held
+            move = np.linalg.solve(information, score)
         if explained[-1, -1] + abs(move @ score) <= tol * cost + _EXACT * len(own) or length < _SHORTEST_STEP:
             return Solution(common, own, grams, True, count)
         if count == max_iter:
             break
-        least = np.sqrt(score @ score) / _LONGEST_STEP
-        if damping or np.abs(move).max() > _LONGEST_STEP:
-            move = np.linalg.solve(information + (damping or least) * identity, score)
+        if damping:
+            move = np.linalg.solve(information + damping * identity, score)
+        # Shorten the whole step to what is allowed, so that it stays in the valley.
+        room = np.minimum(
+            np.where(move < 0, common - low, high - common), _LONGEST_STEP + 0.2 * np.abs(common)
+        )
+        move = move / max((np.abs(move) / np.where(room > 0, room, np.inf)).max() * (1 - 1e-12), 1.0)
+        moved = np.minimum(np.maximum(common + move, low), high)
+        move = moved - common
         step = length * solved[:, :, -1]
         trial = own + np.minimum(_reach(step, own), 1.0)[:, None] * step - solved[:, :, :-1] @ move
-        trial_grams = problem.grams(common + move, trial)
+        trial_grams = problem.grams(moved, trial)
         trial_cost = costs(trial_grams, trial, ridge).sum()
         foreseen = explained[-1, -1] * length * (2 - length) + move @ (2 * score - information @ move)
-        if k and not cost - trial_cost > 0.25 * foreseen:  # the valley bends: go back down to its floor
-            _, trial, trial_grams, *_ = _apart(problem, common + move, trial, trial_grams, ridge, tol, 3)
+        allowed = cost - 2 * tilt @ move
+        if k and not allowed - trial_cost > 0.25 * foreseen:  # the valley bends: go back down to its floor
+            _, trial, trial_grams, *_ = _apart(problem, moved, trial, trial_grams, ridge, tol, 3)
             trial_cost = costs(trial_grams, trial, ridge).sum()
-        if cost - trial_cost > 0.25 * foreseen:
+        if allowed - trial_cost > 0.25 * foreseen:
             damping, length = damping / 5, min(2 * length, 1.0)
         else:
             damping = max(3 * damping, np.sqrt(score @ score / max(move @ move, 1e-300)) / 2)
-            length /= 1 if trial_cost < cost else 3
-        if trial_cost < cost:
-            common, own, grams, cost = common + move, trial, trial_grams, trial_cost
+            length /= 1 if trial_cost < allowed else 3
+        if trial_cost < allowed:
+            common, own, grams, cost = moved, trial, trial_grams, trial_cost
     return Solution(common, own, grams, False, max_iter)
 
 

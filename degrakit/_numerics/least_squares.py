@@ -65,6 +65,12 @@ def times(matrices: Array, vectors: Array) -> Array:
     return np.einsum("njk,nk->nj", matrices, vectors)
 
 
+def inner(left: Array, right: Array) -> Array:
+    """Σ leftᵢ′·rightᵢ over two stacks of matrices."""
+    rows, columns = left.shape[0] * left.shape[1], left.shape[2]
+    return left.reshape(rows, columns).T @ right.reshape(rows, columns)
+
+
 def steady_inverse(information: Array, floor: float = 1e-12) -> Array:
     """The inverse of one semi-definite matrix, which is huge but finite along directions it lacks."""
     sizes = np.sqrt(np.maximum(information.diagonal(), 1e-30))

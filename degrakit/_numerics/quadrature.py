@@ -3,29 +3,20 @@
 from functools import cache
 
 import numpy as np
-from scipy.special import ndtri, roots_hermitenorm
+from scipy.special import roots_hermitenorm
 
 from . import Array
 
-_ORDERS = {1: 32, 2: 16, 3: 9, 4: 6}
-_SOBOL_POINTS = 2048
+_ORDERS = {1: 32, 2: 16, 3: 9, 4: 6, 5: 4}
 
 
 @cache
 def normal_rule(dimensions: int, order: int | None = None) -> tuple[Array, Array]:
     """Nodes, (dimensions, n), and weights, (n,), for a smooth function of independent standard normals.
 
-    This is the Gauss–Hermite product rule of the given ``order``, by default one that falls with the
-    dimension. Past four dimensions the default is a fixed set of Sobol points.
+    This is the Gauss–Hermite product rule of the given ``order``, by default one that falls with the dimension.
     """
-    if order is None and dimensions > max(_ORDERS):
-        from scipy.stats import qmc
-
-        points = ndtri(qmc.Sobol(dimensions, scramble=False).random(_SOBOL_POINTS).T + 0.5 / _SOBOL_POINTS)
-        points = np.hstack([points, -points])
-        points = np.linalg.solve(np.linalg.cholesky(np.cov(points, bias=True)), points)
-        return _frozen(points, np.ones(2 * _SOBOL_POINTS))
-    return _product([roots_hermitenorm(order or _ORDERS.get(dimensions, 1))] * dimensions)
+    return _product([roots_hermitenorm(order or _ORDERS.get(dimensions, 3))] * dimensions)
 
 
 @cache

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from degrakit._numerics.delta import delta_variance
-from degrakit._numerics.roots import invert_cdf
+from degrakit._numerics.roots import invert_cdf, refine_roots
 
 
 @given(st.floats(0.3, 40), st.floats(-15, 15))
@@ -31,3 +31,10 @@ def test_delta_variance_matches_the_analytic_gradient():
     gradient = np.array([vector[1], vector[0], 0.0])
     found = delta_variance(lambda v: np.array([v[0] * v[1]]), vector, covariance)
     assert found == pytest.approx(gradient @ covariance @ gradient, rel=1e-6)
+
+
+def test_bracketed_roots_are_refined_and_inactive_ones_left_alone():
+    cubes, a, b = np.array([1e-6, 2.0, 7.9, 5.0]), np.zeros(4), np.full(4, 2.0)
+    active = np.array([True, True, True, False])
+    found = refine_roots(lambda x: x**3 - cubes, a, -cubes, b, 8 - cubes, active, 1e-15)
+    np.testing.assert_allclose(found, np.where(active, np.cbrt(cubes), 2.0), rtol=1e-9)

@@ -4,20 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from ..._panel import Panel
-from ..._panel.training import Training
+from ...exceptions import DataError
 from ...paths import _BUILT_IN, Custom, _Path
 from ..base import DegradationModel, check_option
 from ..contract import Fit
+from .checks import UNFITTABLE, check_signs
 from .choice import Search
 from .fit import MixedFit
 from .laws import LAWS
-from .two_stage import Stages
+from .population import MAX_EFFECTS
+from .stages import Stages
 
 _PARAMETERS = """\
 path : str or path, default="auto"
@@ -76,6 +77,8 @@ class MixedEffectModel(DegradationModel):
                 f"effects must map at least one parameter to a distribution, as in {{'rate': 'lognormal'}}; "
                 f"got {self.effects!r}."
             )
+        if len(self.effects) > MAX_EFFECTS:
+            raise ValueError(f"effects may name at most {MAX_EFFECTS} parameters; got {len(self.effects)}.")
         paths = [path] if path else [kind() for kind in _BUILT_IN.values()]
         free = [["level", *(name for name in one._names if name not in one._held)] for one in paths]
         if not any(set(self.effects) <= set(names) for names in free):
@@ -88,18 +91,6 @@ class MixedEffectModel(DegradationModel):
         for name, law in self.effects.items():
             check_option(f"effects[{name!r}]", law, LAWS)
 
-    def _doubts(self, training: Training, fit: Fit) -> list[str]:
-        doubts = super()._doubts(training, fit)
-        if self._named_path() or fit.choices["path"] != "saturating" or not isinstance(self.threshold, Real):
-            return doubts
-        level = np.atleast_1d(training.encoding.encode(np.asarray(self.threshold, dtype=float)))
-        if (never := 1 - fit.cdf(np.array([1e30]), level, np.zeros(len(fit.beta)))[0]) > 0.5:
-            doubts.append(
-                f"The readings level off, and along the chosen path='saturating' {never:.0%} of units never reach the "
-                "threshold. Unless the physics sets such a ceiling, name a path that goes on, such as 'power'."
-            )
-        return doubts
-
     def _named_path(self) -> _Path | None:
         """The path, or None for ``"auto"``."""
         if isinstance(self.path, _Path):
@@ -109,7 +100,15 @@ class MixedEffectModel(DegradationModel):
     def _search(self, panel: Panel, warm: Fit | None) -> list[Stages]:
         """The two-stage fit of the chosen form, then of its close rivals: see ``Search.run``."""
         search = Search(panel, self._named_path(), self.effects, self.covariance, self.tol, self.max_iter)
-        return search.run(warm.contenders if isinstance(warm, MixedFit) else ())
+        try:
+            found = search.run(warm.contenders if isinstance(warm, MixedFit) else ())
+        except np.linalg.LinAlgError as error:
+            raise DataError(UNFITTABLE) from error
+        if self.effects is not None:
+            check_signs(found[0])
+        if not np.isfinite(found[0].population.vector).all():
+            raise DataError(UNFITTABLE)
+        return found
 
 
 def _filled(docstring: str, key: str, text: str) -> str:

@@ -2,11 +2,40 @@
 
 import numpy as np
 
+from ...exceptions import DataError
 from .laws import GAUSSIAN, moments
 from .population import Population
-from .two_stage import Stages
+from .stages import Stages
 
 _LEAST_RATIO = 1.25  # two standard deviations closer than this agree, however many units there are
+UNFITTABLE = (
+    "The readings do not determine the parameters of this path. Try a simpler path or fewer effects; "
+    "for a Custom path, try other initial values."
+)
+
+
+def check_signs(stages: Stages) -> None:
+    """Refuse a law of positive numbers for an effect whose fits are not positive."""
+    form, location = stages.form, stages.estimate.location
+    for j in form.random:
+        floor = np.log(1.1e-7) if form.laws[j] == "lognormal" else 0.0
+        if form.curve.names[j] == "span" and form.laws[j] == "lognormal":
+            continue  # a steep exponential has a tiny span
+        if form.laws[j] != "normal" and location[j] <= floor:
+            raise DataError(
+                f"A {form.laws[j]} effect is positive, but the units' values of {form.curve.names[j]!r} are about "
+                "zero or negative. Make it 'normal', or try another path."
+            )
+
+
+def review_shape(population: Population) -> list[str]:
+    """A sentence if the path has been pushed to one of its limiting shapes."""
+    if not (stopped := population.form.at_limits(population.location)):
+        return []
+    return [
+        f"The readings do not bend as the {population.curve.path._name} path does: its "
+        f"{stopped[0]!r} ran to a limit, and is not identified. Try another path, or 'auto'."
+    ]
 
 
 def review_spread(stages: Stages, population: Population) -> list[str]:

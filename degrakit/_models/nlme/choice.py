@@ -12,9 +12,10 @@ from ..._numerics.least_squares import grams, steady_inverse
 from ..._panel import Panel
 from ...exceptions import DataError
 from ...paths import Custom, Exponential, Linear, Logarithmic, Paris, Power, Saturating, _Path
-from .population import Form
+from .population import MAX_EFFECTS, Form
+from .stages import LEAST_NOISE, Stages
 from .start import Estimate, spaced_units
-from .two_stage import LEAST_NOISE, Stages, fit_stages, spare_readings
+from .two_stage import fit_stages, spare_readings
 
 _ENOUGH = 500  # units on which the choice is made
 _CONTENDS = 8.0  # a path this close to the best is tried again in a resample
@@ -63,46 +64,34 @@ class Search:
         ``earlier`` holds their estimates on the data that the panel resamples. Where the readings are too
         few for any unit to have its own fit, the forms have no effects: one curve serves all units.
         """
-        if self.panel.n_units > (10 if self.path else 2) * _ENOUGH and (
-            self.path is None or self.effects is None
-        ):
-            few = replace(
-                self, panel=replace(spaced_units(self.panel, _ENOUGH), source=None), tol=max(self.tol, 1e-6)
-            )
+        if self.panel.n_units > (10 if self.path else 2) * _ENOUGH and not (self.path and self.effects):
+            few = replace(self, panel=replace(spaced_units(self.panel, _ENOUGH), source=None))
             best, *others = few.run([replace(one, own=None) for one in earlier])
             return [self._fit(best.form, replace(best.estimate, own=None)), *others]
-        found = [
-            self._refine(self._fit(one.form, self._carried(one))) for one in earlier if self._fits(one.form)
-        ]
+        starts = [self._carried(one) for one in earlier if self._fits(one.form)]
+        found = [self._refine(self._fit(one.form, one)) for one in starts]
         if not found:
-            paths = [self.path] if self.path else candidate_paths(self.panel, self.effects)
-            found = self._try(paths[:1]) or self._try(paths[1:])
-        if (
-            self.path is None
-            and len(found) == 1
-            and (not earlier or isinstance(found[0].form.curve.path, Linear))
-        ):
-            found += self._try(self._rivals(found[0]))
+            found = self._try(self.path or candidate_paths(self.panel, self.effects)[0])
+        if len(found) == 1 and not self.path and (not starts or isinstance(found[0].form.curve.path, Linear)):
+            found += [one for path in self._rivals(found[0]) for one in self._try_rival(path)]
         if not found:
             raise DataError(
                 "There are too few readings, or too few different times, for this path. "
                 "Add readings, give start= if it is known, or use path='linear'."
             )
+        found = [one for one in found if one.form.random] or found
         if len(found) == 1:
             return found
         scores = _criteria(found)
-        return [
-            found[place]
-            for place in np.argsort(scores, kind="stable")
-            if scores[place] <= scores.min() + _CONTENDS
-        ]
+        ranks = np.argsort(scores, kind="stable")
+        return [found[place] for place in ranks if scores[place] <= scores.min() + _CONTENDS]
 
     def _carried(self, earlier: Estimate) -> Estimate:
+        """An earlier estimate, with the fits of the units that the panel copies."""
         source, own = self.panel.source, earlier.own
-        copied = source is not None and own is not None and source.max() < len(own)
-        return Estimate(
-            earlier.form, earlier.location, earlier.beta, own[source] if copied else None, earlier.ridge
-        )  # type: ignore[index]
+        if source is None or own is None or source.max() >= len(own):
+            return replace(earlier, own=None)
+        return Estimate(earlier.form, earlier.location, earlier.beta, own[source], earlier.ridge)
 
     def _rivals(self, first: Stages) -> list[_Path]:
         """The other paths; for a straight line, those that bend the way its residuals do."""
@@ -122,25 +111,29 @@ class Search:
         ruled_out = (Logarithmic, Saturating) if bend > 0 else (Exponential,)
         return [path for path in others if not isinstance(path, ruled_out)]
 
-    def _try(self, paths: Sequence[_Path]) -> list[Stages]:
-        found = []
-        for path in paths:
-            wanted = dict(self.effects or default_effects(path))
-            options = [wanted, {}]
-            if self.effects is None:
-                level = {} if self.panel.known_start else {"level": "normal"}
-                options = [level | wanted, wanted, dict(list(wanted.items())[:1]), {}]
-            forms = (Form.build(path, effects, self.structure, self.panel) for effects in options)
-            if (form := next(filter(self._fits, forms), None)) is not None and self._enough_times(form):
-                found.append(self._refine(self._fit(form, None)))
-        return found
+    def _try(self, path: _Path) -> list[Stages]:
+        """The best form of one path, if the readings are enough for any."""
+        wanted = dict(self.effects or default_effects(path))
+        options = [wanted, {}]
+        if self.effects is None:
+            level = {} if self.panel.known_start else {"level": "normal"}
+            options = [level | wanted, wanted, dict(list(wanted.items())[:1]), {}]
+        forms = (Form.build(path, effects, self.structure, self.panel) for effects in options)
+        form = next(filter(self._fits, forms), None)
+        return [self._refine(self._fit(form, None))] if form and self._enough_times(form) else []
+
+    def _try_rival(self, path: _Path) -> list[Stages]:
+        try:
+            return self._try(path)
+        except np.linalg.LinAlgError:  # a shape that the readings say nothing of
+            return []
 
     def _fits(self, form: Form) -> bool:
         """Whether the readings and units are enough for the form; one that we choose needs more."""
         spare, k = spare_readings(form, self.panel), len(form.random)
         if self.effects is not None:
             return spare >= 1
-        return spare >= min(k + 1, 3) and k <= max(2, self.panel.n_units // 3)
+        return spare >= min(k + 1, 3) and k <= min(max(2, self.panel.n_units // 3), MAX_EFFECTS)
 
     def _enough_times(self, form: Form) -> bool:
         """Whether there are as many different times, or times and stresses, as the curve has parameters."""
@@ -156,6 +149,8 @@ class Search:
         """Add, drop or change one effect at a time while that lowers the criterion."""
         tried = [stages.form.effects]
         while self.effects is None and stages.form.random:
+            if stages.form.common and stages.form.working.at_limits(stages.estimate.location):
+                break  # the path has turned into another, and more effects would only wander
             for effects in self._neighbours(stages):
                 form = Form.build(stages.form.curve.path, effects, self.structure, self.panel)
                 if effects not in tried and self._fits(form):
@@ -191,6 +186,12 @@ def _likely_laws(stages: Stages, name: str) -> list[str]:
     """The laws worth trying for a rate or span, by the look of the units' fits."""
     form, row = stages.form, list(stages.form.effects).index(name)
     fits, centre = stages.own[:, row], stages.estimate.location[form.random[row]]
+    if (
+        stages.estimate.ridge is not None
+        and form.effects[name] == "lognormal"
+        and len(form.effects.keys() - {"level"}) > 1
+    ):
+        return []  # the units' own values of it are not known well enough to show a law
     if form.effects[name] == "lognormal":
         drawn_in = (
             stages.estimate.ridge is not None and not len(stages.beta) and fits @ fits > 0.25 * len(fits)

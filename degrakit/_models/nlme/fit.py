@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._numerics import Array
 from ..._panel import Panel, Scale
+from ...exceptions import DataError
 from ..contract import Fit, Forecast, Parameter
 from .life import life_cdf, life_slopes, mean_curve
 from .population import Population
@@ -74,6 +75,11 @@ class MixedFit(Fit):
         )
 
     def forecast(self, panel: Panel, stress: Array) -> Forecast:
+        if panel.destructive:
+            raise DataError(
+                "The model was fitted to one reading a unit, which cannot tell a unit's own level from the noise of a "
+                "reading, so it has no remaining life for a unit. Use lifetime(), or fit units read several times."
+            )
         units = self.posterior(panel)
         speed = np.exp(stress @ self.beta)
         return PathForecast(self.population, units.mode, units.precision, units.clock[panel.last], speed)

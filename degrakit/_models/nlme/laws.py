@@ -19,6 +19,7 @@ import numpy as np
 from scipy import special
 
 from ..._numerics import Array
+from ..._numerics.quadrature import normal_rule
 
 LAWS = ("normal", "lognormal", "exponential", "gamma", "weibull")
 GAUSSIAN = ("normal", "lognormal")
@@ -89,6 +90,16 @@ def moments(law: str, location: float, sd: float) -> tuple[float, float]:
         log_ratio = special.gammaln(1 + 2 * sd) - 2 * log_mean if sd > 1e-4 else (np.pi * sd) ** 2 / 6
     mean = np.exp(min(location + log_mean, 300))
     return mean, mean * np.sqrt(np.expm1(min(log_ratio, 300)))
+
+
+def hermite_series(law: str, sd: float, terms: int) -> Array:
+    """The correlations of the effect with the first Hermite polynomials of its standardised deviation."""
+    nodes, weights = normal_rule(1)
+    degrees = np.arange(1, terms + 1)
+    polynomials = (
+        special.eval_hermitenorm(degrees[:, None], nodes) / np.sqrt(special.factorial(degrees))[:, None]
+    )
+    return polynomials @ (weights * effect(law, 0.0, sd, sd * nodes[0])) / moments(law, 0.0, sd)[1]
 
 
 def match_moments(law: str, mean: float, spread: float) -> tuple[float, float]:

@@ -13,12 +13,12 @@ from ...exceptions import DataError
 from ..base import check_option
 from ..contract import Fit
 from .base import MixedEffectModel
-from .checks import review_scatter, review_spread
+from .checks import UNFITTABLE, review_scatter, review_shape, review_spread
 from .fit import MixedFit
 from .mean_curve import Result, fit_mean_curve
 from .population import Form, Population
+from .stages import Stages
 from .start import Estimate
-from .two_stage import Stages
 
 _LEVEL = {"level": "normal"}
 
@@ -96,10 +96,10 @@ class NLMELeastSquares(MixedEffectModel):
                 stages.population, stages.beta, stages.covariance(), stages.converged, stages.n_iter, ()
             )
         if not np.isfinite(result.covariance).all():
-            raise DataError(
-                f"The {stages.form.curve.path._name} path cannot be fitted to these readings. Try another path, "
-                "other initial values for a Custom one, or fewer effects."
-            )
+            raise DataError(UNFITTABLE)
+        concerns = [*result.concerns]
+        if warm is None:
+            concerns += review_shape(result.population) + review_spread(stages, result.population)
         return LeastSquaresFit(
             population=result.population,
             beta=result.beta,
@@ -107,7 +107,7 @@ class NLMELeastSquares(MixedEffectModel):
             contenders=contenders,
             method=method,
             vector_covariance=result.covariance,
-            concerns=() if warm else (*result.concerns, *review_spread(stages, result.population)),
+            concerns=tuple(concerns),
             converged=result.converged,
             n_iter=result.n_iter,
         )
@@ -133,7 +133,7 @@ class NLMELeastSquares(MixedEffectModel):
             contenders=contenders,
             method="ols",
             vector_covariance=np.pad(pooled.covariance()[order][:, order], (0, 1)),
-            concerns=tuple(review_scatter(pooled)),
+            concerns=(*review_shape(pooled.population), *review_scatter(pooled)),
             converged=pooled.converged,
             n_iter=pooled.n_iter,
         )

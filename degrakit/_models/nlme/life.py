@@ -34,7 +34,9 @@ _PIVOT_SHARE = (
 
 def life_cdf(population: Population, t: Array, level: Array) -> Array:
     """The chance that a path has reached ``level`` by the accelerated time ``t``."""
-    if not len(t) or not population.form.random:
+    if not len(t):
+        return np.empty(0)
+    if not population.form.random:
         return (population.curve.value(t, population.at(())) >= level) * 1.0
     lines = _fine_lines(population, float(level[len(level) // 2]))
     if len(t) < 32:

@@ -18,7 +18,7 @@ from ..._panel import Panel
 from ...paths import Custom, Paris
 from .life import Lines, blocks_of, mean_curve, steepest
 from .population import Population
-from .two_stage import Stages
+from .stages import Stages
 
 Whiten = Callable[[Array], Array]
 """Multiplies columns with a row for each reading by the inverse root of the readings' covariance."""
@@ -159,8 +159,9 @@ def fit_mean_curve(stages: Stages, weighted: bool, tol: float, max_iter: int) ->
     theta = np.concatenate([stages.population.vector, stages.beta])
     spreads = len(form.laws) + np.arange(len(form.basis))
     variances = spreads[np.einsum("skk->s", form.basis) > 0]
-    floor = np.full(len(theta), -np.inf)
-    floor[variances] = 0.0
+    bounds = np.repeat([[-np.inf], [np.inf]], len(theta), axis=1)
+    bounds[:, : len(form.laws)], bounds[0, variances] = form.bounds, 0.0
+    theta = np.clip(theta, *bounds)
     free, concerns = np.ones(len(theta), dtype=bool), []
     if not _identified(problem, theta, spreads, variances):
         free[spreads] = False
@@ -174,12 +175,14 @@ def fit_mean_curve(stages: Stages, weighted: bool, tol: float, max_iter: int) ->
         def residuals(moved: Array) -> Array:
             trial = theta.copy()
             trial[free] = moved
-            return np.nan_to_num(whiten(problem.residuals(trial)[:, None])[:, 0], nan=1e9)
+            return np.nan_to_num(
+                whiten(problem.residuals(trial)[:, None])[:, 0], nan=1e9, posinf=1e9, neginf=-1e9
+            )
 
         found = least_squares(
             residuals,
             theta[free],
-            bounds=(floor[free], np.inf),
+            bounds=tuple(bounds[:, free]),
             ftol=max(tol * 1e-3, 1e-15),
             xtol=1e-10,
             gtol=1e-12,

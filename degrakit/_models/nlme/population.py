@@ -17,7 +17,10 @@ from ..._panel import Panel
 from ...paths import _Path
 from ..contract import Parameter
 from .curve import Curve, Params
-from .laws import GAUSSIAN, effect, effect_slope, match_moments, moments
+from .laws import GAUSSIAN, effect, effect_slope, hermite_series, match_moments, moments
+
+_TERMS = 4
+MAX_EFFECTS = 8  # the rules that integrate over them grow as a power of this
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,19 @@ class Form:
     def logged(self) -> list[int]:
         """The places of the parameters whose location is a logarithm."""
         return [j for j, law in enumerate(self.laws) if law != "normal"]
+
+    @cached_property
+    def bounds(self) -> Array:
+        """(2, n_names) Limits on the locations, where a curve has become one of its limiting shapes."""
+        ranges = {"level": (1e-7, np.inf), **self.curve.path._ranges}
+        limits = [ranges.get(name, (1e-9, 1e9)) for name in self.curve.names]
+        logged = np.array([law != "normal" for law in self.laws], dtype=bool)
+        return np.where(logged, np.log(limits).reshape(-1, 2).T, [[-np.inf], [np.inf]])
+
+    def at_limits(self, location: Array) -> list[str]:
+        """The parameters whose location has run to one of its ``bounds``."""
+        stopped = (location <= self.bounds[0] + 1e-6) | (location >= self.bounds[1] - 1e-6)
+        return [self.curve.names[j] for j in np.flatnonzero(stopped)]
 
     @cached_property
     def pivot(self) -> str | None:
@@ -160,20 +176,24 @@ class Population:
         if form is self.form:
             return self
         location, sd = self.location.copy(), self.sd.copy()
-        stretch = np.zeros(len(sd))  # from a covariance of the effects to one of the deviations
-        nodes, weights = normal_rule(1)
+        series = np.eye(1, _TERMS).repeat(len(sd), axis=0)
         for row, j in enumerate(form.random):
             if (law := form.laws[j]) not in GAUSSIAN:
                 location[j], sd[row] = match_moments(law, max(location[j], 1e-9), sd[row])
-                values = effect(law, location[j], sd[row], sd[row] * nodes[0])
-                straightness = (
-                    weights @ (values * nodes[0]) / max(moments(law, location[j], sd[row])[1], 1e-300)
+                series[row] = (
+                    hermite_series(law, sd[row], _TERMS) if len(sd) > 1 and sd[row] > 1e-3 else series[row]
                 )
-                stretch[row] = sd[row] / (self.sd[row] * straightness) if self.sd[row] > 1e-12 else 0.0
-            else:
-                stretch[row] = 1.0
-        covariance = self.covariance * np.outer(stretch, stretch)
-        np.fill_diagonal(covariance, sd**2)
+        # Two effects whose deviations have the correlation r have Σ aₙ·bₙ·rⁿ; solve that for r.
+        wanted = self.covariance / np.maximum(np.outer(self.sd, self.sd), 1e-300)
+        products, joined = series[:, None] * series, wanted
+        for _ in range(12 if len(sd) > 1 else 0):
+            joined = np.clip(
+                joined + wanted - np.sum(products * joined[..., None] ** np.arange(1, _TERMS + 1), axis=2),
+                -1,
+                1,
+            )
+        np.fill_diagonal(joined, 1.0)
+        covariance = joined * np.outer(sd, sd)
         root = lower_root(form.assemble(form.spreads(covariance)))
         return Population(form, location, form.assemble(form.spreads(root @ root.T)))
 
