@@ -17,29 +17,26 @@ from benchmarks.designs import DESIGNS
 from benchmarks.measure import markdown
 from degrakit import Bootstrap
 from degrakit._inference.limits import Resampled
-from degrakit._inference.resampling import Replicate
 from degrakit._models.intervals import Tails
 from degrakit.exceptions import DataError
 
 RELIABILITY = 0.8
 CASE = ["model", "units", "leave"]
-METHODS = ["auto", "percentile", "basic", "bca", "large-sample", "wald"]
+METHODS = ["auto", "studentized", "percentile", "basic", "bca", "large-sample", "wald"]
 
 
 class EveryMethod(Bootstrap):
     """Gives the two-sided 95% limits and the one-sided lower one of every method, from one pass."""
 
     def _interval(self, quantity, tails, method):
-        state, replicates = self._state(), self._replicates
-        original = Replicate(state.fit, state.covariance)
         resampled, ends = (
-            Resampled(quantity, original, replicates, METHODS),
+            Resampled(quantity, self._state(), self._replicates, METHODS),
             [(0.025, -1), (0.025, 1), (0.05, -1)],
         )
         with np.errstate(all="ignore"):
             limits = {
                 name: [quantity.report(resampled.limit(name, *end))[0] for end in ends]
-                for name in METHODS[:4]
+                for name in METHODS[:5]
             }
         for name, option in (("large-sample", "auto"), ("wald", "wald")):
             both, one = (
@@ -52,7 +49,7 @@ class EveryMethod(Bootstrap):
 
 def run_sample(case, sample, n_resamples, resample):
     name, units, leave = case
-    rng = np.random.default_rng([sample, units, leave])
+    rng = np.random.default_rng([units, leave, sample])
     X, y, life = DESIGNS[name].make(units, leave_on_failure=leave, random_state=rng)
     b10, t = life.ppf([0.1, 1 - RELIABILITY])
     with warnings.catch_warnings():

@@ -31,7 +31,7 @@ class Bootstrap(MetaEstimatorMixin, Wrapper):
     After ``fit`` it has the methods of a model. Estimates are those of the fit to the original data; the
     interval methods use the replicates, add a ``bias`` column, and take any t, p, threshold or use condition
     with no refit. Their ``method`` is "auto", "studentized", "bca", "basic" or "percentile". "auto" is the
-    studentized interval, widened to the percentile one for a parameter on its boundary.
+    studentized interval, with a lower limit of life that is never above the model's large-sample one.
 
     Parameters
     ----------
@@ -136,8 +136,7 @@ class Bootstrap(MetaEstimatorMixin, Wrapper):
                     f"Limits at this confidence are too narrow with fewer than {needed} replicates: raise n_resamples."
                 ]
             )
-        original = Replicate(state.fit, state.covariance)
-        return Resampled(quantity, original, replicates, [method]).table(tails, method)
+        return Resampled(quantity, state, replicates, [method]).table(tails, method)
 
 
 def _succeeded(results: list[Replicate | str]) -> tuple[Replicate, ...]:

@@ -8,8 +8,9 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from .._models.band import Band
-from .._models.intervals import Tails, interval_table
-from .._models.quantities import Quantity, Reliabilities
+from .._models.fitted import Fitted
+from .._models.intervals import Tails, interval_table, large_sample_limit
+from .._models.quantities import Percentiles, Quantity, Reliabilities
 from .._numerics import Array
 from .resampling import Replicate, Replicates
 
@@ -28,11 +29,15 @@ class Draws:
     jackknife: Array
     near_boundary: bool
 
+    @property
+    def finite(self) -> bool:
+        """Pivots mean nothing where a result is often infinite, as a life is that some units never reach."""
+        return bool(np.isfinite(self.value) and np.isinf(self.values).mean() <= 0.01)
+
     def limit(self, method: str, q: float) -> float:
         """The limit that the truth lies below with probability ``q``."""
         plain = _quantile(self.values, q)
-        # Pivots mean nothing where a result is often infinite, as a life is that some units never reach.
-        if method == "percentile" or not np.isfinite(self.value) or np.isinf(self.values).mean() > 0.01:
+        if method == "percentile" or not self.finite:
             return plain
         if method == "basic":
             return 2 * self.value - _quantile(self.values, 1 - q)
@@ -78,26 +83,25 @@ class Resampled:
 
     @np.errstate(all="ignore")
     def __init__(
-        self, quantity: Quantity, original: Replicate, replicates: Replicates, methods: Collection[str]
+        self, quantity: Quantity, state: Fitted, replicates: Replicates, methods: Collection[str]
     ) -> None:
-        self.quantity, self.fit = quantity, original.fit
+        self.quantity, self.state = quantity, state
         self.band: tuple[Band, Resampled] | None = None
         errors = any(method in _STUDENTIZED for method in methods)
         if errors and isinstance(quantity, Reliabilities):
-            assert original.covariance is not None
-            band = Band.of(quantity, original.fit, original.covariance)
-            self.band = band, Resampled(band.knots.percentiles, original, replicates, ["studentized"])
+            band = Band.of(quantity, state.fit, state.covariance)
+            self.band = band, Resampled(band.knots.percentiles, state, replicates, ["studentized"])
             errors = False
 
         def measure(one: Replicate) -> tuple[Array, Array]:
             return quantity.measure(one.fit, one.covariance if errors else None)
 
-        value, error = measure(original)
+        value, error = measure(Replicate(state.fit, state.covariance))
         measured = np.array([measure(one) for one in replicates.resampled])
         jackknife = replicates.jackknife if "bca" in methods else ()
         left_out = np.reshape([measure(one)[0] for one in jackknife], (len(jackknife), len(value)))
         near = np.broadcast_to(quantity.near_boundary, len(value))
-        self.value, self.values = value, measured[:, 0]
+        self.value, self.error, self.values = value, error, measured[:, 0]
         self.draws = [
             Draws(
                 value[j], error[j], measured[present, 0, j], measured[present, 1, j], left_out[:, j], near[j]
@@ -112,16 +116,31 @@ class Resampled:
         found = np.array(
             [one.limit(method, q) if tail and len(one.values) else side * np.inf for one in self.draws]
         )
+        if method == "auto" and isinstance(self.quantity, Percentiles) and 0 < tail < 0.5:
+            return self._guarded(self.quantity, found, tail, side)
         if self.band is None or method not in _STUDENTIZED or not tail:
             return found
         band, lives = self.band
         return band.limit(lives.limit(method, tail, side), found, side)
 
+    def _guarded(self, lives: Percentiles, found: Array, tail: float, side: int) -> Array:
+        """Limits no nearer than the large-sample ones, on the side to which more spread would move a life.
+
+        A fit that has too little spread between units begets replicates that cannot have much less, so they
+        understate the error just when it is largest.
+        """
+        fit, panel = self.state.fit, self.state.panel
+        other = large_sample_limit(
+            lives, fit, self.value, self.error, max(fit.sample_size(panel), 2), tail, side
+        )
+        guarded = np.array([one.finite for one in self.draws], dtype=bool) & ((side < 0) | (lives.p >= 0.5))
+        return np.where(guarded, side * np.fmax(side * found, side * other), found)
+
     @np.errstate(all="ignore")
     def table(self, tails: Tails, method: str) -> pd.DataFrame:
         """The interval table, with the bias and standard error of the replicates in the user's units."""
         quantity, absent = self.quantity, np.isnan(self.values)
-        estimate, results = quantity.estimate(self.fit, self.value), quantity.report(self.values)
+        estimate, results = quantity.estimate(self.state.fit, self.value), quantity.report(self.values)
         gaps = np.where((results == estimate) | absent, 0.0, results - estimate)
         counts = np.sum(~absent, axis=0)
         bias = gaps.sum(axis=0) / np.maximum(counts, 1)

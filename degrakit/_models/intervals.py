@@ -61,10 +61,12 @@ def large_sample_interval(
             elif method == "wald":
                 ends.append(estimate - side * ndtri(tail) * std_error)
             else:
-                limit = _limit(quantity, fit, work, error, n, tail, side)
+                limit = large_sample_limit(quantity, fit, work, error, n, tail, side)
                 if band is not None:
                     knots = band.knots
-                    at_knots = _limit(knots.percentiles, fit, knots.log_life, knots.error, n, tail, side)
+                    at_knots = large_sample_limit(
+                        knots.percentiles, fit, knots.log_life, knots.error, n, tail, side
+                    )
                     limit = band.limit(at_knots, limit, side)
                 limit = quantity.report(limit)
                 ends.append(limit if tail > 0.5 else side * np.maximum(side * limit, side * estimate))
@@ -82,7 +84,9 @@ def large_sample_interval(
     return interval_table(quantity.index, estimate, std_error, lower, upper)
 
 
-def _limit(quantity: Quantity, fit: Fit, work: Array, error: Array, n: int, tail: float, side: int) -> Array:
+def large_sample_limit(
+    quantity: Quantity, fit: Fit, work: Array, error: Array, n: int, tail: float, side: int
+) -> Array:
     """One limit on the working scale.
 
     For a life, the allowance for few units is that of a normal sample of n, whose percentiles have
@@ -108,6 +112,6 @@ def _from_cdf(percentiles: Percentiles, fit: Fit, covariance: Array, n: int, tai
 
     def cdf(t: Array) -> Array:
         quantity = Reliabilities(t, percentiles.condition, 1.0)
-        return ndtr(-_limit(quantity, fit, *quantity.measure(fit, covariance), n, tail, side))
+        return ndtr(-large_sample_limit(quantity, fit, *quantity.measure(fit, covariance), n, tail, side))
 
     return percentiles.time_scale * invert_cdf(cdf, percentiles.p, 1.0, tol=1e-4)

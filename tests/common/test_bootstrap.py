@@ -42,7 +42,12 @@ def test_studentized_limits_are_the_exact_ones_for_lognormal_lives():
     X = pd.DataFrame({"unit": np.repeat(np.arange(15), 6), "time": np.tile(np.arange(1.0, 7), 15)})
     y = X["time"] / np.exp(log_life)[X["unit"]] + rng.normal(0, 1e-4, len(X))
     model = NLMELeastSquares(threshold=1, start=0, path="linear", effects={"rate": "lognormal"})
-    found = Bootstrap(model, random_state=0).fit(X, y).percentile_interval(0.1, confidence=0.9).iloc[0]
+    found = (
+        Bootstrap(model, random_state=0)
+        .fit(X, y)
+        .percentile_interval(0.1, confidence=0.9, method="studentized")
+        .iloc[0]
+    )
     # The share of the exact pivot's law beyond each limit; its Monte Carlo error is 0.007.
     pivots = (log_life.mean() - np.log(found[["lower", "upper"]])) / log_life.std(ddof=1) * np.sqrt(15)
     levels = stats.nct(14, -stats.norm.ppf(0.1) * np.sqrt(15)).cdf(pivots)
@@ -175,3 +180,16 @@ def test_a_pipeline_gives_the_same_limits(wear):
 def test_one_reading_after_the_start_is_no_sign_that_units_leave_on_failure():
     X, y, _ = make_gamma(50, times=np.random.default_rng(0).uniform(0.3, 1, (50, 1)), random_state=0)
     assert GammaRE(threshold=1.5, time_scale="linear").fit(X, y)._state().panel.exit_level is None
+
+
+def test_a_fit_with_no_spread_gets_no_bolder_a_lower_limit_than_the_large_sample_one():
+    """Every unit gets the same steps in another order, so the spread between units is estimated as 0."""
+    rng = np.random.default_rng(0)
+    steps = rng.permuted(np.tile(rng.gamma(1, 1, 10), (15, 1)), axis=1)
+    X = pd.DataFrame({"unit": np.repeat(np.arange(15), 10), "time": np.tile(np.arange(1, 11), 15)})
+    model = GammaRE(threshold=15, start=0, time_scale="linear")
+    boot = Bootstrap(model, n_resamples=99, random_state=0).fit(X, steps.cumsum(axis=1).ravel())
+    auto, plain = (boot.percentile_interval(0.1, method=method).iloc[0] for method in ("auto", "studentized"))
+    assert auto["lower"] == pytest.approx(boot.estimator_.percentile_interval(0.1).iloc[0]["lower"])
+    assert auto["lower"] < plain["lower"]
+    assert auto["upper"] == plain["upper"]
