@@ -168,7 +168,7 @@ class _Timed(_Path):
     span: float | None = None
     rate: float | None = None
 
-    _positive = ("rate",)
+    _positive: ClassVar[tuple[str, ...]] = ("rate",)
     _amplitude = "span"
     _pivots = ("span", "rate")
     _ranges: ClassVar = {**_Path._ranges, "span": (1e-30, 1e3), "rate": (3e-3, 1e6)}

@@ -160,6 +160,18 @@ def test_units_too_short_to_fit_alone_still_count():
     assert_recovered(model, {"level_mean": 5, "level_sd": 1, "rate_mean": 2, "rate_sd": 0.4, "noise_sd": 0.5})
 
 
+def test_precise_single_readings_of_two_effects_give_a_rough_fit_and_a_warning():
+    rng = np.random.default_rng(0)
+    paths = rng.normal(2, 0.3, (800, 1)) + rng.lognormal(0, 0.5, (800, 1)) * (T / 5) ** 1.3
+    X, y = noisy(paths, 0.003, rng)
+    kept = (X["unit"] % 4 == 0) | (X["time"] == X["unit"] // 4 % 10 + 1)
+    model = NLMELeastSquares(path="power", effects={"level": "normal", "rate": "lognormal"})
+    with pytest.warns(ModelFitWarning, match=r"75% of units have fewer readings.*NLMEMaximumLikelihood"):
+        model.fit(X[kept], y[kept])
+    rate = stats.lognorm(0.5, scale=5**-1.3)
+    np.testing.assert_allclose(model.params_.iloc[:4], [2, 0.3, rate.mean(), rate.std()], rtol=0.25)
+
+
 @pytest.mark.parametrize("plan", ["constant", "step"])
 @pytest.mark.parametrize("method", ["two_stage", "wls"])
 @pytest.mark.filterwarnings("ignore:The spread of")
@@ -232,6 +244,13 @@ def test_a_spread_that_the_readings_do_not_show_is_doubted():
     noise -= 0.9 * np.outer(noise @ T / (T @ T), T)
     with pytest.warns(ModelFitWarning, match="spread of 'rate' is not identified"):
         NLMELeastSquares(start=0, path="linear").fit(*as_table(T, T + noise))
+
+
+def test_a_unit_that_alone_widens_the_spread_is_named(reference):
+    model = NLMELeastSquares(threshold=0.02, start=0, path="power")
+    with pytest.warns(ModelFitWarning, match="Unit 'x41' lies far from the others in 'power'"):
+        with_it = model.fit(*reference("metal_film_resistor")).percentile_(0.1)
+    assert model.fit(*reference("metal_film_resistor", "unit != 'x41'")).percentile_(0.1) > 1.3 * with_it
 
 
 def test_a_path_that_bends_the_wrong_way_is_doubted_and_still_gives_limits():

@@ -1,6 +1,7 @@
 """Checks of a fitted spread against the units' own fits."""
 
 import numpy as np
+from scipy.special import stdtrit
 
 from ...exceptions import DataError
 from .laws import GAUSSIAN, moments
@@ -8,6 +9,7 @@ from .population import Population
 from .stages import Stages
 
 _LEAST_RATIO = 1.25  # two standard deviations closer than this agree, however many units there are
+_FALSE_ALARM = 2e-4
 UNFITTABLE = (
     "The readings do not determine the parameters of this path. Try a simpler path or fewer effects; "
     "for a Custom path, try other initial values."
@@ -63,6 +65,39 @@ def review_spread(stages: Stages, population: Population) -> list[str]:
                 "explain. Add readings, or leave it out of effects."
             )
     return concerns
+
+
+def review_outliers(stages: Stages) -> list[str]:
+    """A sentence if one unit, far from the others, accounts for much of a normal or lognormal spread."""
+    n, k = stages.own.shape
+    for row, (name, law) in enumerate(stages.form.effects.items() if n > 4 else ()):
+        squares = stages.own[:, row] ** 2 * n / (n - 1)
+        worst = int(np.argmax(squares))
+        others = (stages.scatter[row, row] / stages.bessel - squares[worst]) / (n - 2)
+        error = stages.noise * stages.inverse[worst, row, row] * stages.kept[worst, row, row]
+        extreme = squares[worst] > stdtrit(n - 2, _FALSE_ALARM / (2 * n * k)) ** 2 * (others + error)
+        if law in GAUSSIAN and extreme and squares[worst] > (_LEAST_RATIO**2 - 1) * (n - 2) * others:
+            return [
+                f"Unit {stages.panel.name_units(np.array([worst]))} lies far from the others in {name!r}, and alone "
+                "widens the fitted spread, which sets the early percentiles. Check its readings, and compare a fit "
+                "without it."
+            ]
+    return []
+
+
+def review_sparseness(stages: Stages) -> list[str]:
+    """A sentence if most units are too short to fit, and the path is not linear in the effects."""
+    form = stages.form
+    short = np.mean(stages.counts < len(form.random))
+    linear = all(
+        law == "normal" and name in form.curve.proportional for name, law in form.working.effects.items()
+    )
+    if linear or short <= 0.5:
+        return []
+    return [
+        f"{short:.0%} of units have fewer readings than effects, which biases least squares. "
+        "Use NLMEMaximumLikelihood."
+    ]
 
 
 def review_scatter(pooled: Stages) -> list[str]:

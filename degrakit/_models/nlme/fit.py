@@ -127,6 +127,6 @@ def _typical_life(estimate: Estimate, level: Array, stress: Array) -> float:
     """When the central path of a built-in curve reaches ``level``."""
     k = len(estimate.form.random)
     centre = Population(estimate.form.working, estimate.location, np.zeros((k, k)))
-    return float(
-        np.ravel(centre.curve.time_to(level, centre.at(np.zeros(k))))[0] / np.exp(stress @ estimate.beta)
-    )  # type: ignore[arg-type]
+    time = centre.curve.time_to(level, centre.at(np.zeros(k)))
+    assert time is not None
+    return float(time[0] / np.exp(stress @ estimate.beta))

@@ -13,7 +13,14 @@ from ...exceptions import DataError
 from ..base import check_option
 from ..contract import Fit
 from .base import MixedEffectModel
-from .checks import UNFITTABLE, review_scatter, review_shape, review_spread
+from .checks import (
+    UNFITTABLE,
+    review_outliers,
+    review_scatter,
+    review_shape,
+    review_sparseness,
+    review_spread,
+)
 from .fit import MixedFit
 from .mean_curve import Result, fit_mean_curve
 from .population import Form, Population
@@ -100,6 +107,7 @@ class NLMELeastSquares(MixedEffectModel):
         concerns = [*result.concerns]
         if warm is None:
             concerns += review_shape(result.population) + review_spread(stages, result.population)
+            concerns += review_outliers(stages) + review_sparseness(stages) if method == "two_stage" else []
         return LeastSquaresFit(
             population=result.population,
             beta=result.beta,

@@ -62,7 +62,7 @@ def life_slopes(population: Population, t: Array, level: Array) -> Array | None:
     by_location = np.array(
         [slope * (params[j] if j in form.logged else 1.0) for j, slope in enumerate(slopes)]
     )
-    by_w = by_location[list(form.random)]
+    by_w = by_location.take(form.random, axis=0)
     # A change dΣ moves the deviations by ½·dΣ·Σ⁻¹·w.
     turns = by_w[:, None] * np.linalg.solve(population.covariance, w) / 2
     moves = np.vstack([by_location, form.flat_basis @ turns.reshape(k * k, len(row)), pace])
@@ -102,7 +102,7 @@ def steepest(population: Population, level: float) -> Array:
     time = population.curve.time_to(np.array([level]), params)
     if time is None:
         below = np.sum(np.maximum.accumulate(population.curve.value(SCAN, params)) < level)
-        time = SCAN[[max(below - 1, 0)]]
+        time = SCAN[[max(int(below) - 1, 0)]]
     gradient = population.gradient(np.minimum(np.maximum(time, SCAN[0]), SCAN[-1]), centre)[1][:, 0]
     size = np.abs(gradient).max()
     return gradient / size if 0 < size < np.inf else np.ones(len(centre))

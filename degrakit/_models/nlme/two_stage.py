@@ -11,6 +11,7 @@ from ..._numerics.grouped import Solution
 from ..._numerics.least_squares import (
     grams,
     inner,
+    inverses,
     steady_inverse,
 )
 from ..._panel import Panel
@@ -20,6 +21,7 @@ from .start import Estimate, first_guess, through_last_readings
 
 _PLAIN_STEPS = 40  # units that take longer to fit alone are drawn together
 _ROUNDS = 15
+_UNSETTLED = 1.0  # a last change in the log of the ridge that means the stages do not agree
 _MOST_BIAS = 0.5  # a larger correction would leave the range in which it holds
 
 
@@ -54,41 +56,45 @@ def _draw_together(form: Form, panel: Panel, start: Estimate, tol: float, max_it
     if ridge is None:
         misfit = np.abs(problem.columns(common, own)[-1]).mean()
         ridge = np.diag(np.clip(misfit**2, 1e-4, 0.1) * 16 / widest_spread(form, start.location) ** 2)
-    tilt = np.zeros(len(common))
+    tilt, change = np.zeros(len(common)), np.inf
     for count in range(_ROUNDS):
         solution = problem.solve(common, own, ridge, max(tol, 1e-4), min(max_iter, 30), tilt)
         common, own, steps = solution.common, solution.own, steps + solution.n_iter
         stages = Stages.of(form, problem, solution, ridge)
-        wanted, (bias, reach) = stages.next_ridge(), _bias(problem, solution, stages)
-        if not (np.isfinite(wanted).all() and np.isfinite(bias).all()):
+        if not np.isfinite(wanted := stages.next_ridge()).all():
             break
         change = np.abs(np.log(np.abs(np.linalg.eigvals(np.linalg.solve(ridge, wanted))))).max()
+        ridge = wanted if count < 5 else 2 * np.linalg.inv(np.linalg.inv(wanted) + np.linalg.inv(ridge))
+        bias, reach = _bias(problem, solution, stages, ridge)
         shift = (bias - tilt) @ reach @ (bias - tilt) / stages.noise  # in squared standard errors
-        if count < 5:
-            ridge, tilt = wanted, bias
-        else:
-            ridge, tilt = 2 * np.linalg.inv(np.linalg.inv(wanted) + np.linalg.inv(ridge)), (tilt + bias) / 2
+        tilt = bias if count < 5 else (tilt + bias) / 2
         if change < 0.2 and shift < 0.1:
             break
     solution = problem.solve(common, own, ridge, tol, max_iter, tilt)
-    return Stages.of(form, problem, solution._replace(n_iter=steps + solution.n_iter), ridge)
+    settled = solution.converged and bool(change < _UNSETTLED)
+    return Stages.of(
+        form, problem, solution._replace(converged=settled, n_iter=steps + solution.n_iter), ridge
+    )
 
 
-def _bias(problem: OwnFits, solution: Solution, stages: Stages) -> tuple[Array, Array]:
+def _bias(problem: OwnFits, solution: Solution, stages: Stages, ridge: Array) -> tuple[Array, Array]:
     """The expectation of Σ X′r at the true parameters, and the matrix that turns it into a bias.
 
     Left in, it would favour curves that need only small deviations, such as a smaller span with a
     greater rate. It is half the slope of tr(G·A), where G·Z′ is the covariance of a fit with its residuals.
     """
-    k, ridge = len(stages.ridge), stages.ridge
+    k = len(ridge)
+    inverse = inverses(solution.grams[:, :k, :k] + ridge)
     cross, total = solution.grams[:, :k, k:-1], solution.grams[:, k:-1, k:-1].sum(axis=0)
-    follow = stages.inverse @ cross
-    weights = (stages.kept @ stages.spread + stages.noise * stages.inverse) @ ridge @ stages.inverse
-    bias = np.empty(len(total))
-    for j, step in enumerate(1e-5 * np.eye(len(total))):
+    follow = inverse @ cross
+    weights = (stages.spread + inverse @ (stages.noise * np.eye(k) - ridge @ stages.spread)) @ ridge @ inverse
+    bias = np.zeros(len(total))
+    for j in set(range(len(total))) - set(stages.form.random):  # the means keep Σ w = 0
+        step = 1e-5 * np.eye(len(total))[j]
         moved = grams(
             problem.columns(solution.common + step, solution.own - follow @ step)[:k], problem.panel.first
         )
         bias[j] = np.sum(weights * (moved - solution.grams[:, :k, :k])) / 2e-5
+    bias = np.where(np.isfinite(bias), bias, 0.0)
     reach = steady_inverse(total - inner(cross, follow))
     return bias / max(np.abs(reach @ bias).max() / _MOST_BIAS, 1.0), reach
