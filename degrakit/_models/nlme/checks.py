@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import stdtrit
 
+from ..._numerics import Array
 from ...exceptions import DataError
 from .laws import GAUSSIAN, moments
 from .population import Population
@@ -100,11 +101,14 @@ def review_sparseness(stages: Stages) -> list[str]:
     ]
 
 
+def widening(residual: Array, value: Array) -> float:
+    """The evidence, in standard errors, that the scatter grows along the path (Koenker's test)."""
+    return float(np.corrcoef(residual**2, value - residual)[0, 1] * np.sqrt(len(residual)))
+
+
 def review_scatter(pooled: Stages) -> list[str]:
-    """A sentence if the scatter of a destructive test changes along the path (Koenker's test)."""
-    residual = pooled.columns[-1]
-    correlation = np.corrcoef(residual**2, pooled.panel.value - residual)[0, 1]
-    if not abs(correlation) * np.sqrt(len(residual)) > 3:
+    """A sentence if the scatter of a destructive test changes along the path."""
+    if not abs(widening(pooled.columns[-1], pooled.panel.value)) > 3:
         return []
     return [
         "The scatter changes as units degrade, so they differ in more than their level. "

@@ -1,9 +1,10 @@
-"""The choice of a path and of its effects, by Schwarz's criterion on two-stage fits."""
+"""The choice of a path and of its effects, by Schwarz's criterion."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,12 +13,13 @@ from ..._numerics.least_squares import grams, steady_inverse
 from ..._panel import Panel
 from ...exceptions import DataError
 from ...paths import Custom, Exponential, Linear, Logarithmic, Paris, Power, Saturating, _Path
+from .marginal import Maximum
 from .population import MAX_EFFECTS, Form
 from .stages import LEAST_NOISE, Stages
 from .start import Estimate, spaced_units
 from .two_stage import fit_stages, spare_readings
 
-_ENOUGH = 500  # units on which the choice is made
+ENOUGH = 500  # units on which the choice is made
 _CONTENDS = 8.0  # a path this close to the best is tried again in a resample
 _HINT = 3.0  # standard errors of evidence that make it worth trying a further effect
 _PROOF = 4.0  # and that keep one without a trial
@@ -25,6 +27,7 @@ _HANDICAPS = {Saturating: 15.0, Logarithmic: 4.0, Exponential: 2.0}
 """Added to the criterion of paths that extrapolate more boldly than a power law: a ceiling needs proof."""
 _LAW_HANDICAPS = {"lognormal": 0.0, "weibull": 4.0, "normal": 4.0}
 """The laws tried for a rate or span. The lognormal has the most early failures, so another needs proof."""
+_Candidate = TypeVar("_Candidate", Stages, Maximum)
 
 
 def default_effects(path: _Path) -> dict[str, str]:
@@ -64,8 +67,8 @@ class Search:
         ``earlier`` holds their estimates on the data that the panel resamples. Where the readings are too
         few for any unit to have its own fit, the forms have no effects: one curve serves all units.
         """
-        if self.panel.n_units > (10 if self.path else 2) * _ENOUGH and not (self.path and self.effects):
-            few = replace(self, panel=replace(spaced_units(self.panel, _ENOUGH), source=None))
+        if self.panel.n_units > (10 if self.path else 2) * ENOUGH and not (self.path and self.effects):
+            few = replace(self, panel=replace(spaced_units(self.panel, ENOUGH), source=None))
             best, *others = few.run([replace(one, own=None) for one in earlier])
             return [self._fit(best.form, replace(best.estimate, own=None)), *others]
         starts = [self._carried(one) for one in earlier if self._fits(one.form)]
@@ -79,12 +82,7 @@ class Search:
                 "There are too few readings, or too few different times, for this path. "
                 "Add readings, give start= if it is known, or use path='linear'."
             )
-        found = [one for one in found if one.form.random] or found
-        if len(found) == 1:
-            return found
-        scores = _criteria(found)
-        ranks = np.argsort(scores, kind="stable")
-        return [found[place] for place in ranks if scores[place] <= scores.min() + _CONTENDS]
+        return contending([one for one in found if one.form.random] or found)
 
     def _carried(self, earlier: Estimate) -> Estimate:
         """An earlier estimate, with the fits of the units that the panel copies."""
@@ -243,7 +241,19 @@ def _score_tests(stages: Stages, products: Array) -> tuple[Array, Array]:
     return pull, excess / np.sqrt(2 * (information**2).sum(axis=0) + 1e-20)
 
 
-def _criteria(fits: Sequence[Stages]) -> Array:
+def contending(fits: list[_Candidate]) -> list[_Candidate]:
+    """The best fit by the criterion, then those that come close to it."""
+    if len(fits) == 1:
+        return fits
+    scores = _criteria(fits)
+    return [
+        fits[place]
+        for place in np.argsort(scores, kind="stable")
+        if scores[place] <= scores.min() + _CONTENDS
+    ]
+
+
+def _criteria(fits: Sequence[Stages | Maximum]) -> Array:
     """Schwarz's criterion, with the evidence discounted where residuals run on within units."""
     deviances = np.array([one.deviance for one in fits])
     closest = fits[int(np.argmin(deviances))]

@@ -84,11 +84,14 @@ class MixedFit(Fit):
         speed = np.exp(stress @ self.beta)
         return PathForecast(self.population, units.mode, units.precision, units.clock[panel.last], speed)
 
+    def _log_evidence(self, panel: Panel) -> Array:
+        """The log-density of each unit's readings, other than at a known start."""
+        return self.posterior(panel).log_evidence()
+
     def log_density(self, panel: Panel) -> Array:
-        units = self.posterior(panel)
-        density, given = units.log_evidence(), units.used & ~panel.scored
+        density, given = self._log_evidence(panel), self.posterior(panel).used & ~panel.scored
         if given.any():
-            density[panel.unit[given]] -= self.posterior(panel.select(given)).log_evidence()
+            density[panel.unit[given]] -= self._log_evidence(panel.select(given))
         return np.where(panel.sum(panel.scored.astype(int)) > 0, density, 0.0)
 
     def residuals(self, panel: Panel) -> Array:

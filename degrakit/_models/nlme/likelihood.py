@@ -12,16 +12,17 @@ from ...exceptions import DataError
 from ...paths import Paris, _Path
 from ..contract import Fit
 from .base import MixedEffectModel
-from .checks import UNFITTABLE
-from .choice import _CONTENDS, _ENOUGH, Search, _criteria, candidate_paths, default_effects
+from .checks import UNFITTABLE, widening
+from .choice import ENOUGH, Search, candidate_paths, contending, default_effects
 from .coordinates import Point
 from .laws import GAUSSIAN
-from .likelihood_checks import is_thin, widening
+from .likelihood_checks import is_thin
 from .likelihood_fit import DestructiveFit, LikelihoodFit
 from .marginal import fit_marginal, log_evidence, with_some_spread
 from .population import Form, Population
+from .stages import Stages
 from .start import Estimate, spaced_units
-from .two_stage import Stages, fit_stages
+from .two_stage import fit_stages
 
 _ROUGH = 0.01  # of log-likelihood: the precision to which candidates are compared
 
@@ -70,7 +71,7 @@ class NLMEMaximumLikelihood(MixedEffectModel):
         if found and found[0].form.random:
             start, contenders = _two_stage_point(found[0]), tuple(one.estimate for one in found)
         else:
-            ranked = self._choose(spaced_units(panel, _ENOUGH), earlier)
+            ranked = self._choose(spaced_units(panel, ENOUGH), earlier)
             start, contenders = ranked[0], tuple(map(_estimate, ranked))
         same = earlier is not None and earlier.population.form == start.population.form
         best = fit_marginal(
@@ -109,11 +110,9 @@ class NLMEMaximumLikelihood(MixedEffectModel):
         if len(starts) == 1:
             return starts
         fits = [fit_marginal(start, panel, _ROUGH / panel.n_units, self.max_iter, 1) for start in starts]
-        scores = _criteria(fits)
         ranked: dict[type, Point] = {}
-        for place in np.argsort(scores, kind="stable"):
-            if scores[place] <= scores.min() + _CONTENDS:
-                ranked.setdefault(type(fits[place].form.curve.path), fits[place].point)
+        for one in contending(fits):
+            ranked.setdefault(type(one.form.curve.path), one.point)
         return list(ranked.values())
 
     def _starts(self, path: _Path, exact: Panel) -> Iterator[Point]:

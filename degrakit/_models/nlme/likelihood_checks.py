@@ -2,16 +2,15 @@
 
 import numpy as np
 
-from ..._numerics import Array
 from ..._numerics.least_squares import inverses
 from ..._panel import Panel
 from .censoring import CensoredPosterior
-from .checks import review_shape
+from .checks import review_shape, widening
+from .choice import ENOUGH
 from .coordinates import Point
 from .marginal import information
 from .start import spaced_units
 
-_ENOUGH = 500  # units on which a check is made
 _CONFOUNDED = 1e-3  # the least eigenvalue of the variances' scaled information at which they are told apart
 
 
@@ -21,20 +20,15 @@ def is_thin(panel: Panel) -> bool:
     return bool(2 * np.count_nonzero(counts <= 2) > panel.n_units)
 
 
-def widening(residual: Array, value: Array) -> float:
-    """The evidence, in standard errors, that the scatter grows along the path (Koenker's test)."""
-    return float(np.corrcoef(residual**2, value - residual)[0, 1] * np.sqrt(len(residual)))
-
-
 def review_maximum(point: Point, panel: Panel, order: int) -> list[str]:
     """A sentence for each doubt."""
     form, doubts = point.population.form, review_shape(point.population)
     if not form.random:
         return doubts + _review_scatter(point, panel)
     if is_thin(panel):
-        doubts += _review_variances(point, spaced_units(panel, _ENOUGH), order)
+        doubts += _review_variances(point, spaced_units(panel, ENOUGH), order)
     if form.structure == "shared" or form.pinned.any():
-        doubts += _review_constraint(point, spaced_units(panel, _ENOUGH))
+        doubts += _review_constraint(point, spaced_units(panel, ENOUGH))
     return doubts
 
 

@@ -12,7 +12,6 @@ from scipy.special import ndtr
 from ..._numerics import Array
 from ..._numerics.least_squares import steady_inverse
 from ..._panel import Panel, Scale
-from ...exceptions import DataError
 from ..contract import Fit, Forecast, Parameter
 from .censoring import CensoredPosterior, censor_like
 from .coordinates import Point
@@ -47,7 +46,7 @@ class LikelihoodFit(MixedFit):
         return CensoredPosterior(*self.point, panel)
 
     def forecast(self, panel: Panel, stress: Array) -> Forecast:
-        if not panel.censor.any():
+        if panel.destructive or not panel.censor.any():
             return super().forecast(panel, stress)
         units = self.posterior(panel)
         mean, precision = units.mode.copy(), units.precision.copy()
@@ -57,12 +56,9 @@ class LikelihoodFit(MixedFit):
             self.population, mean, precision, units.clock[panel.last], np.exp(stress @ self.beta)
         )
 
-    def log_density(self, panel: Panel) -> Array:
+    def _log_evidence(self, panel: Panel) -> Array:
         order = FINE_ORDERS.get(len(self.population.sd), 1) if panel.censor.any() else self.n_nodes
-        density, given = log_evidence(self.point, panel, order), self.posterior(panel).used & ~panel.scored
-        if given.any():
-            density[panel.unit[given]] -= log_evidence(self.point, panel.select(given), order)
-        return np.where(panel.sum(panel.scored.astype(int)) > 0, density, 0.0)
+        return log_evidence(self.point, panel, order)
 
     def resample(self, panel: Panel, rng: np.random.Generator) -> Panel:
         return censor_like(panel, self.simulate(panel, rng))
@@ -115,12 +111,6 @@ class DestructiveFit(LikelihoodFit):
 
     def cdf_variance(self, covariance: Array, t: Array, level: Array, stress: Array) -> Array:
         return Fit.cdf_variance(self, covariance, t, level, stress)
-
-    def forecast(self, panel: Panel, stress: Array) -> Forecast:
-        raise DataError(
-            "The model was fitted to one reading a unit, which cannot tell a unit's own level from the noise of a "
-            "reading, so it has no remaining life for a unit. Use lifetime(), or fit units read several times."
-        )
 
     def residuals(self, panel: Panel) -> Array:
         if self.population.form.random:

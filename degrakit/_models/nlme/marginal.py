@@ -19,8 +19,8 @@ from .coordinates import LEAST_SD, Coordinates, Point
 from .edges import count_edge_nodes, edge_nodes, integrate_edges
 from .integral import Integral, Paths, hermite_nodes, integrate, on_curved_ridges, weigh
 from .population import Form
+from .stages import reading_counts
 from .start import spaced_units
-from .two_stage import reading_counts
 
 FINE_ORDERS = {1: 21, 2: 9, 3: 5, 4: 3}
 """Nodes in each dimension, by the number of effects, where Laplace's method is not enough."""
