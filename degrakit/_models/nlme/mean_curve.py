@@ -183,7 +183,7 @@ def fit_mean_curve(stages: Stages, weighted: bool, tol: float, max_iter: int) ->
             residuals,
             theta[free],
             bounds=tuple(bounds[:, free]),
-            ftol=max(tol * 1e-3, 1e-15),
+            ftol=max(tol / max(panel.n_units / 20, 1), 1e-15),
             xtol=1e-10,
             gtol=1e-12,
             max_nfev=max_iter,
