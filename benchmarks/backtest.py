@@ -181,5 +181,5 @@ def main(samples):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=3, help="simulated tests of each shape and scatter")
+    parser.add_argument("--samples", type=int, default=4, help="simulated tests of each shape and scatter")
     main(parser.parse_args().samples)
