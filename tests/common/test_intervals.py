@@ -135,3 +135,17 @@ def test_the_band_never_rises_and_agrees_with_the_percentile_limits(family, wear
     b10 = model.percentile_interval(0.1, confidence=0.8).iloc[0]
     ends = model.reliability_interval([b10["lower"], b10["upper"]], confidence=0.8)
     np.testing.assert_allclose(np.diag(ends[["lower", "upper"]]), 0.9, atol=0.01)
+
+
+def test_a_destructive_test_allows_for_a_bend_that_it_cannot_see():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"time": rng.uniform(0, 1, 60)})
+    y = X["time"] + rng.normal(0, 0.1, 60)
+    auto, line = (
+        NLMEMaximumLikelihood(threshold=1.5, unit=None, path=path).fit(X, y) for path in ("auto", "linear")
+    )
+    assert auto.path_ == "power"
+    assert (
+        auto.percentile_interval(0.1)["std_error"].item()
+        > 1.5 * line.percentile_interval(0.1)["std_error"].item()
+    )

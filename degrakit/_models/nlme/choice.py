@@ -46,6 +46,9 @@ def default_law(path: _Path, name: str) -> str:
 def candidate_paths(panel: Panel, effects: Mapping[str, str] | None) -> list[_Path]:
     """The paths that ``"auto"`` tries, the simplest first."""
     paths: list[_Path] = [Linear(), Power(), Exponential(), Logarithmic(), Saturating()]
+    if panel.destructive and panel.n_units >= 10 and len(np.unique(panel.time)) > 3:
+        # One reading a unit cannot rule out a slight bend, and a straight line's limits would ignore it.
+        del paths[0]
     paths += [Paris()] if panel.scale.response == "log" and not panel.destructive else []
     return [path for path in paths if set(effects or ()) <= {"level", *path._names} - set(path._held)]
 

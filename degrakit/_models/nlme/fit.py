@@ -16,7 +16,7 @@ from .population import Population
 from .posterior import PathForecast, Posterior
 from .start import Estimate
 
-_DISAGREE = 2.0  # the factor between two paths' lives that is worth a warning
+_AGREE = (0.8, 2.0)  # ratios of a rival path's life that need no warning; a shorter one is the greater risk
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -60,8 +60,9 @@ class MixedFit(Fit):
             return None
         times = [_typical_life(one, level[-1:], stress) for one in self.contenders]
         ratios = np.array(times[1:]) / times[0]
-        worst = int(np.argmax(np.abs(np.log(np.nan_to_num(ratios, nan=1.0, posinf=np.inf)))))
-        if not (ratios[worst] > _DISAGREE or ratios[worst] < 1 / _DISAGREE):
+        ratios[np.isnan(ratios)] = 1.0
+        worst = int(ratios.argmin() if ratios.min() < _AGREE[0] else ratios.argmax())
+        if _AGREE[0] <= ratios[worst] <= _AGREE[1]:
             return None
         chosen, rival = (self.contenders[place].form.curve.path._name for place in (0, worst + 1))
         outcome = (
