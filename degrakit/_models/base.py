@@ -39,8 +39,8 @@ __all__ = ["DegradationModel", "check_count", "check_number", "check_option"]
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class DegradationModel(IntervalMethods, BaseEstimator):
-    """A model of degradation paths. A family supplies ``_fit_panel``, which returns a ``Fit``."""
+class SharedParameters:
+    """The parameters that every model takes, and AutoModel too."""
 
     threshold: float | Callable[[Any], Any] | None = None
     unit: Hashable | None = "unit"
@@ -53,6 +53,11 @@ class DegradationModel(IntervalMethods, BaseEstimator):
     covariates: Any = None
     max_iter: int = 200
     tol: float = 1e-8
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class DegradationModel(SharedParameters, IntervalMethods, BaseEstimator):
+    """A model of degradation paths. A family supplies ``_fit_panel``, which returns a ``Fit``."""
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from .._models.base import DegradationModel, warn_once
+from .._models.base import DegradationModel, SharedParameters, warn_once
 from .._models.documentation import with_shared_sections
 from .._models.validation import check_option
 from .._models.wrapped import Wrapper
@@ -32,7 +32,7 @@ _ONE_FOR_ALL = ("threshold", "baseline", "unit", "time", "time_unit")
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class AutoModel(Wrapper):
+class AutoModel(SharedParameters, Wrapper):
     """Try sensible families, response scales and shapes, and keep the model that forecasts best.
 
     A life is an extrapolation, so candidates are scored on later readings as well as on held-out units.
@@ -62,17 +62,7 @@ class AutoModel(Wrapper):
         The table of ``compare``, with the chosen model first. With covariates its lives are NaN.
     """
 
-    threshold: float | Callable[[Any], Any] | None = None
-    unit: Hashable | None = "unit"
-    time: Hashable = "time"
-    time_unit: str = "days"
-    direction: str = "auto"
     response: str = "auto"
-    start: float | None = None
-    baseline: str | None = None
-    covariates: Any = None
-    max_iter: int = 200
-    tol: float = 1e-8
     censored: Hashable | None = None
     candidates: Any = None
     cv: Any = None
