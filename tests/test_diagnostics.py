@@ -241,6 +241,7 @@ def test_a_planted_outlier_is_the_only_one_flagged():
     assert found["time"].iloc[0] == pytest.approx(5)
 
 
+@pytest.mark.filterwarnings("ignore:.*'x41':degrakit.exceptions.ModelFitWarning")
 @pytest.mark.parametrize("model", [SemorFrailty(start=0), NLMELeastSquares(start=0, path="power")])
 def test_the_two_resistors_that_wu_and_shao_left_out_are_the_worst(reference, model):
     found = diagnostics.outlying_units(model.fit(*reference("metal_film_resistor")), random_state=0)

@@ -93,7 +93,8 @@ def test_a_free_form_scale_goes_on_straight_with_a_warning(shaped, time_scale):
 
 def test_a_scale_that_levels_off_short_of_the_threshold_warns(paths, table):
     value = paths(WienerRE, np.tile(-20 * np.expm1(-3 * TIMES), (30, 1)), np.random.default_rng(0))
-    model = WienerRE(threshold=40, start=0).fit(*table(TIMES, value))
+    with pytest.warns(ModelFitWarning, match="level off short"):
+        model = WienerRE(threshold=40, start=0).fit(*table(TIMES, value))
     with pytest.warns(ExtrapolationWarning, match="levels off"):
         assert model.reliability_(100) > 0.99
 
@@ -158,7 +159,6 @@ def test_doubtful_fits_warn(table):
         (WienerRE(time_scale="nonparametric", covariates=["unit"]), 'time_scale="spline"'),
         (WienerRE(threshold=lambda t: 2 - t), 'first_passage="level"'),
     ],
-    ids=str,
 )
 def test_refusals_name_the_remedy(model, message):
     X, y, _ = make_gamma(20, random_state=0)
