@@ -172,3 +172,21 @@ def test_curvature_from_a_sample_of_units_leads_to_the_same_fit(monkeypatch, mod
     whole = model(time_scale="power").fit(X, y.round(2)).params_
     monkeypatch.setattr(problem, "_SAMPLE", 100)
     np.testing.assert_allclose(model(time_scale="power").fit(X, y.round(2)).params_, whole, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        WienerRE(time_scale="spline", n_knots=1, noise=True),
+        GammaRE(time_scale="power", covariates=["load"], covariate_effect="scale"),
+        GammaRE(time_scale="nonparametric", method="pseudo"),
+        InverseGaussianRE(time_scale="exponential"),
+    ],
+)
+def test_a_panel_taken_in_blocks_has_the_same_fit_and_errors(monkeypatch, model):
+    X, y, _ = make_gamma(40, rate=60, gamma=0.2, delta=30, power=1.3, random_state=0)
+    X, y = X.assign(load=X["unit"] % 2), y.round(2)
+    whole = model.fit(X, y).summary()
+    monkeypatch.setattr(problem, "_BATCH", 50)
+    monkeypatch.setattr("degrakit._models.process.steps._BLOCK", 50)
+    np.testing.assert_allclose(model.fit(X, y).summary().iloc[:, :2], whole.iloc[:, :2], rtol=1e-3, atol=1e-8)

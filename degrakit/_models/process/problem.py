@@ -15,7 +15,7 @@ from ..._numerics.least_squares import steady_inverse
 from ..._numerics.optimize import NUDGE, Optimum, curvature, maximize, stencil
 from .process import Likelihood, Process
 from .steps import Steps
-from .time_scales import Exponential, Linear, Nonparametric, Power, Pullback, TimeScale
+from .time_scales import Exponential, Linear, Nonparametric, Power, Pullback, Rises, TimeScale
 
 LEAST_RISE = 1e-40
 _BATCH = 12_000  # the most steps, over all points, that are worth one pass
@@ -95,7 +95,6 @@ class Problem:
         self.split = len(curve.coefficients)
         self.end = self.split + len(estimate.beta)
         self.slots = [process.names.index(name) for name in estimate.free]
-        self.rises = None if len(estimate.clock) else curve.rises(*steps.times)
         self.straight = (
             isinstance(curve, Linear) and self.split == self.end and process.has_sums(estimate.free)
         )
@@ -133,9 +132,26 @@ class Problem:
         steps = self.steps.every(stride)
         if 2 * stride * len(steps.rows) < len(self.steps.rows):
             return None
-        sample = copy(self)
-        sample.steps, sample.rises = steps, self.rises and self.estimate.curve.rises(*steps.times)
-        return sample
+        return self._on(steps)
+
+    @cached_property
+    def _blocks(self) -> list[Problem]:
+        """The parts of a large problem. Stress that acts on time needs the whole panel's clock, so it has none."""
+        if self.straight or len(self.estimate.clock) or len(self.steps.blocks) == 1:
+            return []
+        return [self._on(block) for block in self.steps.blocks]
+
+    @cached_property
+    def rises(self) -> Rises | None:
+        return None if len(self.estimate.clock) else self.estimate.curve.rises(*self.steps.times)
+
+    def _on(self, steps: Steps) -> Problem:
+        """The same coordinates, for some of the steps."""
+        part = copy(self)
+        part.steps = steps
+        for cached in ("rises", "_blocks", "_sample"):
+            vars(part).pop(cached, None)
+        return part
 
     def evaluate(self, x: Array, total: bool = True) -> tuple[Array, Array]:
         """The log-likelihood at each point, in all or for each run, and its gradient."""
@@ -143,6 +159,9 @@ class Problem:
         if len(x) > size:
             parts = [self.evaluate(x[at : at + size], total) for at in range(0, len(x), size)]
             return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+        if self.size > _BATCH and self._blocks:
+            runs, gradients = zip(*(block.evaluate(x, total) for block in self._blocks), strict=True)
+            return np.sum(runs, axis=0) if total else np.hstack(runs), np.sum(gradients, axis=0)
         vectors, slopes = self.vectors(x)
         values = [np.zeros((len(x), 1))] * len(self.estimate.process.names)
         for column, slot in enumerate(self.slots, self.end):

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from ..._numerics import Array
 from ..._panel import Panel
+
+_BLOCK = 12_000  # steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +59,18 @@ class Steps:
         return Steps(
             self.panel.select(rows), *ends, self.change[kept], np.cumsum(counts) - counts, counts, tied
         )
+
+    @cached_property
+    def blocks(self) -> list[Steps]:
+        """Whole runs in blocks that fit the processor's cache, where arithmetic is up to twice as fast."""
+        cuts = np.flatnonzero(np.diff(self.first // _BLOCK, prepend=-1, append=-1))
+        return [self._runs(slice(*ends)) for ends in pairwise(cuts)]
+
+    def _runs(self, runs: slice) -> Steps:
+        first, counts = self.first[runs], self.counts[runs]
+        kept = slice(first[0], first[-1] + counts[-1])
+        ends, tied = (self.rows[kept], self.origins[kept]), None if self.tied is None else self.tied[kept]
+        return Steps(self.panel, *ends, self.change[kept], first - first[0], counts, tied)
 
     @cached_property
     def straight(self) -> tuple[Array, Array, Array, Array]:
