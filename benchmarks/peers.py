@@ -9,6 +9,7 @@ import warnings
 import numpy as np
 import pandas as pd
 from pynlme import fit_nlme
+from surpyval import LogNormal
 from surpyval.degradation import DegradationAnalysis, PathModel, WienerProcess
 
 from benchmarks.measure import markdown, median_seconds
@@ -57,7 +58,11 @@ def arrays(X, y):
 
 
 def surpyval_paris(time, growth, unit):
-    return DegradationAnalysis.fit(time, growth, unit, threshold=np.log(THRESHOLD / START), path=ParisPath())
+    """With lognormal pseudo-lives, since fitting its default Weibull to them would triple its time on 20 units."""
+    level = np.log(THRESHOLD / START)
+    return DegradationAnalysis.fit(
+        time, growth, unit, threshold=level, path=ParisPath(), distribution=LogNormal
+    )
 
 
 def means(model):
@@ -126,7 +131,7 @@ def bootstrap(n_resamples):
     return (
         lambda: boot.fit(X, y).reliability_interval(0.11, method="percentile"),
         lambda: surpyval_paris(*data).cb([0.11], method="bootstrap", n_boot=n_resamples, random_state=0),
-        # Its limits are for a Weibull fitted to pseudo-lives, so the two share only the fit behind them.
+        # Its limits are for a lognormal fitted to pseudo-lives, so the two share only the fit behind them.
         lambda ours, theirs: means(boot) / surpyval_paris(*data).path_param_mean,
     )
 

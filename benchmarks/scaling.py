@@ -7,6 +7,7 @@ tracemalloc sees, in a run of its own. Growth is measured from 10,000 units of 1
 import subprocess
 import sys
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -44,27 +45,30 @@ def readings(name, n_units, n_readings=10, own_times=False):
     ), value.ravel()
 
 
-def cost(name, *size, repeats=3, **options):
-    X, y = readings(name, *size, **options)
-    memory = peak_bytes(lambda: MODELS[name].fit(X, y))
-    return np.array([*median_seconds(lambda: MODELS[name].fit(X, y), repeats=repeats), memory])
+def costs(name, *panels, repeats=5):
+    """The time and memory of the fit to each panel, as rows."""
+    fits = [partial(MODELS[name].fit, *readings(name, *panel)) for panel in panels]
+    return np.column_stack([median_seconds(*fits, repeats=repeats), [peak_bytes(fit) for fit in fits]])
 
 
 def measure(name, one_pass):
-    small, medium, base = cost(name, 20, repeats=15), cost(name, 2000), cost(name, 10_000)
-    larger = [cost(name, 10_000, 100), cost(name, 100_000, own_times=True), cost(name, 100_000)]
-    own_base, fleet = cost(name, 10_000, own_times=True), larger[2]
+    small, medium = costs(name, [20], [2000], repeats=15)
+    base, fleet, longer, own_base, own = costs(
+        name, [10_000], [100_000], [10_000, 100], [10_000, 10, True], [100_000, 10, True]
+    )
     X, y = readings(name, 100_000)
-    (forecast,) = median_seconds(lambda: MODELS[name].fit(X, y).remaining_life(X, y), repeats=3) - fleet[0]
-    growth = [fleet / base, larger[0] / base, larger[1] / own_base]
+    fit, forecast = median_seconds(
+        lambda: MODELS[name].fit(X, y), lambda: MODELS[name].remaining_life(X, y), repeats=3
+    )
+    growth = [fleet / base, longer / base, own / own_base]
     return [
         f"`{name}`",
         f"{1e3 * small[0]:.1f} ms",
         f"{1e3 * medium[0]:.0f} ms",
         f"{fleet[0]:.2f} s, {fleet[0] / one_pass:.0f} passes, {fleet[1] / 2**20:.0f} MiB",
-        f"{larger[1][0]:.2f} s, {larger[1][1] / 2**20:.0f} MiB",
+        f"{own[0]:.2f} s, {own[1] / 2**20:.0f} MiB",
         *[f"{time:.1f}× / {memory:.1f}×" for time, memory in growth],
-        f"{forecast / fleet[0]:.1f}×",
+        f"{forecast / fit:.1f}×",
     ]
 
 
