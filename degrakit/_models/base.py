@@ -268,7 +268,7 @@ class DegradationModel(SharedParameters, IntervalMethods, BaseEstimator):
     def _condition_at(self, threshold: Any, stress: Array) -> Condition:
         state = self._state()
         level = read_level(self.threshold if threshold is None else threshold, state.encoding, state.fit)
-        condition = Condition(level, stress)
+        condition = state.condition(level, stress)
         _check_side(float(condition.levels(np.zeros(1))[0]), state.training)
         warn_once(doubt for doubt in condition.review(state.fit, state.encoding) if doubt not in state.notes)
         return condition

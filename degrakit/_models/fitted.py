@@ -12,7 +12,8 @@ from .._panel import Panel
 from .._panel.encoding import Encoding
 from .._panel.training import Training
 from .contract import Fit
-from .life import Condition
+from .drift import Drift, late_drift
+from .life import Condition, MovingLevel
 from .quantities import all_parameters
 
 
@@ -56,6 +57,17 @@ class Fitted:
     @np.errstate(all="ignore")
     def unit_effects(self) -> pd.DataFrame:
         return unit_table(self.panel, self.fit.unit_effects(self.panel))
+
+    def condition(self, level: float | MovingLevel, stress: Array) -> Condition:
+        """A question about life, with any reason to doubt the shape along which it is extrapolated."""
+        condition, last = Condition(level, stress), self.panel.last
+        past = self.panel.value[last] >= condition.levels(self.panel.time[last])
+        return condition if past.mean() >= 0.5 else replace(condition, drift=self._drift)
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def _drift(self) -> Drift | None:
+        return late_drift(self.fit, self.panel)
 
 
 def unit_table(panel: Panel, columns: dict[str, Array]) -> pd.DataFrame:

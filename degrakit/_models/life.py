@@ -14,6 +14,7 @@ from .._numerics.roots import invert_cdf
 from .._panel.encoding import Encoding
 from ..exceptions import DataError, ExtrapolationWarning
 from .contract import Fit
+from .drift import Drift
 from .validation import check_number
 
 _PROBE = np.append(0.0, np.geomspace(1e-3, 1e3, 241))
@@ -73,6 +74,8 @@ class Condition:
 
     level: float | MovingLevel
     stress: Array
+    drift: Drift | None = None
+    """Set if the late readings stray from the fit, and most units have yet to reach the level."""
 
     def levels(self, t: Array) -> Array:
         return self.level(t) if callable(self.level) else np.full(t.shape, self.level)
@@ -120,9 +123,12 @@ class Condition:
 
     def warn_if_extrapolated(self, fit: Fit, t: Array) -> None:
         t = t[(t > 0) & np.isfinite(t)]
+        if not len(t):
+            return
         with np.errstate(all="ignore"):
-            message = fit.extrapolation(t, self.levels(t), self.stress) if len(t) else None
-        if message is not None:
+            continued = fit.extrapolation(t, self.levels(t), self.stress)
+            strayed = self.drift and self.drift.doubt(t * np.exp(self.stress @ fit.beta))
+        if message := " ".join(filter(None, [continued, strayed])):
             warnings.warn(message, ExtrapolationWarning, stacklevel=4)
 
 

@@ -149,6 +149,13 @@ class Panel:
         unit, rows = self.runs(self.first[units], self.counts[units])
         return self.gather(rows, unit, ids=self._ids(units), source=units)
 
+    def spaced(self, most: int) -> Panel:
+        """At most so many units, evenly spaced within each stress level."""
+        if self.n_units <= most:
+            return self
+        order = np.argsort(self.stratum, kind="stable")
+        return self.take(order[((np.arange(most) + 0.5) * self.n_units / most).astype(int)])
+
     def gather(
         self, rows: Array, unit: Array, ids: Array | None = None, source: Array | None = None
     ) -> Panel:

@@ -246,6 +246,7 @@ def test_a_spread_that_the_readings_do_not_show_is_doubted():
         NLMELeastSquares(start=0, path="linear").fit(*as_table(T, T + noise))
 
 
+@pytest.mark.filterwarnings("ignore:In the last third:degrakit.exceptions.ExtrapolationWarning")
 def test_a_unit_that_alone_widens_the_spread_is_named(reference):
     model = NLMELeastSquares(threshold=0.02, start=0, path="power")
     with pytest.warns(ModelFitWarning, match="Unit 'x41' lies far from the others in 'power'"):

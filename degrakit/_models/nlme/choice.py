@@ -16,7 +16,7 @@ from ...paths import Custom, Exponential, Linear, Logarithmic, Paris, Power, Sat
 from .marginal import Maximum
 from .population import MAX_EFFECTS, Form
 from .stages import LEAST_NOISE, Stages
-from .start import Estimate, spaced_units
+from .start import Estimate
 from .two_stage import fit_stages, spare_readings
 
 ENOUGH = 500  # units on which the choice is made
@@ -71,7 +71,7 @@ class Search:
         few for any unit to have its own fit, the forms have no effects: one curve serves all units.
         """
         if self.panel.n_units > (10 if self.path else 2) * ENOUGH and not (self.path and self.effects):
-            few = replace(self, panel=replace(spaced_units(self.panel, ENOUGH), source=None))
+            few = replace(self, panel=replace(self.panel.spaced(ENOUGH), source=None))
             best, *others = few.run([replace(one, own=None) for one in earlier])
             return [self._fit(best.form, replace(best.estimate, own=None)), *others]
         starts = [self._carried(one) for one in earlier if self._fits(one.form)]

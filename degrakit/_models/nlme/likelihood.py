@@ -21,7 +21,7 @@ from .likelihood_fit import DestructiveFit, LikelihoodFit
 from .marginal import fit_marginal, log_evidence, with_some_spread
 from .population import Form, Population
 from .stages import Stages
-from .start import Estimate, spaced_units
+from .start import Estimate
 from .two_stage import fit_stages
 
 _ROUGH = 0.01  # of log-likelihood: the precision to which candidates are compared
@@ -71,7 +71,7 @@ class NLMEMaximumLikelihood(MixedEffectModel):
         if found and found[0].form.random:
             start, contenders = _two_stage_point(found[0]), tuple(one.estimate for one in found)
         else:
-            ranked = self._choose(spaced_units(panel, ENOUGH), earlier)
+            ranked = self._choose(panel.spaced(ENOUGH), earlier)
             start, contenders = ranked[0], tuple(map(_estimate, ranked))
         same = earlier is not None and earlier.population.form == start.population.form
         best = fit_marginal(

@@ -9,7 +9,6 @@ from .checks import review_shape, widening
 from .choice import ENOUGH
 from .coordinates import Point
 from .marginal import information
-from .start import spaced_units
 
 _CONFOUNDED = 1e-3  # the least eigenvalue of the variances' scaled information at which they are told apart
 
@@ -26,9 +25,9 @@ def review_maximum(point: Point, panel: Panel, order: int) -> list[str]:
     if not form.random:
         return doubts + _review_scatter(point, panel)
     if is_thin(panel):
-        doubts += _review_variances(point, spaced_units(panel, ENOUGH), order)
+        doubts += _review_variances(point, panel.spaced(ENOUGH), order)
     if form.structure == "shared" or form.pinned.any():
-        doubts += _review_constraint(point, spaced_units(panel, ENOUGH))
+        doubts += _review_constraint(point, panel.spaced(ENOUGH))
     return doubts
 
 

@@ -20,7 +20,6 @@ from .edges import count_edge_nodes, edge_nodes, integrate_edges
 from .integral import Integral, Paths, hermite_nodes, integrate, on_curved_ridges, weigh
 from .population import Form
 from .stages import reading_counts
-from .start import spaced_units
 
 FINE_ORDERS = {1: 21, 2: 9, 3: 5, 4: 3}
 """Nodes in each dimension, by the number of effects, where Laplace's method is not enough."""
@@ -162,7 +161,7 @@ def effect_moments(point: Point, panel: Panel) -> tuple[Array, Array]:
 
 def unit_errors(point: Point, panel: Panel) -> Array:
     """(k,) The standard error of a typical unit's deviation, were its other effects known; at most 1."""
-    few, k = spaced_units(panel, _SAMPLE), len(point.population.sd)
+    few, k = panel.spaced(_SAMPLE), len(point.population.sd)
     design = Paths(CensoredPosterior(*point, few), np.empty(0), np.zeros((k, 1, few.n_units))).design()
     return np.fmin(np.median(few.sum(design.T**2), axis=0) ** -0.5, 1.0)
 
@@ -197,7 +196,7 @@ class Maximum:
 def fit_marginal(start: Point, panel: Panel, tol: float, max_iter: int, order: int | None = None) -> Maximum:
     """Maximise with a rule of this order: by default Laplace's, and then a finer one if that matters."""
     k = len(start.population.sd)
-    few = spaced_units(panel, _SAMPLE) if panel.n_units > 2 * _SAMPLE else panel
+    few = panel.spaced(_SAMPLE) if panel.n_units > 2 * _SAMPLE else panel
     sample = Marginal(start, few, order or 1)
     whole = sample if few is panel else Marginal(start, panel, sample.order)
     x = sample.coordinates.of(start, _OFF_BOUNDARY * unit_errors(start, panel))

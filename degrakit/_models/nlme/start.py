@@ -29,18 +29,10 @@ class Estimate:
     """(k, k) The penalty that drew the units together, if one was needed."""
 
 
-def spaced_units(panel: Panel, most: int) -> Panel:
-    """At most about so many units, evenly spaced within each stress level."""
-    if panel.n_units <= most:
-        return panel
-    order = np.argsort(panel.stratum, kind="stable")
-    return panel.take(order[((np.arange(most) + 0.5) * panel.n_units / most).astype(int)])
-
-
 def first_guess(form: Form, panel: Panel) -> Estimate:
     """The best of a grid of shapes, each scaled to every unit's readings."""
     beta, curve = _guess_beta(panel), form.curve
-    glance = spaced_units(panel, _GLANCE * (1 + 3 * len(beta)))
+    glance = panel.spaced(_GLANCE * (1 + 3 * len(beta)))
     clock = glance.clock(beta)[0]
     scalable = curve.path._pivots and curve.path._pivots[0] in curve.names
     values = np.array((_scan_shapes if scalable else _scan_each)(form, glance, clock), dtype=float)
