@@ -28,7 +28,7 @@ test: $(VENV)/.dev
 test-oldest:
 	mkdir -p build
 	grep -oE '"[a-z-]+>=[0-9.]+"' pyproject.toml | grep -v hatchling | tr -d '"' | sed 's/>=/==/' > build/oldest.txt
-	echo 'pyparsing<3.3' >> build/oldest.txt  # later ones warn about matplotlib 3.8
+	printf 'pyparsing<3.3\nmatplotlib-inline<0.2\nipython<9\n' >> build/oldest.txt  # later ones do not suit matplotlib 3.8
 	$(MAKE) test VENV=.venv-oldest PINS="-c build/oldest.txt"
 
 test-newest:

@@ -8,7 +8,6 @@ import codecs
 import re
 from collections.abc import Iterable
 
-import charset_normalizer
 import numpy as np
 
 from degrakit._io.reading.spelling import quote
@@ -130,6 +129,8 @@ def _is_believable(text: str, page: str) -> bool:
 
 
 def _undecodable(data: bytes, line: int, position: int, tried: str) -> DataError:
+    import charset_normalizer
+
     near = data[max(0, position - 15) : position + 15].decode(tried, "replace")
     pages = [*_LATIN, *_OTHER_ALPHABETS, *_EAST_ASIAN, "cp1257", "cp850", "cp866", "koi8_r", "mac_roman"]
     guess = charset_normalizer.from_bytes(_sample(data), cp_isolation=pages).best()
