@@ -11,6 +11,7 @@ from .columns import Columns, read_target
 from .covariates import Covariates
 from .encoding import Encoding, changes, to_response
 from .panel import Panel, Scale
+from .slips import late_times, wild_readings
 from .table import Layout, read_table
 from .trend import check_start, common_start, find_direction, find_exit_level
 
@@ -62,6 +63,7 @@ def read_training(X: Any, y: Any, settings: Settings) -> Training:
     sign, doubts = find_direction(panel, settings.direction)
     scale = replace(panel.scale, sign=sign)
     panel = replace(panel, value=sign * panel.value, censor=sign * panel.censor, scale=scale)
+    doubts += wild_readings(panel) + late_times(panel)
     encoding = Encoding(settings.layout, covariates, settings.baseline, scale)
     level = (
         None if settings.threshold is None else float(encoding.encode(np.asarray(settings.threshold, float)))
