@@ -156,7 +156,7 @@ RACES = [
     ("The same, 2,000 units", "pynlme", likelihood, 2000, 5),
     ("Linear `WienerRE`, 2,000 units", "SurPyval", wiener, 2000, 15),
     ("Two-stage bootstrap of Alloy-A, 499 replicates, with limits", "SurPyval", bootstrap, 499, 3),
-    ("`WienerRE` bootstrap, 999 replicates, `n_jobs=2`", "`n_jobs=1`", two_jobs, 999, 3),
+    ("`WienerRE` bootstrap, 999 replicates, `n_jobs=2`", "`n_jobs=1`", two_jobs, 999, 7),
 ]
 
 

@@ -58,7 +58,7 @@ def measure(name, one_pass):
     )
     X, y = readings(name, 100_000)
     fit, forecast = median_seconds(
-        lambda: MODELS[name].fit(X, y), lambda: MODELS[name].remaining_life(X, y), repeats=3
+        lambda: MODELS[name].fit(X, y), lambda: MODELS[name].remaining_life(X, y), repeats=5
     )
     growth = [fleet / base, longer / base, own / own_base]
     return [

@@ -170,7 +170,7 @@ def test_em_never_lowers_the_likelihood_and_heads_for_its_maximum(seed, own_time
 def test_curvature_from_a_sample_of_units_leads_to_the_same_fit(monkeypatch, model):
     X, y, _ = make_gamma(600, rate=60, gamma=0.2, delta=30, power=1.3, random_state=0)
     whole = model(time_scale="power").fit(X, y.round(2)).params_
-    monkeypatch.setattr(problem, "_SAMPLE", 100)
+    monkeypatch.setattr(problem, "_SAMPLE", (100, 500))
     np.testing.assert_allclose(model(time_scale="power").fit(X, y.round(2)).params_, whole, rtol=1e-4)
 
 

@@ -19,7 +19,7 @@ from .time_scales import Exponential, Linear, Nonparametric, Power, Pullback, Ri
 
 LEAST_RISE = 1e-40
 _BATCH = 12_000  # the most steps, over all points, that are worth one pass
-_SAMPLE = 3_000  # units, which are enough to show the curvature
+_SAMPLE = (500, 30_000)  # the units and steps that are enough to show the curvature
 _PRESENT = 1e-100  # tells a parameter that is free and at 0 from one that is absent
 _ROUND = 12  # iterations between changes of coordinates
 
@@ -126,7 +126,7 @@ class Problem:
 
     @cached_property
     def _sample(self) -> Problem | None:
-        stride = self.steps.panel.n_units // _SAMPLE
+        stride = min(self.steps.panel.n_units // _SAMPLE[0], len(self.steps.rows) // _SAMPLE[1])
         if stride < 3 or isinstance(self.estimate.curve, Nonparametric):
             return None
         steps = self.steps.every(stride)
