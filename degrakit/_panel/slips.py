@@ -17,14 +17,14 @@ def wild_readings(panel: Panel) -> list[str]:
     value, long = panel.value, panel.counts > 2
     if not long.any():
         return []
-    steps = np.diff(value, prepend=value[0])
-    steps[panel.first] = 0.0
-    back, ahead = steps, np.append(-steps[1:], 0.0)
+    back = panel.steps(value)
+    back[panel.first] = 0.0
+    ahead = np.append(-back[1:], 0.0)
     apart = np.maximum(np.minimum(back, ahead), -np.maximum(back, ahead))
     first, last = panel.first[long], panel.last[long]
     apart[first] = value[first] - np.maximum(value[first + 1], value[first + 2])
     apart[last] = np.minimum(value[last - 1], value[last - 2]) - value[last]
-    sizes = np.abs(steps[steps != 0])
+    sizes = np.abs(back[back != 0])
     if len(sizes) < 20 or apart.max() < sizes.mean():
         return []
     least = max(_WILD * np.quantile(sizes, 0.9), _HARMLESS * np.ptp(np.quantile(value, [0.05, 0.95])))
