@@ -1,7 +1,7 @@
 """Cross-validation by unit and by time, the comparison of models, and the choice of one."""
 
-from ._auto import AutoModel
-from ._compare import compare
+from ._auto import AutoModel as AutoModel
+from ._compare import compare as compare
 from ._split import ForecastSplit, UnitKFold
 
-__all__ = ["AutoModel", "ForecastSplit", "UnitKFold", "compare"]
+__all__ = ["ForecastSplit", "UnitKFold"]
