@@ -16,8 +16,8 @@ from joblib import Parallel, delayed
 from benchmarks.designs import DESIGNS
 from benchmarks.measure import markdown
 from degrakit import Bootstrap
+from degrakit._inference.large_sample import Tails
 from degrakit._inference.limits import Resampled
-from degrakit._models.intervals import Tails
 from degrakit.exceptions import DataError
 
 RELIABILITY = 0.8

@@ -1,14 +1,14 @@
 """Reliability and life percentiles from degradation data."""
 
 from . import datasets, diagnostics, exceptions, model_selection, paths, plotting
-from ._inference import Bootstrap
+from ._core.lifetime import Lifetime
+from ._estimator.unwrap import percentile, reliability
 from ._io.reading import read_panel
 from ._io.saving import load, save
-from ._lifetime import Lifetime
-from ._models.nlme import NLMELeastSquares, NLMEMaximumLikelihood
-from ._models.process import GammaRE, InverseGaussianRE, WienerRE
-from ._models.semor import SemorFrailty
-from ._models.wrapped import percentile, reliability
+from ._meta.bootstrap import Bootstrap
+from ._models.nlme.estimator import NLMELeastSquares, NLMEMaximumLikelihood
+from ._models.process.estimator import GammaRE, InverseGaussianRE, WienerRE
+from ._models.semor.estimator import SemorFrailty
 from ._version import __version__
 from .model_selection import AutoModel, compare
 

@@ -15,15 +15,16 @@ ORDER = [
     *[
         "_version",
         "exceptions",
+        "_findings",
+        "_saved",
         "_parallel",
         "_numerics",
         "_panel",
-        "_lifetime",
-        "paths",
-        "_models",
+        "_core",
         "_inference",
     ],
-    *["model_selection", "diagnostics", "datasets", "_io", "plotting", "_report", "_cli", "__main__"],
+    *["_checks", "_estimator", "paths", "_models", "_selection", "_meta", "model_selection", "diagnostics"],
+    *["standards", "planning", "datasets", "_io", "plotting", "_report", "_cli", "__main__"],
 ]
 FAMILIES = {folder.parent.name for folder in ROOT.glob("_models/*/__init__.py")}
 MODULES = [

@@ -1,4 +1,4 @@
-"""From readings and options to findings."""
+"""From readings and options to an analysis."""
 
 from __future__ import annotations
 
@@ -12,12 +12,12 @@ from typing import Any
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
-from .._inference import Bootstrap
-from .._models.nlme import NLMELeastSquares, NLMEMaximumLikelihood
-from .._models.process import GammaRE, InverseGaussianRE, WienerRE
-from .._models.semor import SemorFrailty
-from .._models.wrapped import unwrap
-from .._report import Findings, Question
+from .._estimator.unwrap import unwrap
+from .._meta.bootstrap import Bootstrap
+from .._models.nlme.estimator import NLMELeastSquares, NLMEMaximumLikelihood
+from .._models.process.estimator import GammaRE, InverseGaussianRE, WienerRE
+from .._models.semor.estimator import SemorFrailty
+from .._report import Analysis, Question
 from .._report.families import FAMILIES
 from ..diagnostics import crossing_times
 from ..exceptions import ExtrapolationWarning, ModelFitWarning
@@ -67,7 +67,7 @@ def build_estimator(readings: Readings, options: Namespace, progress: bool) -> A
     )
 
 
-def analyse(estimator: Any, readings: Readings, options: Namespace, command: str) -> Findings:
+def analyse(estimator: Any, readings: Readings, options: Namespace, command: str) -> Analysis:
     """Fit, answer the question, and keep every warning given on the way."""
     question = Question(
         options.threshold,
@@ -92,7 +92,7 @@ def analyse(estimator: Any, readings: Readings, options: Namespace, command: str
         crossings = crossing_times(estimator)
         comparison = _comparison(estimator, at)
     state = unwrap(estimator).model._state()
-    return Findings(
+    return Analysis(
         file=options.file,
         sha256=_checksum(Path(options.file).expanduser()),
         command=command,

@@ -10,8 +10,8 @@ from collections.abc import Callable, Sequence
 from decimal import Decimal
 from typing import NoReturn
 
-from .._inference.bootstrap import MAX_RESAMPLES
 from .._io.reading.options import LAYOUTS
+from .._meta.bootstrap import MAX_RESAMPLES
 from .._panel.columns import SECONDS
 from .._panel.encoding import RESPONSES
 from .._report.families import FAMILIES

@@ -51,17 +51,17 @@ def _run(options: Namespace, command: str, out: Stream, err: Stream) -> None:
     estimator = build_estimator(readings, options, progress=err.is_terminal)
     with err.status("Fitting ..."):
         _start_workers(options.jobs)
-        findings = analyse(estimator, readings, options, command)
+        analysis = analyse(estimator, readings, options, command)
     # A person keeps the answer even if a file then fails; a script gets all or nothing.
     if not options.json:
-        out.write(render_text(findings, out.width, out.spell) + "\n")
+        out.write(render_text(analysis, out.width, out.spell) + "\n")
     if options.save is not None:
         save(estimator, options.save)
     if options.report is not None:
         with err.status("Drawing the report ..."):
-            write_atomically(options.report, render_page(findings))
+            write_atomically(options.report, render_page(analysis))
     if options.json:
-        out.write(render_json(findings) + "\n")
+        out.write(render_json(analysis) + "\n")
     elif written := [path for path in (options.report, options.save) if path is not None]:
         out.say("", f"Wrote {' and '.join(written)}")
 

@@ -1,5 +1,1 @@
-"""Intervals by resampling."""
-
-from .bootstrap import Bootstrap
-
-__all__ = ["Bootstrap"]
+"""Every confidence limit, from a fit and a panel: the delta method, bands and resampling."""

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from .._models.band import Band
-from .._models.fitted import Fitted
-from .._models.intervals import Tails, interval_table, large_sample_limit
-from .._models.quantities import Percentiles, Quantity, Reliabilities
+from .._estimator.fitted import Fitted
 from .._numerics import Array
+from .band import Band
+from .large_sample import Tails, interval_table, large_sample_limit
+from .quantities import Percentiles, Quantity, Reliabilities
 from .resampling import Replicate, Replicates
 
 METHODS = ("auto", "percentile", "basic", "bca", "studentized")

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._models.base import DegradationModel
-from .._models.contract import Fit
+from .._core.fit import Fit
+from .._estimator.model import DegradationModel
 from .._numerics import Array
 from .._panel import Panel
 

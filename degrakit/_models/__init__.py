@@ -1,1 +1,5 @@
-"""The estimators: one base class, and one folder for each family."""
+"""The statistics of each family of models, and the one table of them all."""
+
+from . import nlme, process, semor
+
+FAMILIES = {family.name: family for package in (process, nlme, semor) for family in package.FAMILIES}

@@ -1,12 +1,14 @@
 """The map between the user's readings and a panel's values, in both directions."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from .._numerics import Array
+from .._saved import State, keep
 from ..exceptions import DataError
-from .covariates import Covariates
+from .covariates import Covariate, Covariates
 from .panel import Panel, Scale
 from .table import Layout
 
@@ -57,6 +59,21 @@ class Encoding:
         if self.baseline == "divide":
             terms -= np.log(np.abs(baselines))[panel.unit]
         return np.where(panel.censor == 0, terms, 0.0)
+
+    def to_state(self) -> State:
+        return {
+            "columns": keep(self.layout, "unit", "time", "time_unit", "censored"),
+            "covariates": [
+                keep(item, "column", "kind", "centre", "spread", "levels") for item in self.covariates.items
+            ],
+            "baseline": self.baseline,
+            "scale": keep(self.scale, "time", "value", "origin", "sign", "response"),
+        }
+
+    @classmethod
+    def from_state(cls, columns: State, covariates: list[State], baseline: str | None, scale: State) -> Self:
+        items = tuple(Covariate(**item) for item in covariates)
+        return cls(Layout(**columns), Covariates(items), baseline, Scale(**scale))
 
 
 def to_response(change: Array, response: str) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._findings import Finding
 from .._numerics import Array
 from ..exceptions import DataError
 from .columns import SECONDS, Columns, read_target
@@ -26,7 +27,7 @@ class Joined:
     """For each row of ``X``, its row in the panel; −1 if it was left out."""
     baselines: Array
     """(n_units,)"""
-    notes: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     cut: Array | None = None
     """(n_units,) Units whose new readings lie among or before different ones that were fitted."""
 
@@ -56,7 +57,9 @@ def later_readings(training: Training, X: Any, y: Any) -> Joined:
     panel = _like(fitted, raw, raw.time + np.where(continues, shift, 0.0)[raw.unit], value)
     earlier = np.where(continues, at + after - fitted.first[known], 0)
     panel, new = _join(panel, fitted, known, earlier)
-    return Joined(panel, new, _rows(table, new), baselines, table.notes, cut=seen & ~continues & ~same_time)
+    return Joined(
+        panel, new, _rows(table, new), baselines, table.findings, cut=seen & ~continues & ~same_time
+    )
 
 
 def later_queries(training: Training, X: Any) -> Joined:

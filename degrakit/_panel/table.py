@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._findings import Finding, caution
 from .._numerics import Array
 from ..exceptions import DataError
 from .columns import SECONDS, Columns, read_numbers, read_target, read_times, refuse_rows
@@ -35,7 +36,7 @@ class Table:
     """(n_units,) Each unit's time 0 in microseconds since 1970, when the times are dates."""
     rows: Array
     """For each row of ``X``, its row in the panel; −1 if it was left out."""
-    notes: tuple[str, ...]
+    findings: tuple[Finding, ...]
 
     @property
     def ids(self) -> Array:
@@ -62,7 +63,7 @@ def read_table(columns: Columns, y: pd.Series | None, layout: Layout, covariates
     if epochs is not None:
         panel = replace(panel, time=(panel.time - epochs[panel.unit]) / (1e6 * SECONDS[layout.time_unit]))
 
-    notes = []
+    findings = []
     if not wanted.all():
         assert y is not None
         kept = wanted[order]
@@ -70,15 +71,14 @@ def read_table(columns: Columns, y: pd.Series | None, layout: Layout, covariates
         epochs = None if epochs is None else epochs[panel.sum(kept.astype(int)) > 0]
         panel, order = panel.select(kept), order[kept]
         count, row = int((~wanted).sum()), y.index[~wanted].tolist()[0]
-        notes.append(
-            f"{count} missing reading{'s were' if count > 1 else ' was'} left out (first: row {row!r})."
-        )
+        message = f"{count} missing reading{'s were' if count > 1 else ' was'} left out (first: row {row!r})."
+        findings.append(caution("missing_readings", message))
     panel, merged, repeats = _merge_repeats(panel)
     if repeats and y is not None:
-        notes.append(repeats)
+        findings.append(caution("repeats_averaged", repeats))
     rows = np.full(columns.n_rows, -1)
     rows[order] = merged
-    return Table(panel, epochs, rows, tuple(notes))
+    return Table(panel, epochs, rows, tuple(findings))
 
 
 def read_readings(X: Any, y: Any, layout: Layout, covariates: Covariates) -> Table:

@@ -1,17 +1,19 @@
 """From the X and y of ``fit`` to the training panel and all that is needed to read more like it."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from .._findings import Finding
 from .._numerics import Array
+from .._saved import State, keep
 from ..exceptions import DataError
 from .columns import Columns, read_target
 from .covariates import Covariates
 from .encoding import Encoding, changes, to_response
 from .panel import Panel, Scale
-from .slips import late_times, wild_readings
+from .screen import late_times, wild_readings
 from .table import Layout, read_table
 from .trend import check_start, common_start, find_direction, find_exit_level
 
@@ -28,7 +30,35 @@ class Training:
     """(n_units,) Each unit's time 0 in microseconds since 1970, when the times are dates."""
     n_columns: int
     column_names: tuple[Any, ...] | None
-    notes: tuple[str, ...]
+    findings: tuple[Finding, ...] = ()
+    """What reading the data found. The fit takes these over, so they are not saved here."""
+
+    def to_state(self) -> State:
+        return {
+            **keep(self.panel, "unit", "time", "value", "stress", "censor", "ids"),
+            **keep(self.panel, "known_start", "destructive", "exit_level"),
+            **keep(self, "baselines", "epochs", "n_columns", "column_names"),
+            "encoding": self.encoding.to_state(),
+        }
+
+    @classmethod
+    def from_state(
+        cls,
+        encoding: State,
+        baselines: Array,
+        epochs: Any,
+        n_columns: int,
+        column_names: Any,
+        **readings: Any,
+    ) -> Self:
+        read = Encoding.from_state(**encoding)
+        panel = Panel(scale=read.scale, **readings)
+        lengths = {
+            len(column) for column in (panel.unit, panel.time, panel.value, panel.stress, panel.censor)
+        }
+        if len(lengths) > 1 or panel.unit[0] != 0 or not np.isin(np.diff(panel.unit), (0, 1)).all():
+            raise ValueError("the readings are out of order")
+        return cls(panel, read, baselines, epochs, n_columns, column_names)
 
 
 @dataclass(frozen=True)
@@ -59,11 +89,11 @@ def read_training(X: Any, y: Any, settings: Settings) -> Training:
     baselines = raw.value[raw.first]
     change = changes(raw, baselines, settings.baseline, settings.response)
     panel = _rescale(raw.with_values(to_response(change, settings.response)), settings)
-    notes = check_start(panel)
-    sign, doubts = find_direction(panel, settings.direction)
+    findings = [*table.findings, *check_start(panel)]
+    sign, weak = find_direction(panel, settings.direction)
     scale = replace(panel.scale, sign=sign)
     panel = replace(panel, value=sign * panel.value, censor=sign * panel.censor, scale=scale)
-    doubts += wild_readings(panel) + late_times(panel)
+    findings += weak + wild_readings(panel) + late_times(panel)
     encoding = Encoding(settings.layout, covariates, settings.baseline, scale)
     level = (
         None if settings.threshold is None else float(encoding.encode(np.asarray(settings.threshold, float)))
@@ -73,9 +103,7 @@ def read_training(X: Any, y: Any, settings: Settings) -> Training:
     panel = replace(panel.take(order), source=None, exit_level=find_exit_level(panel, level))
     epochs = None if table.epochs is None else table.epochs[order]
     names = None if columns.names is None else tuple(columns.names)
-    return Training(
-        panel, encoding, baselines[order], epochs, columns.n_columns, names, (*table.notes, *notes, *doubts)
-    )
+    return Training(panel, encoding, baselines[order], epochs, columns.n_columns, names, tuple(findings))
 
 
 def content_order(panel: Panel) -> Array:

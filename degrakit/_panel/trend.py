@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import stdtr
 
+from .._findings import Finding, caution
 from .._numerics import Array
 from ..exceptions import DataError
 from .panel import Panel
@@ -12,7 +13,7 @@ from .panel import Panel
 _NO_TREND = "Check that y is the degrading quantity and that the time column is right, or test for longer."
 
 
-def find_direction(panel: Panel, direction: str) -> tuple[int, list[str]]:
+def find_direction(panel: Panel, direction: str) -> tuple[int, list[Finding]]:
     """The sign of the trend in a panel that is not yet oriented, and any doubt about it.
 
     Two tests must pass: that the slope within units stands out from their scatter, and, where units
@@ -38,9 +39,8 @@ def find_direction(panel: Panel, direction: str) -> tuple[int, list[str]]:
     if direction not in ("auto", found):
         raise DataError(f"direction={direction!r}, but the readings are {found}. Use direction={found!r}.")
     weak = max(p_value, p_common) > 0.005
-    return sign, [
-        "The trend barely stands out from the scatter, so the life is poorly known."
-    ] if weak else []
+    message = "The trend barely stands out from the scatter, so the life is poorly known."
+    return sign, [caution("weak_trend", message)] if weak else []
 
 
 def _moments(panel: Panel) -> tuple[Array, Array, float, int]:
@@ -65,7 +65,7 @@ def common_start(panel: Panel, from_every_unit: bool) -> float | None:
     return float(opening[0]) if len(opening) >= needed and np.ptp(opening) == 0 else None
 
 
-def check_start(panel: Panel) -> list[str]:
+def check_start(panel: Panel) -> list[Finding]:
     """Compare time-0 readings with a known start, which is 0 in the panel."""
     rows = np.flatnonzero(panel.time == 0)
     opening = panel.value[rows]
@@ -78,7 +78,8 @@ def check_start(panel: Panel) -> list[str]:
             f"The time-0 readings ({panel.name_rows(rows[off])}) disagree with the level that every unit is "
             "taken to start from. Correct start=, or leave it out; use baseline= if units start apart."
         )
-    return [f"{off.sum()} time-0 readings differ from the common start, which was used in their place."]
+    message = f"{off.sum()} time-0 readings differ from the common start, which was used in their place."
+    return [caution("start_overridden", message)]
 
 
 def find_exit_level(panel: Panel, threshold: float | None) -> float | None:

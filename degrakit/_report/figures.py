@@ -13,7 +13,7 @@ from .. import plotting
 from ..exceptions import DataError
 from ..plotting._style import LIMIT, percent, plain
 from . import wording
-from .findings import Findings
+from .analysis import Analysis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,16 +37,16 @@ class Picture(NamedTuple):
     """None if the figure cannot be drawn; the caption then says why."""
 
 
-def draw_figures(findings: Findings) -> list[Picture]:
+def draw_figures(analysis: Analysis) -> list[Picture]:
     """The figures in matplotlib's default style, whatever the user's own settings."""
     from matplotlib import style
     from matplotlib.figure import Figure
 
     pictures = []
     with style.context(["default", _STYLE]), warnings.catch_warnings():
-        # The findings already hold the warnings about this model and this condition.
+        # The analysis already holds the warnings about this model and this condition.
         warnings.simplefilter("ignore", UserWarning)
-        for title, caption, draw in _plans(findings):
+        for title, caption, draw in _plans(analysis):
             figure, svg = Figure(figsize=_SIZE, layout="constrained"), io.BytesIO()
             try:
                 draw(ax=(ax := figure.subplots()))
@@ -94,16 +94,16 @@ def _thin_ticks(ax: Axes) -> None:
             edge = box.x1 + box.height / 2 if fits else edge
 
 
-def _plans(findings: Findings) -> Iterator[tuple[str, str, Callable[..., object]]]:
-    estimator, question = findings.estimator, findings.question
+def _plans(analysis: Analysis) -> Iterator[tuple[str, str, Callable[..., object]]]:
+    estimator, question = analysis.estimator, analysis.question
     at, level = dict(question.at) or None, percent(question.confidence)
-    time = plain(wording.time_heading(findings, "Time"))
-    fraction, row = wording.headline(findings)
+    time = plain(wording.time_heading(analysis, "Time"))
+    fraction, row = wording.headline(analysis)
 
     def paths(ax: Axes) -> None:
         plotting.plot_paths(estimator, ax=ax).set_xlabel(time)
-        if findings.labels.value and findings.model.baseline is None:
-            ax.set_ylabel(plain(findings.labels.value))
+        if analysis.labels.value and analysis.model.baseline is None:
+            ax.set_ylabel(plain(analysis.labels.value))
 
     def survival(ax: Axes) -> None:
         plotting.plot_reliability(estimator, confidence=question.confidence, at=at, ax=ax)
@@ -118,7 +118,7 @@ def _plans(findings: Findings) -> Iterator[tuple[str, str, Callable[..., object]
         plotting.plot_life_stress(
             estimator, at=at, covariate=column, p=fractions, confidence=question.confidence, ax=ax
         )
-        ax.set_ylabel(plain(wording.time_heading(findings, "Life")))
+        ax.set_ylabel(plain(wording.time_heading(analysis, "Life")))
 
     def early(ax: Axes) -> None:
         plotting.plot_probability(estimator, confidence=question.confidence, at=at, ax=ax).set_xlabel(time)

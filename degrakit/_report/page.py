@@ -1,4 +1,4 @@
-"""The findings as one web page that needs no other file, no script and no network."""
+"""The analysis as one web page that needs no other file, no script and no network."""
 
 from __future__ import annotations
 
@@ -12,9 +12,9 @@ from pathlib import PurePath
 from .._io.reading import describe_choices
 from ..plotting._style import percent
 from . import wording
+from .analysis import Analysis, versions
 from .families import FAMILIES
 from .figures import Picture, draw_figures
-from .findings import Findings, versions
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
@@ -39,10 +39,10 @@ def _escape(text: str) -> str:
     return html.escape(wording.visible(text))
 
 
-def render_page(findings: Findings) -> str:
+def render_page(analysis: Analysis) -> str:
     """The answer and the warnings first, then the figures, and last what a specialist would check."""
-    file = PurePath(findings.file).name
-    title = findings.labels.title or f"Life estimate from {file}"
+    file = PurePath(analysis.file).name
+    title = analysis.labels.title or f"Life estimate from {file}"
     style = (resources.files(__package__) / "page.css").read_text(encoding="utf-8")
     head = tag(
         "head",
@@ -53,7 +53,7 @@ def render_page(findings: Findings) -> str:
         tag("link", rel="icon", href="data:,"),
         tag("style", Markup(style)),
     )
-    size = f"{findings.choices['n_readings']:,} readings of {findings.model.n_units_:,} units"
+    size = f"{analysis.choices['n_readings']:,} readings of {analysis.model.n_units_:,} units"
     body = tag(
         "main",
         tag(
@@ -61,12 +61,12 @@ def render_page(findings: Findings) -> str:
             tag("h1", title),
             tag("p", f"{size} · {datetime.date.today().isoformat()}", class_="aside"),
         ),
-        _answer(findings),
-        _warnings(findings.warnings),
-        _lives(findings),
-        _section("Figures", tag("div", *map(_figure, draw_figures(findings)), class_="figures")),
-        _method(findings),
-        _record(findings, file),
+        _answer(analysis),
+        _warnings(analysis.warnings),
+        _lives(analysis),
+        _section("Figures", tag("div", *map(_figure, draw_figures(analysis)), class_="figures")),
+        _method(analysis),
+        _record(analysis, file),
     )
     return "<!DOCTYPE html>\n" + tag("html", head, tag("body", body), lang="en")
 
@@ -75,9 +75,9 @@ def _section(title: str, *children: str, **attributes: str) -> Markup:
     return tag("section", tag("h2", title), *children, **attributes)
 
 
-def _answer(findings: Findings) -> Markup:
-    first, second = wording.answer(findings)
-    basis = [wording.failure(findings), *wording.evidence(findings)]
+def _answer(analysis: Analysis) -> Markup:
+    first, second = wording.answer(analysis)
+    basis = [wording.failure(analysis), *wording.evidence(analysis)]
     return tag(
         "section",
         tag("p", first, class_="lead"),
@@ -94,14 +94,14 @@ def _warnings(warnings: tuple[str, ...]) -> Markup:
     return _section(title, _list(warnings), class_="warnings")
 
 
-def _lives(findings: Findings) -> Markup:
-    fraction, _ = wording.headline(findings)
-    tables = [_table(wording.life_table(findings), findings.question.fractions.index(fraction))]
-    if findings.question.times:
-        tables.append(_table(wording.reliability_table(findings)))
-    advice = " For a warranty, plan on the lower limit." * (findings.question.side != "upper")
+def _lives(analysis: Analysis) -> Markup:
+    fraction, _ = wording.headline(analysis)
+    tables = [_table(wording.life_table(analysis), analysis.question.fractions.index(fraction))]
+    if analysis.question.times:
+        tables.append(_table(wording.reliability_table(analysis)))
+    advice = " For a warranty, plan on the lower limit." * (analysis.question.side != "upper")
     meaning = (
-        f"Each life is the time by which that share of units has failed. The {percent(findings.question.confidence)} "
+        f"Each life is the time by which that share of units has failed. The {percent(analysis.question.confidence)} "
         "confidence limits allow for having tested only a sample of units. They do not allow for a wrong model, or "
         f"for ways of failing that these readings do not measure.{advice}"
     )
@@ -117,12 +117,12 @@ def _figure(picture: Picture) -> Markup:
     return tag("figure", tag("img", src=source, alt=f"Chart: {picture.title}"), caption)
 
 
-def _method(findings: Findings) -> Markup:
-    model, comparison, bootstrap = findings.model, findings.comparison, findings.bootstrap
-    facts = {"Model": f"{wording.model_name(findings)}. {FAMILIES[type(model).__name__].idea}"}
+def _method(analysis: Analysis) -> Markup:
+    model, comparison, bootstrap = analysis.model, analysis.comparison, analysis.bootstrap
+    facts = {"Model": f"{wording.model_name(analysis)}. {FAMILIES[type(model).__name__].idea}"}
     if model.start is not None:
         facts["Start"] = f"Every unit is taken to start from {wording.given(model.start)}, as given."
-    if findings.question.at:
+    if analysis.question.at:
         terms = [
             f"{item.column} ({item.kind.replace('arr', 'Arr')})"
             for item in model._state().encoding.covariates.items
@@ -134,7 +134,7 @@ def _method(findings: Findings) -> Markup:
         else f"{wording.choice(comparison)} Each was fitted to part of the readings "
         "and scored on the rest: later readings, and units that it had not seen."
     )
-    facts["Limits"] = f"{wording.limits_method(findings)}. " + (
+    facts["Limits"] = f"{wording.limits_method(analysis)}. " + (
         "With few units, those can be too narrow."
         if bootstrap is None
         else "The chosen model was fitted again to each, and each was "
@@ -150,21 +150,21 @@ def _method(findings: Findings) -> Markup:
             "The score is the mean log-density of a held-out reading, and its gap to the best is shown ± one standard "
             "error. A model within two standard errors may be as good, so its life is plausible too."
         )
-        parts += [_table(wording.comparison_table(findings, comparison), 0), tag("p", gap, class_="aside")]
+        parts += [_table(wording.comparison_table(analysis, comparison), 0), tag("p", gap, class_="aside")]
         if others := wording.unranked(comparison):
             parts += [tag("h3", "Not ranked"), _list(others, class_="aside")]
-    parts.append(_table(wording.parameter_table(findings, "Fitted parameters", findings.parameters)))
+    parts.append(_table(wording.parameter_table(analysis, "Fitted parameters", analysis.parameters)))
     return _section("Method", *parts)
 
 
-def _record(findings: Findings, file: str) -> Markup:
+def _record(analysis: Analysis, file: str) -> Markup:
     facts = {
         "File": file,
-        "SHA-256": findings.sha256 and tag("code", findings.sha256),
+        "SHA-256": analysis.sha256 and tag("code", analysis.sha256),
         "Read as": Markup(
-            "".join(tag("div", line) for line in describe_choices(findings.choices).split("\n"))
+            "".join(tag("div", line) for line in describe_choices(analysis.choices).split("\n"))
         ),
-        "Command": tag("code", findings.command),
+        "Command": tag("code", analysis.command),
         "Versions": ", ".join(f"{name} {version}" for name, version in versions().items()),
     }
     return _section(

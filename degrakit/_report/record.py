@@ -1,4 +1,4 @@
-"""The findings for a script. docs/command.md describes the keys."""
+"""The analysis for a script. docs/command.md describes the keys."""
 
 import json
 import math
@@ -8,41 +8,41 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .findings import Findings, versions
+from .analysis import Analysis, versions
 
 FORMAT_VERSION = 1
 
 
-def render_json(findings: Findings) -> str:
+def render_json(analysis: Analysis) -> str:
     """Strict JSON, all in ASCII."""
-    question, model, comparison = findings.question, findings.model, findings.comparison
+    question, model, comparison = analysis.question, analysis.model, analysis.comparison
     record = {
         "format_version": FORMAT_VERSION,
-        "file": findings.file,
-        "sha256": findings.sha256,
-        "read": findings.choices,
+        "file": analysis.file,
+        "sha256": analysis.sha256,
+        "read": analysis.choices,
         "threshold": question.threshold,
         "at": question.at,
         "confidence": question.confidence,
         "side": question.side,
-        "time_unit": findings.labels.time_unit,
-        "duration": findings.duration,
-        "n_crossed": findings.n_crossed,
+        "time_unit": analysis.labels.time_unit,
+        "duration": analysis.duration,
+        "n_crossed": analysis.n_crossed,
         "model": {
             "family": type(model).__name__,
             "direction": model.direction_,
             "converged": model.converged_,
-            "form": findings.form,
+            "form": analysis.form,
         },
-        "bootstrap": findings.bootstrap,
-        "life": _rows(findings.life, "p"),
-        "reliability": _rows(findings.reliability, "t"),
-        "parameters": _rows(findings.parameters, "parameter"),
+        "bootstrap": analysis.bootstrap,
+        "life": _rows(analysis.life, "p"),
+        "reliability": _rows(analysis.reliability, "t"),
+        "parameters": _rows(analysis.parameters, "parameter"),
         # The time of a fit is left out so that a run repeats exactly.
         "comparison": []
         if comparison is None
         else _rows(comparison.drop(columns="fit_time").astype({"rank": "Int64"}), "model"),
-        "warnings": findings.warnings,
+        "warnings": analysis.warnings,
         "versions": versions(),
     }
     return json.dumps(_strict(record), indent=2, allow_nan=False)

@@ -1,15 +1,15 @@
-"""The findings for a terminal."""
+"""The analysis for a terminal."""
 
 import textwrap
 from collections.abc import Callable
 
 from . import wording
-from .findings import Findings
+from .analysis import Analysis
 
 _LEAST_NAME = 24  # letters, below which a row's name is not wrapped
 
 
-def render_text(findings: Findings, width: int, spell: Callable[[str], str]) -> str:
+def render_text(analysis: Analysis, width: int, spell: Callable[[str], str]) -> str:
     """Tables, the answer and then the warnings, which stay on the screen.
 
     ``spell`` gives text as the terminal can show it. It is applied first, so that the columns line up.
@@ -34,19 +34,19 @@ def render_text(findings: Findings, width: int, spell: Callable[[str], str]) -> 
         return "\n".join(lines)
 
     blocks = []
-    if findings.comparison is not None:
-        blocks.append(grid(wording.comparison_table(findings, findings.comparison)))
-        blocks += bullets("Not ranked", wording.unranked(findings.comparison))
-    method = [f"Model: {wording.model_name(findings)}", f"Limits: {wording.limits_method(findings)}"]
-    if findings.comparison is not None:
-        method.insert(1, f"Choice: {wording.choice(findings.comparison)}")
+    if analysis.comparison is not None:
+        blocks.append(grid(wording.comparison_table(analysis, analysis.comparison)))
+        blocks += bullets("Not ranked", wording.unranked(analysis.comparison))
+    method = [f"Model: {wording.model_name(analysis)}", f"Limits: {wording.limits_method(analysis)}"]
+    if analysis.comparison is not None:
+        method.insert(1, f"Choice: {wording.choice(analysis.comparison)}")
     blocks.append("\n".join(map(paragraph, method)))
-    if len(findings.effects):
-        blocks.append(grid(wording.parameter_table(findings, "Effect of stress", findings.effects)))
-    blocks.append(grid(wording.life_table(findings)))
-    if findings.question.times:
-        blocks.append(grid(wording.reliability_table(findings)))
-    blocks.append(paragraph(" ".join([wording.failure(findings), *wording.evidence(findings)])))
-    blocks.append("\n".join(map(paragraph, wording.answer(findings))))
-    blocks += bullets("Warnings", list(findings.warnings))
+    if len(analysis.effects):
+        blocks.append(grid(wording.parameter_table(analysis, "Effect of stress", analysis.effects)))
+    blocks.append(grid(wording.life_table(analysis)))
+    if analysis.question.times:
+        blocks.append(grid(wording.reliability_table(analysis)))
+    blocks.append(paragraph(" ".join([wording.failure(analysis), *wording.evidence(analysis)])))
+    blocks.append("\n".join(map(paragraph, wording.answer(analysis))))
+    blocks += bullets("Warnings", list(analysis.warnings))
     return "\n\n".join(blocks)

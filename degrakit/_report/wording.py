@@ -1,4 +1,4 @@
-"""The findings in plain words and formatted tables, for the terminal and the page alike."""
+"""The analysis in plain words and formatted tables, for the terminal and the page alike."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from ..plotting._style import percent
+from .analysis import Analysis
 from .families import plain_name, titled
-from .findings import Findings
 
 _FEW_UNITS = 10
 _MOST_MODELS = 10
@@ -47,9 +47,9 @@ def given(value: Any) -> str:
     return f"{value:,.15g}".replace("-", "−") if isinstance(value, float) else str(value)
 
 
-def life(findings: Findings, t: float) -> str:
+def life(analysis: Analysis, t: float) -> str:
     """A life to three digits, or to more if the limits are too close for three to tell apart."""
-    table = findings.life
+    table = analysis.life
     gap = (table[["lower", "upper"]].div(table["estimate"], axis=0) - 1).abs().min(axis=None)
     return "never" if t == math.inf else figure(t, 5 if gap < 0.002 else 4 if gap < 0.02 else 3)
 
@@ -72,93 +72,93 @@ def life_name(fraction: float) -> str:
     return "Median" if fraction == 0.5 else f"B{percent(fraction)[:-1]}"
 
 
-def model_name(findings: Findings) -> str:
-    form = findings.form
-    if not isinstance(path := getattr(findings.model, "path", ""), str):
+def model_name(analysis: Analysis) -> str:
+    form = analysis.form
+    if not isinstance(path := getattr(analysis.model, "path", ""), str):
         form["path"] = repr(path)  # which shows the parameters held fixed
-    return titled(type(findings.model).__name__, form)
+    return titled(type(analysis.model).__name__, form)
 
 
-def headline(findings: Findings) -> tuple[float, pd.Series]:
+def headline(analysis: Analysis) -> tuple[float, pd.Series]:
     """The fraction failed that the answer is about, with its row: B10, or else the first one asked for."""
-    fractions = findings.question.fractions
+    fractions = analysis.question.fractions
     place = fractions.index(0.1) if 0.1 in fractions else 0
-    return fractions[place], findings.life.iloc[place]
+    return fractions[place], analysis.life.iloc[place]
 
 
-def moment(findings: Findings, shown: str) -> str:
+def moment(analysis: Analysis, shown: str) -> str:
     """A time with what is known of its unit, to follow "by" or "at"."""
-    labels = findings.labels
+    labels = analysis.labels
     if labels.time_unit:
         return f"{shown} {labels.time_unit}"
     return f"time {shown}" + (f" ({labels.time_column})" if labels.time_column else "")
 
 
-def time_heading(findings: Findings, noun: str) -> str:
-    unit = findings.labels.time_unit or findings.labels.time_column
+def time_heading(analysis: Analysis, noun: str) -> str:
+    unit = analysis.labels.time_unit or analysis.labels.time_column
     return f"{noun} ({unit})" if unit else noun
 
 
-def condition(findings: Findings) -> str:
-    return ", ".join(f"{column} = {given(value)}" for column, value in findings.question.at.items())
+def condition(analysis: Analysis) -> str:
+    return ", ".join(f"{column} = {given(value)}" for column, value in analysis.question.at.items())
 
 
-def failure(findings: Findings) -> str:
+def failure(analysis: Analysis) -> str:
     """What counts as failure."""
-    model, name = findings.model, findings.labels.value
+    model, name = analysis.model, analysis.labels.value
     subject = f"its reading ({name})" if name else "its reading"
     if model.baseline is not None:
         relation = "change from" if model.baseline == "subtract" else "ratio to"
         subject = f"the {relation} its first reading" + (f" ({name})" if name else "")
     moves = "rises" if model.direction_ == "increasing" else "falls"
-    return f"A unit fails when {subject} {moves} to {given(findings.question.threshold)}."
+    return f"A unit fails when {subject} {moves} to {given(analysis.question.threshold)}."
 
 
-def answer(findings: Findings) -> list[str]:
+def answer(analysis: Analysis) -> list[str]:
     """The main result, and how sure it is."""
-    fraction, row = headline(findings)
-    share, sure = percent(fraction), f"With {percent(findings.question.confidence)} confidence,"
-    estimate, low, high = (life(findings, row[column]) for column in ("estimate", "lower", "upper"))
+    fraction, row = headline(analysis)
+    share, sure = percent(fraction), f"With {percent(analysis.question.confidence)} confidence,"
+    estimate, low, high = (life(analysis, row[column]) for column in ("estimate", "lower", "upper"))
     if math.isinf(row["estimate"]):
         first = f"fewer than {share} of units are expected ever to fail."
     else:
-        first = f"{share} of units are expected to fail by {moment(findings, estimate)}."
+        first = f"{share} of units are expected to fail by {moment(analysis, estimate)}."
     # A one-sided interval has its other end at 0 or infinity.
     if math.isinf(row["lower"]):
         second = f"{sure} the share that fails never reaches {share}."
     elif row["lower"] > 0 and row["upper"] < math.inf:
         second = (
-            f"{sure} that point lies between {low} and {high} {findings.labels.time_unit or ''}".strip() + "."
+            f"{sure} that point lies between {low} and {high} {analysis.labels.time_unit or ''}".strip() + "."
         )
     elif row["lower"] > 0:
-        second = f"{sure} no more than {share} fail by {moment(findings, low)}."
+        second = f"{sure} no more than {share} fail by {moment(analysis, low)}."
     elif row["upper"] < math.inf:
-        second = f"{sure} at least {share} fail by {moment(findings, high)}."
+        second = f"{sure} at least {share} fail by {moment(analysis, high)}."
     else:
         second = "The readings are too few or too scattered to put a confidence limit on that."
     return [
-        f"At {condition(findings)}, {first}" if findings.question.at else first[0].upper() + first[1:],
+        f"At {condition(analysis)}, {first}" if analysis.question.at else first[0].upper() + first[1:],
         second,
     ]
 
 
-def evidence(findings: Findings) -> list[str]:
+def evidence(analysis: Analysis) -> list[str]:
     """How much of the answer was seen, and how much is forecast."""
-    fraction, row = headline(findings)
-    units, crossed = count(findings.model.n_units_, "unit"), findings.n_crossed
-    end = given(float(f"{findings.duration:.4g}"))
+    fraction, row = headline(analysis)
+    units, crossed = count(analysis.model.n_units_, "unit"), analysis.n_crossed
+    end = given(float(f"{analysis.duration:.4g}"))
     sentences = [
-        f"The readings end at {moment(findings, end)}, and "
+        f"The readings end at {moment(analysis, end)}, and "
         f"{f'{crossed:,}' if crossed else 'none'} of the {units} had reached the threshold."
     ]
-    if findings.model.n_units_ < _FEW_UNITS:
+    if analysis.model.n_units_ < _FEW_UNITS:
         sentences.append("So few units say little about the earliest failures.")
-    if findings.untested:
+    if analysis.untested:
         sentences.append(
-            f"The use condition lies outside the tested range of {' and '.join(findings.untested)}, so the answer "
+            f"The use condition lies outside the tested range of {' and '.join(analysis.untested)}, so the answer "
             "holds only if units degrade in the same way there."
         )
-    if 1.05 < (reach := row["estimate"] / findings.duration) < math.inf and not findings.untested:
+    if 1.05 < (reach := row["estimate"] / analysis.duration) < math.inf and not analysis.untested:
         sentences.append(
             f"The {life_name(fraction).replace('M', 'm')} life is {figure(reach, 2)} times as long as the test, "
             "so it holds only if the trend goes on."
@@ -166,33 +166,33 @@ def evidence(findings: Findings) -> list[str]:
     return sentences
 
 
-def limits_method(findings: Findings) -> str:
-    question, bootstrap = findings.question, findings.bootstrap
+def limits_method(analysis: Analysis) -> str:
+    question, bootstrap = analysis.question, analysis.bootstrap
     kind = f"{percent(question.confidence)} {'two' if question.side == 'two-sided' else 'one'}-sided"
     if bootstrap is None:
         return f"{kind}, by large-sample formulas"
     return f"{kind}, from {count(bootstrap['n_resamples'], 'bootstrap resample')} (seed {bootstrap['seed']})"
 
 
-def life_table(findings: Findings) -> Table:
-    names = [f"{life_name(p)} ({percent(p)} failed)" for p in findings.question.fractions]
-    title = time_heading(findings, "Life") + _at(findings)
-    return _estimates(findings, title, "Percentile", names, findings.life, partial(life, findings))
+def life_table(analysis: Analysis) -> Table:
+    names = [f"{life_name(p)} ({percent(p)} failed)" for p in analysis.question.fractions]
+    title = time_heading(analysis, "Life") + _at(analysis)
+    return _estimates(analysis, title, "Percentile", names, analysis.life, partial(life, analysis))
 
 
-def reliability_table(findings: Findings) -> Table:
-    names, first = map(given, findings.question.times), time_heading(findings, "Time")
+def reliability_table(analysis: Analysis) -> Table:
+    names, first = map(given, analysis.question.times), time_heading(analysis, "Time")
     return _estimates(
-        findings, "Share still working" + _at(findings), first, names, findings.reliability, chance
+        analysis, "Share still working" + _at(analysis), first, names, analysis.reliability, chance
     )
 
 
-def parameter_table(findings: Findings, title: str, table: pd.DataFrame) -> Table:
+def parameter_table(analysis: Analysis, title: str, table: pd.DataFrame) -> Table:
     names = [f"{name} (eV)" if name.startswith("activation_energy[") else name for name in table.index]
-    return _estimates(findings, title, "Parameter", names, table, figure)
+    return _estimates(analysis, title, "Parameter", names, table, figure)
 
 
-def comparison_table(findings: Findings, table: pd.DataFrame) -> Table:
+def comparison_table(analysis: Analysis, table: pd.DataFrame) -> Table:
     """The chosen model, and the best of the others."""
     models = f"The top {_MOST_MODELS} models" if table["rank"].count() > _MOST_MODELS else "Models"
     title = f"{models}, by how well they predict held-out readings"
@@ -202,7 +202,7 @@ def comparison_table(findings: Findings, table: pd.DataFrame) -> Table:
             "best"
             if row["rank"] == 1
             else f"{row['difference']:.3f} ± {row['std_error']:.3f}".replace("-", "−"),
-            *(life(findings, row[column]) for column in ("b10", "median")),
+            *(life(analysis, row[column]) for column in ("b10", "median")),
         ]
         for name, row in table[table["rank"].notna()].head(_MOST_MODELS).iterrows()
     ]
@@ -229,19 +229,19 @@ def unranked(table: pd.DataFrame) -> list[str]:
     return [*reasons, screened] if dropped.any() else reasons
 
 
-def _at(findings: Findings) -> str:
-    return f" at {condition(findings)}" if findings.question.at else ""
+def _at(analysis: Analysis) -> str:
+    return f" at {condition(analysis)}" if analysis.question.at else ""
 
 
 def _estimates(
-    findings: Findings,
+    analysis: Analysis,
     title: str,
     first: str,
     names: Iterable[str],
     table: pd.DataFrame,
     show: Callable[[float], str],
 ) -> Table:
-    ends = _ENDS[findings.question.side]
+    ends = _ENDS[analysis.question.side]
     cells = table[["estimate", *ends]].to_numpy().tolist()
     rows = [[name, *map(show, row)] for name, row in zip(names, cells, strict=True)]
     return Table(title, [first, "Estimate", *(f"{end.title()} limit" for end in ends)], rows)

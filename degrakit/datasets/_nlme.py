@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import exprel, ndtr
 
-from .._lifetime import Lifetime, make_generator
+from .._core.lifetime import Lifetime, make_generator
 from .._numerics import Array
 from ._table import as_table
 

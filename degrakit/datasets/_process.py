@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._lifetime import Lifetime, make_generator
-from .._models.life import Condition, LifeCurve
+from .._core.life import Condition, LifeCurve
+from .._core.lifetime import Lifetime, make_generator
+from .._core.validation import check_count, check_number
 from .._models.process.fit import ProcessFit
 from .._models.process.gamma import Gamma
 from .._models.process.inverse_gaussian import InverseGaussian
 from .._models.process.process import Process
 from .._models.process.time_scales import Power
 from .._models.process.wiener import Wiener
-from .._models.validation import check_count, check_number
 from .._numerics import Array
 from ._table import as_table
 

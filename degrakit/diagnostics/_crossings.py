@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import isotonic_regression
 
-from .._models.fitted import unit_table
-from .._models.life import Condition
+from .._core.life import Condition
+from .._estimator.fitted import unit_table
 from .._numerics import Array
 from ..exceptions import DataError
 from ._subject import Subject

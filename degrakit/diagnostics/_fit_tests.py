@@ -7,9 +7,9 @@ import pandas as pd
 from scipy.special import log_ndtr
 from scipy.stats import rankdata
 
-from .._models.contract import Fit
-from .._models.fitted import unit_table
-from .._models.validation import check_number
+from .._core.fit import Fit
+from .._core.validation import check_number
+from .._estimator.fitted import unit_table
 from .._numerics import Array
 from .._panel import Panel
 from ._residuals import standardised, unit_sums

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import clone
 
-from .._lifetime import make_generator
-from .._models.base import DegradationModel
-from .._models.contract import Fit
+from .._core.fit import Fit
+from .._core.lifetime import make_generator
+from .._estimator.model import DegradationModel
 from .._numerics import Array
 from .._panel import Panel
 from ..exceptions import DataError

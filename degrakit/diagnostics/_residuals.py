@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtr, log_ndtr, ndtr, ndtri_exp
 
-from .._models.contract import Fit
-from .._models.fitted import unit_table
+from .._core.fit import Fit
+from .._estimator.fitted import unit_table
 from .._numerics import Array
 from .._panel import Panel
 from ..exceptions import DataError

@@ -11,12 +11,12 @@ import numpy as np
 from joblib import effective_n_jobs
 from sklearn.base import clone
 
-from .._inference.bootstrap import MAX_RESAMPLES
+from .._core.fit import Fit
+from .._core.lifetime import make_generator
+from .._core.validation import check_count
+from .._estimator.model import DegradationModel, warn_once
 from .._inference.resampling import apply_exit_rule, planned_schedule
-from .._lifetime import make_generator
-from .._models.base import DegradationModel, warn_once
-from .._models.contract import Fit
-from .._models.validation import check_count
+from .._meta.bootstrap import MAX_RESAMPLES
 from .._numerics import Array
 from .._panel import Panel
 from .._parallel import run_tasks

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from sklearn.pipeline import Pipeline
 
-from .._models.base import warn_once
-from .._models.inference import IntervalMethods
-from .._models.life import Condition
-from .._models.wrapped import Wrapper, unwrap
+from .._core.life import Condition
+from .._estimator.results import IntervalMethods
+from .._estimator.unwrap import Wrapper, unwrap
+from .._findings import warn
 from .._numerics import Array
 from .._panel.later import Joined
 
@@ -46,7 +46,7 @@ class Subject:
             self.joined = Joined(self.state.panel, rows >= 0, rows, self.state.training.baselines)
         else:
             self.joined = self.model._readings(self.inner.transform(X), y)
-            warn_once(self.joined.notes)
+            warn(self.joined.findings)
         self.panel = self.joined.panel
 
     @property

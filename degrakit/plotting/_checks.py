@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv, ndtri
 
-from .._models.validation import check_option
+from .._core.validation import check_option
 from .._numerics import Array
 from ..diagnostics._residuals import new_residuals
 from ..diagnostics._simulation import time_groups

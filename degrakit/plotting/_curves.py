@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
-from .._models.contract import Fit
-from .._models.intervals import Tails
+from .._core.fit import Fit
+from .._core.validation import check_option
+from .._inference.large_sample import Tails
+from .._inference.quantities import Curve, Quantity
 from .._models.process.fit import ProcessFit
-from .._models.quantities import Curve, Quantity
 from .._models.semor.fit import SemorFit
-from .._models.validation import check_option
 from .._numerics import Array
 from .._numerics.delta import delta_variance
 from .._panel import Scale

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._models.intervals import Tails
-from .._models.life import Condition
-from .._models.remaining import remaining_lives
+from .._core.life import Condition
+from .._core.remaining import remaining_lives
+from .._inference.large_sample import Tails
 from .._numerics import Array
 from .._numerics.roots import invert_cdf
 from .._panel import Panel

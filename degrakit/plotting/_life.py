@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from .._models.life import Condition
-from .._models.validation import check_number, check_option
+from .._core.life import Condition
+from .._core.validation import check_number, check_option
 from .._numerics import Array
 from ..diagnostics._crossings import Crossings, crossings_at, survival_curve
 from ._scene import Scene, check_confidence

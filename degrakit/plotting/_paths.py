@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._models.intervals import Tails
-from .._models.validation import check_number
+from .._core.validation import check_number
+from .._inference.large_sample import Tails
 from .._numerics import Array
 from ._scene import Group, Scene
 from ._style import DATA, FIT, INK, band, legend, open_axes, padded, percent, shade

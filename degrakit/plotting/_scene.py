@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._models.intervals import Tails
-from .._models.life import Condition
-from .._models.quantities import Reliabilities
+from .._core.life import Condition
+from .._inference.large_sample import Tails
+from .._inference.quantities import Reliabilities
 from .._numerics import Array
 from .._panel import Panel
 from .._panel.covariates import Covariate, read_condition

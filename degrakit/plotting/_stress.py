@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._lifetime import read_fractions
-from .._models.intervals import Tails
-from .._models.life import Condition
-from .._models.quantities import Percentiles
+from .._core.life import Condition
+from .._core.lifetime import read_fractions
+from .._inference.large_sample import Tails
+from .._inference.quantities import Percentiles
 from .._numerics import Array
 from .._panel.covariates import Covariate
 from ..diagnostics._crossings import find_crossings

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from degrakit._models.contract import Fit
+from degrakit._core.fit import Fit
 from degrakit._models.nlme import laws
 from degrakit._models.nlme.curve import Curve
-from degrakit._models.nlme.least_squares import LeastSquaresFit
+from degrakit._models.nlme.estimator.least_squares import LeastSquaresFit
 from degrakit._models.nlme.population import Form, Population
 from degrakit._numerics.roots import invert_cdf
 from degrakit._panel import Scale

@@ -3,20 +3,22 @@
 import hashlib
 import json
 import os
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..._models.base import DegradationModel
-from ..._models.wrapped import Wrapper, unwrap
+from ..._estimator.model import DegradationModel
+from ..._estimator.unwrap import Wrapper, unwrap
 from ..._version import __version__
 from ...exceptions import DataError
 from ..atomic import write_atomically
+from . import format1
 from .functions import Functions, WrongFunction
 from .objects import Reader, Writer
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_SAVED_BYTES = 1_000_000_000
 
 
@@ -68,11 +70,12 @@ def load(path: str | os.PathLike[str], *, custom_path: Any = None, threshold: An
         raise ValueError(
             "threshold= is only for a threshold function. To change a level, use set_params after load."
         )
-    content = _read_content(Path(path).expanduser())
+    document = _read_document(Path(path).expanduser())
     paths = (
         custom_path if isinstance(custom_path, list | tuple) else [] if custom_path is None else [custom_path]
     )
     try:
+        content = format1.upgrade(document["model"]) if document["format_version"] == 1 else document["model"]
         model = Reader(Functions(paths, threshold))(content)
         if not isinstance(model, DegradationModel | Wrapper):
             raise ValueError("it holds no model")
@@ -81,11 +84,16 @@ def load(path: str | os.PathLike[str], *, custom_path: Any = None, threshold: An
     except WrongFunction as error:
         raise DataError(str(error)) from None
     except Exception as error:  # the checksum is no signature, so the content can still be anything
+        if _release(document.get("written_by")) > _release(__version__):
+            raise DataError(
+                f"{path} was written by degrakit {document['written_by']}, and holds more than {__version__} can "
+                "read. Upgrade degrakit."
+            ) from error
         raise _damaged(path, f"its content is not a valid model ({type(error).__name__}: {error})") from error
     return model
 
 
-def _read_content(path: Path) -> Any:
+def _read_document(path: Path) -> dict[str, Any]:
     if path.stat().st_size > MAX_SAVED_BYTES:
         raise DataError(f"{path} is larger than the limit of {MAX_SAVED_BYTES:,} bytes for a saved model.")
     try:
@@ -107,7 +115,11 @@ def _read_content(path: Path) -> Any:
         )
     if checksum is None or document.get("sha256") != checksum:
         raise _damaged(path, "its content does not match its checksum")
-    return document["model"]
+    return document
+
+
+def _release(version: Any) -> list[int]:
+    return [int(number) for number in re.findall(r"\d{1,9}", str(version))[:3]]
 
 
 def _checksum(content: Any) -> str:

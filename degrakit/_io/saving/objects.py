@@ -1,50 +1,27 @@
-"""Estimators and their records as JSON. Only the package's own classes are written or built."""
+"""Public objects as JSON: each is its public name, its parameters and, once fitted, its own state."""
 
-import dataclasses
 import inspect
-import sys
-from collections.abc import Iterator
-from functools import cache
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from sklearn.base import BaseEstimator
-from sklearn.model_selection import BaseCrossValidator
 
-from ... import model_selection  # noqa: F401  (loaded so that its classes are found)
-from ..._inference import Bootstrap  # noqa: F401
-from ..._models.base import DegradationModel
-from ..._models.wrapped import Wrapper
-from ..._panel import Panel
-from ...paths import Custom
+from ... import paths
+from ..._meta.auto import AutoModel
+from ..._meta.bootstrap import Bootstrap
+from ..._models import FAMILIES
+from ...model_selection import ForecastSplit, UnitKFold
 from .functions import Functions, sample_path, sample_threshold
 from .values import read_value, write_value
 
-
-@cache
-def classes() -> dict[str, type]:
-    """Every class that a file may name, as "<folder>.<class>", so that a class can move within its folder."""
-    return dict(_own_classes())
-
-
-def _own_classes() -> Iterator[tuple[str, type]]:
-    for name, module in list(sys.modules.items()):
-        parts = name.split(".")
-        if parts[0] != "degrakit" or len(parts) == 1 or parts[1] in ("_io", "_cli", "plotting", "datasets"):
-            continue
-        folder = parts[max(1, len(parts) - 2)].strip("_")
-        for _, cls in inspect.getmembers(module, inspect.isclass):
-            if cls.__module__ == name and (_is_record(cls) or issubclass(cls, Wrapper | BaseCrossValidator)):
-                yield f"{folder}.{cls.__name__}", cls
-
-
-def _is_record(cls: type) -> bool:
-    return dataclasses.is_dataclass(cls) or (issubclass(cls, tuple) and hasattr(cls, "_fields"))
-
-
-@cache
-def _arguments(cls: type) -> tuple[str, ...]:
-    return tuple(inspect.signature(cls).parameters)
+CLASSES: dict[str, Any] = {
+    **{name: family.estimator for name, family in FAMILIES.items()},
+    **{cls.__name__: cls for cls in (AutoModel, Bootstrap)},
+    **{f"model_selection.{cls.__name__}": cls for cls in (ForecastSplit, UnitKFold)},
+    **{f"paths.{name}": getattr(paths, name) for name in paths.__all__ if name != "Custom"},
+}
+"""All that a file can name, by the names under which users import them."""
+_NAMES = {cls: name for name, cls in CLASSES.items()}
 
 
 class Writer:
@@ -52,47 +29,52 @@ class Writer:
 
     def __init__(self, time_scale: float) -> None:
         self._time_scale = time_scale
-        self._names = {cls: name for name, cls in classes().items()}
 
     def __call__(self, value: Any) -> Any:
-        if isinstance(value, Custom):
+        if isinstance(value, paths.Custom):
             samples = sample_path(value, self._time_scale)
-            return {"custom_path": self([value.initial, self._time_scale, samples])}
-        if type(value) in self._names:
-            return {"object": self._object(value)}
+            return {"$custom_path": [self._given(value.initial), self._time_scale, self(samples)]}
+        if type(value) in _NAMES:
+            return {"$instance": self._instance(value)}
         if (written := write_value(value, self)) is NotImplemented:
             raise TypeError(_refusal(value))
         return written
 
-    def _object(self, value: Any) -> dict[str, Any]:
-        cls: type = type(value)
-        fields = {name: self._field(name, getattr(value, name)) for name in _arguments(cls)}
-        written = {"class": self._names[cls], "fields": fields}
-        if isinstance(value, DegradationModel) and value.__sklearn_is_fitted__():
-            written["fitted"] = self(value._state())
-        elif isinstance(value, Wrapper):
-            state = {name: item for name, item in vars(value).items() if _is_state(value, name)}
-            written["state"] = {name: self(item) for name, item in state.items()}
+    def _instance(self, value: Any) -> dict[str, Any]:
+        params = {name: getattr(value, name) for name in inspect.signature(type(value)).parameters}
+        written = {
+            "class": _NAMES[type(value)],
+            "params": {name: self._parameter(name, item) for name, item in params.items()},
+        }
+        if isinstance(value, BaseEstimator) and value.__sklearn_is_fitted__():
+            written["state"] = self(value._to_state())
         return written
 
-    def _field(self, name: str, value: Any) -> Any:
+    def _parameter(self, name: str, value: Any) -> Any:
         if name == "threshold" and callable(value):
-            return {"threshold_function": self([self._time_scale, sample_threshold(value, self._time_scale)])}
+            return {
+                "$threshold_function": self([self._time_scale, sample_threshold(value, self._time_scale)])
+            }
+        return self._given(value)
+
+    def _given(self, value: Any) -> Any:
+        """A user's map is written as pairs: its keys may be anything, and their order matters."""
+        if isinstance(value, Mapping):
+            return {"$dict": [[self(key), self._given(item)] for key, item in value.items()]}
         return self(value)
 
 
-def _is_state(wrapper: Wrapper, name: str) -> bool:
-    """Whether ``fit`` sets this attribute. scikit-learn's own bookkeeping is left behind."""
-    private = name.startswith("_") and not name.startswith(("__", "_metadata", "_sklearn", "_skl_"))
-    return (name.endswith("_") or private) and not hasattr(type(wrapper), name)
-
-
 def _refusal(value: Any) -> str:
-    name = type(value).__name__
+    name, pickle = type(value).__name__, "or use pickle, which holds within one version"
+    if base := next((cls for cls in type(value).__mro__ if cls in _NAMES), None):
+        return (
+            f"{name} cannot be saved: it is a subclass of {base.__name__}, and a file holds no code, so it would "
+            f"come back without your changes. Fit and save a plain {base.__name__}, {pickle}."
+        )
     if isinstance(value, BaseEstimator):
         return (
             f"A {name} cannot be saved, since a file holds only degrakit's own classes. Save the model in it "
-            "(pipeline[-1], or search.best_estimator_), or use pickle, which holds within one version."
+            f"(pipeline[-1], or search.best_estimator_), {pickle}."
         )
     return f"A {name} cannot be saved as JSON. Use plain values for ids and parameters, or reset it with set_params."
 
@@ -104,34 +86,14 @@ class Reader:
         self._functions = functions
 
     def __call__(self, value: Any) -> Any:
-        if isinstance(value, list):
-            return [self(item) for item in value]
-        if not isinstance(value, dict):
-            return value
-        ((kind, body),) = value.items()
-        if kind == "custom_path":
-            return self._functions.find_path(*self(body))
-        if kind == "threshold_function":
-            return self._functions.find_threshold(*self(body))
-        return self._object(body) if kind == "object" else read_value(kind, body, self)
-
-    def _object(self, body: dict[str, Any]) -> Any:
-        cls = classes()[body["class"]]
-        if set(body["fields"]) != set(_arguments(cls)):
-            raise ValueError(f"{body['class']} has the fields {sorted(body['fields'])}")
-        built = cls(**{name: self(item) for name, item in body["fields"].items()})
-        if isinstance(built, Panel):
-            _check_panel(built)
-        if "fitted" in body:
-            built._adopt(self(body["fitted"]))
-        for name, item in body.get("state", {}).items():
-            if not (isinstance(built, Wrapper) and _is_state(built, name)):
-                raise ValueError(f"{body['class']} has no attribute {name!r}")
-            setattr(built, name, self(item))
-        return built
-
-
-def _check_panel(panel: Panel) -> None:
-    lengths = {len(column) for column in (panel.unit, panel.time, panel.value, panel.stress, panel.censor)}
-    if len(lengths) > 1 or panel.unit[0] != 0 or not np.isin(np.diff(panel.unit), (0, 1)).all():
-        raise ValueError("the readings are out of order")
+        match value:
+            case {"$custom_path": body}:
+                return self._functions.find_path(*self(body))
+            case {"$threshold_function": body}:
+                return self._functions.find_threshold(*self(body))
+            case {"$instance": body}:
+                built = CLASSES[body["class"]](**self(body["params"]))
+                if "state" in body:
+                    built._from_state(**self(body["state"]))
+                return built
+        return read_value(value, self)

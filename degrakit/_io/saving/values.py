@@ -1,4 +1,4 @@
-"""Plain values as JSON. Whatever JSON lacks is an object with one key, which names its kind."""
+"""Plain values as JSON. Whatever JSON lacks is an object whose one key is "$" and its kind."""
 
 import base64
 import datetime
@@ -32,39 +32,46 @@ _SPELLED: dict[str, tuple[Any, Convert]] = {
 def write_value(value: Any, write: Convert) -> Any:
     """The JSON form of a value, with ``write`` for its parts; NotImplemented if it is not a plain one."""
     if isinstance(value, np.generic):
-        return {"scalar": _write_array(np.asarray(value))} if not isinstance(value, str) else str(value)
+        return {"$scalar": _write_array(np.asarray(value))} if not isinstance(value, str) else str(value)
     if value is None or isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value)):
         return value
     if isinstance(value, np.ndarray):
         if value.dtype == object:
-            return {"objects": [value.shape, [write(item) for item in value.flat]]}
-        return {"array": _write_array(value)}
+            return {"$objects": [value.shape, [write(item) for item in value.flat]]}
+        return {"$array": _write_array(value)}
     if isinstance(value, list):
         return [write(item) for item in value]
     if isinstance(value, tuple):
-        return {"tuple": [write(item) for item in value]}
+        return {"$tuple": [write(item) for item in value]}
     if isinstance(value, Mapping):
-        return {"dict": [[write(key), write(item)] for key, item in value.items()]}
+        return {key: write(item) for key, item in value.items()}
     if isinstance(value, pd.DataFrame):
         columns = [
             [write(name), str(column.dtype), write(column.to_numpy())] for name, column in value.items()
         ]
-        return {"table": [write(value.index.name), write(value.index.tolist()), columns]}
+        return {"$table": [write(value.index.name), write(value.index.tolist()), columns]}
     if isinstance(value, np.random.Generator):
-        return {"generator": write(value.bit_generator.state)}
+        return {"$generator": write(value.bit_generator.state)}
     if isinstance(value, np.random.RandomState):
-        return {"random_state": write(value.get_state(legacy=False))}
+        return {"$random_state": write(value.get_state(legacy=False))}
     if isinstance(value, bytes):
-        return {"bytes": value.hex()}
+        return {"$bytes": value.hex()}
     for kind, (cls, _) in _SPELLED.items():
         if isinstance(value, cls):
-            return {kind: str(value)}
+            return {f"${kind}": str(value)}
     return NotImplemented
 
 
-def read_value(kind: str, body: Any, read: Convert) -> Any:
-    """The inverse of :func:`write_value` for an object ``{kind: body}``."""
-    match kind:
+def read_value(value: Any, read: Convert) -> Any:
+    """The inverse of :func:`write_value`."""
+    if isinstance(value, list):
+        return [read(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if not any(key.startswith("$") for key in value):
+        return {key: read(item) for key, item in value.items()}
+    ((tag, body),) = value.items()
+    match kind := tag[1:]:
         case "scalar":
             return _read_array(**body)[()]
         case "array":

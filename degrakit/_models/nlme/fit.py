@@ -7,12 +7,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..._core.fit import Fit, Forecast, Parameter
 from ..._numerics import Array
 from ..._panel import Panel, Scale
+from ..._saved import State, keep
 from ...exceptions import DataError
-from ..contract import Fit, Forecast, Parameter
 from .life import life_cdf, life_slopes, mean_curve
-from .population import Population
+from .population import Form, Population
 from .posterior import PathForecast, Posterior
 from .start import Estimate
 
@@ -125,6 +126,26 @@ class MixedFit(Fit):
 
     def slim(self) -> Self:
         return replace(self, contenders=())
+
+    def to_state(self) -> State:
+        def with_form(record: Population | Estimate, *keys: str) -> State:
+            return {"form": record.form.to_state(), **keep(record, *keys)}
+
+        return {
+            **super().to_state(),
+            "population": with_form(self.population, "location", "covariance"),
+            "noise_variance": self.noise_variance,
+            "contenders": [with_form(one, "location", "beta", "own", "ridge") for one in self.contenders],
+        }
+
+    @classmethod
+    def from_state(cls, scale: Scale, **state: Any) -> Self:
+        def with_form(part: State) -> State:
+            return part | {"form": Form.from_state(scale, **part["form"])}
+
+        population = Population(**with_form(state.pop("population")))
+        contenders = tuple(Estimate(**with_form(one)) for one in state.pop("contenders"))
+        return cls(population=population, contenders=contenders, **state)
 
 
 def _typical_life(estimate: Estimate, level: Array, stress: Array) -> float:

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
+from ..._core.fit import Fit, Forecast, Parameter
 from ..._numerics import Array
 from ..._numerics.least_squares import steady_inverse
 from ..._panel import Panel, Scale
-from ..contract import Fit, Forecast, Parameter
+from ..._saved import State, keep
 from .censoring import CensoredPosterior, censor_like
 from .coordinates import Point
 from .fit import MixedFit
@@ -24,6 +25,8 @@ from .posterior import PathForecast
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LikelihoodFit(MixedFit):
+    kind = "maximum_likelihood"
+
     n_nodes: int
     """Of the quadrature, in each dimension; 1 is Laplace's method."""
 
@@ -66,10 +69,15 @@ class LikelihoodFit(MixedFit):
     def covariance(self, panel: Panel) -> Array:
         return steady_inverse(information(self.point, panel, self.n_nodes))
 
+    def to_state(self) -> State:
+        return super().to_state() | keep(self, "n_nodes")
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DestructiveFit(LikelihoodFit):
     """One reading a unit: what the likelihood takes for noise is a normal difference in level between units."""
+
+    kind = "destructive"
 
     @cached_property
     def _units(self) -> LikelihoodFit:

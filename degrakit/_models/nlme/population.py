@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from ..._core.fit import Parameter
 from ..._numerics import Array
 from ..._numerics.least_squares import lower_root
 from ..._numerics.quadrature import normal_rule
-from ..._panel import Panel
+from ..._panel import Panel, Scale
+from ..._saved import State, keep
 from ...paths import _Path
-from ..contract import Parameter
 from .curve import Curve, Params
 from .laws import GAUSSIAN, effect, effect_slope, hermite_series, match_moments, moments
 
@@ -136,6 +137,14 @@ class Form:
     def spreads(self, covariance: Array) -> Array:
         """The coefficients of the nearest covariance that has this structure."""
         return self.flat_dual @ covariance.ravel()
+
+    def to_state(self) -> State:
+        curve = keep(self.curve, "path", "free_level", "anchored", "raw_level")
+        return curve | keep(self, "laws", "random") | {"covariance": self.structure}
+
+    @classmethod
+    def from_state(cls, scale: Scale, laws: Any, random: Any, covariance: str, **curve: Any) -> Form:
+        return cls(Curve(scale=scale, **curve), laws, random, covariance)
 
 
 @dataclass(frozen=True, eq=False)

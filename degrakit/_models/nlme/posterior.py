@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
+from ..._core.fit import Forecast
 from ..._numerics import Array
 from ..._numerics.grouped import costs, minimise
 from ..._numerics.least_squares import grams, inverses, log_determinants, times
 from ..._numerics.roots import refine_roots
 from ..._panel import Panel
-from ..contract import Forecast
 from .life import SCAN
 from .population import Population
 from .start import through_last_readings

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import erfcx, ndtr, stdtr
 
+from ..._core.fit import Parameter
 from ..._numerics import Array
-from ..contract import Parameter
 from .mixing import LEAST_KAPPA, MOST_KAPPA, log_mixture
 from .process import LEAST_VARIANCE, Total
 from .steps import Steps

@@ -9,20 +9,23 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import fdtrc
 
+from ..._core.fit import Fit, Forecast, Parameter
 from ..._numerics import Array
 from ..._panel import Panel, Scale
-from ..contract import Fit, Forecast, Parameter
+from ..._saved import State, keep
 from .forecast import ProcessForecast, chance
 from .level import short_of
 from .problem import Estimate, Problem, stretch_jacobian
-from .process import Process
+from .process import Process, read_process
 from .steps import Steps
-from .time_scales import Power, TimeScale
+from .time_scales import SHAPES, Power, TimeScale
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ProcessFit(Fit):
     """A process on a time scale, from a start that is known or else normal between units."""
+
+    kind = "process"
 
     curve: TimeScale
     process: Process
@@ -61,6 +64,19 @@ class ProcessFit(Fit):
     @cached_property
     def estimate(self) -> Estimate:
         return Estimate(self.curve, self.process, self.free, self.beta, self.effect)
+
+    def to_state(self) -> State:
+        return {
+            **super().to_state(),
+            **keep(self, "free", "effect", "start", "pivot"),
+            "time_scale": keep(self.curve, "name", "coefficients", "knots"),
+            "process": self.process.to_state(),
+        }
+
+    @classmethod
+    def from_state(cls, scale: Scale, **state: Any) -> Self:
+        time_scale, process = state.pop("time_scale"), read_process(**state.pop("process"))
+        return cls(curve=SHAPES[time_scale.pop("name")](**time_scale), process=process, **state)
 
     # Description
 

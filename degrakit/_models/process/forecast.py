@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from ..._core.fit import Forecast
 from ..._numerics import Array
 from ..._numerics.roots import invert_cdf, probit
-from ..contract import Forecast
 from .level import short_of
 from .process import Law, State
 from .time_scales import TimeScale

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import betainc, betaincc, gammaincc, gammaln, psi
 
+from ..._core.fit import Parameter
 from ..._numerics import Array
-from ..contract import Parameter
 from .mixing import LEAST_KAPPA, MOST_KAPPA, draw_weights, log_mixture
 from .process import Likelihood, RisingProcess, Total
 from .steps import Steps
@@ -51,6 +51,7 @@ class Gamma(RisingProcess):
     scale: float = 1.0
     kappa: float = 0.0
 
+    name = "gamma"
     names = ("scale", "kappa")
     random = ("kappa",)
 

@@ -11,11 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._core.fit import Parameter
 from ..._numerics import Array
-from ..contract import Parameter
 from . import brownian
 from .brownian import Brownian, marginal
-from .estimator import RisingModel
 from .process import Likelihood, RisingProcess, Total
 from .steps import Steps
 
@@ -46,6 +45,7 @@ class InverseGaussian(RisingProcess):
     diffusion: float = 1.0
     drift_variance: float = 0.0
 
+    name = "inverse_gaussian"
     names = ("diffusion", "drift_variance")
     random = ("drift_variance",)
 
@@ -90,35 +90,3 @@ class InverseGaussian(RisingProcess):
             "percentiles. Use GammaRE, or name any stresses in covariates=."
         )
         return super().doubts(steps) + [runaway] * bool(share > 0.02)
-
-
-@dataclass(kw_only=True, eq=False, repr=False)
-class InverseGaussianRE(RisingModel):
-    """An inverse Gaussian process whose rate varies between units, for paths that never fall.
-
-    Given a unit's ν, the change over a time in which Λ rises by λ is inverse Gaussian with mean λ/ν and
-    shape λ²/σ². Between units, ν is N(1, θσ²).
-
-    Parameters
-    ----------
-    {shared_parameters}
-    {process_parameters}
-    {resolution_parameter}
-
-    Attributes
-    ----------
-    {shared_attributes}
-    {process_attributes}
-    resolution_ : float
-        The resolution used; 0 if readings were taken as exact.
-
-    Examples
-    --------
-    >>> from degrakit import InverseGaussianRE
-    >>> from degrakit.datasets import make_inverse_gaussian
-    >>> X, y, truth = make_inverse_gaussian(40, random_state=0)
-    >>> b10 = InverseGaussianRE(threshold=10).fit(X, y).percentile_(0.1)
-    """
-
-    def _process(self, steps: Steps, warm: bool) -> InverseGaussian:
-        return InverseGaussian(resolution=self._resolution(steps, warm))

@@ -9,10 +9,11 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 
+from ..._core.fit import Parameter
 from ..._numerics import Array
 from ..._numerics.roots import probit
 from ..._panel.panel import Scale
-from ..contract import Parameter
+from ..._saved import keep
 from .rounding import as_read, untie
 from .steps import Steps
 
@@ -62,10 +63,16 @@ class State(NamedTuple):
 class Process(ABC):
     """A process and the values of its parameters."""
 
+    name: ClassVar[str]
+    """In a saved file."""
     names: ClassVar[tuple[str, ...]]
     """The fields that can be estimated. The first is the variance of a step for each unit of its rise."""
     random: ClassVar[tuple[str, ...]]
     """Those that are 0 without random effects."""
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            _PROCESSES[cls.name] = cls
 
     @property
     def values(self) -> list[float]:
@@ -161,6 +168,16 @@ class Process(ABC):
     def doubts(self, steps: Steps) -> list[str]:
         return []
 
+    def to_state(self) -> dict[str, Any]:
+        return keep(self, "name", *self.names)
+
+
+_PROCESSES: dict[str, type[Process]] = {}
+
+
+def read_process(name: str, **state: Any) -> Process:
+    return _PROCESSES[name](**state)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RisingProcess(Process):
@@ -185,3 +202,6 @@ class RisingProcess(Process):
             f"{share:.0%} of readings repeat the one before, so the gauge is too coarse to show the scatter of "
             "the steps. Keep fewer readings, further apart, or use WienerRE(noise=True)."
         ]
+
+    def to_state(self) -> dict[str, Any]:
+        return super().to_state() | keep(self, "resolution")

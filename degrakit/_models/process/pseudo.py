@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import psi, zeta
 
+from ..._core.fit import Fit
+from ..._inference.large_sample import Tails, interval_table
 from ..._numerics import Array
 from ..._numerics.isotonic import chernoff_quantile, rising_blocks
 from ..._numerics.optimize import maximize
 from ..._panel import Panel
 from ...exceptions import DataError
-from ..contract import Fit
-from ..intervals import Tails, interval_table
 from .fit import ProcessFit
 from .gamma import MOST_SHAPE, Gamma
 from .mixing import LEAST_KAPPA
@@ -30,6 +30,8 @@ _CHERNOFF_DEVIATION = 0.5134  # Groeneboom and Wellner (2001)
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PseudoFit(ProcessFit):
     """A gamma process fitted by pseudo-likelihood."""
+
+    kind = "pseudo_likelihood"
 
     @property
     def isotonic(self) -> bool:

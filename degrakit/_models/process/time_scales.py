@@ -12,9 +12,9 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import exprel
 
+from ..._core.fit import Parameter
 from ..._numerics import Array
 from ..._numerics.ispline import ispline_basis, ispline_curve, ispline_inverse, peak_slopes
-from ..contract import Parameter
 
 Pullback: TypeAlias = Callable[[Array], Array]
 Rises: TypeAlias = Callable[[Array], tuple[Array, Pullback]]
@@ -323,3 +323,8 @@ class Nonparametric(_FreeForm):
 
 def _dots(gradient: Array, *derivatives: Array) -> Array:
     return np.einsum("kbn,bn->bk", np.array(derivatives), gradient)
+
+
+SHAPES: dict[str, type[TimeScale]] = {
+    shape.name: shape for shape in (Linear, Power, Exponential, Spline, Nonparametric)
+}

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.linalg.lapack import dpttrf, dpttrs
 from scipy.special import psi
 
+from ..._core.fit import Parameter
 from ..._numerics import Array
 from ..._numerics.roots import probit
-from ..contract import Parameter
 from . import brownian
 from .brownian import Brownian, marginal
 from .mixing import draw_weights, log_mixture
@@ -71,6 +71,7 @@ class Wiener(Process):
     """The variance of a reading's error. Like the others, it is divided by the unit's w."""
     first_passage: str = "exact"
 
+    name = "wiener"
     names = ("diffusion", "drift_variance", "kappa", "noise")
     random = ("drift_variance", "kappa")
 
@@ -229,6 +230,9 @@ class Wiener(Process):
         chain = _Chain.of(steps, rises, self.diffusion, self.noise)
         length, miss = chain.whitened()
         return length, miss, chain.pivots
+
+    def to_state(self) -> dict[str, Any]:
+        return super().to_state() | {"first_passage": self.first_passage}
 
 
 def _readings(steps: Steps) -> Array:

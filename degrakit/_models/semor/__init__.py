@@ -1,5 +1,14 @@
-"""Self-modelling regression with a frailty on the clock (Bhuyan & Sengupta 2016)."""
+"""Semiparametric monotone regression with a frailty in time (Bhuyan & Sengupta 2016)."""
 
-from .estimator import SemorFrailty
+from ..._core.family import Family
 
-__all__ = ["SemorFrailty"]
+FAMILIES = (
+    Family(
+        __name__,
+        "SemorFrailty",
+        "semor",
+        "Free-form curve",
+        "All units follow one curve, whose shape comes from the readings, each at its own speed "
+        "(SEMOR; Bhuyan & Sengupta 2016).",
+    ),
+)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._core.fit import Fit
+from ..._estimator.model import DegradationModel, check_count, check_number, check_option
 from ..._panel import Panel
-from ..base import DegradationModel, check_count, check_number, check_option
-from ..contract import Fit
 from .choice import Hint, fit_curve
 from .fit import SemorFit
 from .solver import Limits

@@ -7,9 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..._core.fit import Fit, Forecast, Parameter
 from ..._numerics import Array
 from ..._panel import Panel, Scale
-from ..contract import Fit, Forecast, Parameter
+from ..._saved import State, keep
 from . import influence
 from .curve import Curve
 from .frailty import Frailty
@@ -26,6 +27,8 @@ _OVERHANG = 0.02  # of the range of the curve, by which a level may pass it unre
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SemorFit(Fit):
     """The population of paths, and what was found about the units behind it."""
+
+    kind = "semor"
 
     population: Population
     persistence: float
@@ -246,6 +249,24 @@ class SemorFit(Fit):
 
     def slim(self) -> Self:
         return replace(self, frailties=np.empty(0), errors=np.empty(0))
+
+    def to_state(self) -> State:
+        population = self.population
+        return {
+            **super().to_state(),
+            **keep(self, "persistence", "level_ridge", "frailty_bounds", "frailties", "errors"),
+            "population": {
+                "curve": keep(population.curve, "knots", "slopes", "height", "anchor"),
+                "frailty": keep(population.frailty, "centres", "weights", "bandwidth", "variance", "size"),
+                **keep(population, "noise_variance", "level_slope", "level_variance"),
+            },
+        }
+
+    @classmethod
+    def from_state(cls, scale: Scale, **state: Any) -> Self:
+        saved = state.pop("population")
+        population = Population(Curve(**saved.pop("curve")), Frailty(**saved.pop("frailty")), **saved)
+        return cls(population=population, **state)
 
 
 def _from_start(panel: Panel, value: Array) -> Array:

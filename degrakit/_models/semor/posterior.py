@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri
 
+from ..._core.fit import Forecast
 from ..._numerics import Array
 from ..._panel import Panel
-from ..contract import Forecast
 from .population import Population
 from .problem import informative
 

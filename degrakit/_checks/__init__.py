@@ -1,0 +1,1 @@
+"""The findings that any fit can raise, whatever its family."""

@@ -1,0 +1,61 @@
+"""Whether the fitted shape still keeps pace with the units as the test ends, which an extrapolation needs."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtr
+
+from .._core.fit import Fit
+from .._numerics import Array
+from .._panel import Panel
+
+_EARLY = 2 / 3  # of each unit's time on test
+_FALSE_ALARM = 0.005
+_NEGLIGIBLE = 0.05
+_SAMPLE = 500  # units
+
+
+class Drift(NamedTuple):
+    """Late readings that stray from the fitted shape."""
+
+    ratio: float
+    """How far units moved late in the test, over how far the fit expects from their earlier readings."""
+    end: float
+    """The accelerated time at which a typical unit's readings end."""
+
+    def doubt(self, clock: Array) -> str | None:
+        """A sentence, if any of these accelerated times is past the readings."""
+        if clock.max() <= self.end * (1 + 1e-9):
+            return None
+        return (
+            f"In the last third of the test, units moved {self.ratio:.3g} times as far as the fitted shape expects "
+            "from their earlier readings, and this result continues that shape. The intervals do not allow for its "
+            "being wrong: try another, or test for longer."
+        )
+
+
+def late_drift(fit: Fit, panel: Panel) -> Drift | None:
+    """Forecast each unit's late readings from its early ones, and test the misses across units.
+
+    Units that leave on failing are not judged, since their records end where they happen to be high.
+    """
+    early = panel.sum((panel.scored & ~_late(panel)).astype(int))
+    usable = (early > 0) & (panel.sum(np.abs(panel.censor)) == 0)
+    if panel.exit_level is not None or usable.sum() < 3:
+        return None
+    panel = panel.take(np.flatnonzero(usable)).spaced(_SAMPLE)
+    late = _late(panel)
+    path = fit.unit_path(panel.with_values(np.where(late, np.nan, panel.value)))
+    reached = path[panel.last - panel.sum(late.astype(int))][panel.unit]
+    sums = panel.sum(late[:, None] * np.column_stack([path - reached, panel.value - path]))
+    expected, misses = sums[np.isfinite(sums).all(axis=1)].T  # a forecast may run away
+    if len(misses) < 3:
+        return None
+    t, ratio = misses.mean() / misses.std(ddof=1) * np.sqrt(len(misses)), 1 + misses.sum() / expected.sum()
+    if not (2 * stdtr(len(misses) - 1, -abs(t)) < _FALSE_ALARM and abs(ratio - 1) > _NEGLIGIBLE):
+        return None
+    return Drift(float(ratio), float(np.median(panel.clock(fit.beta)[0][panel.last])))
+
+
+def _late(panel: Panel) -> Array:
+    return panel.time > (_EARLY + 1e-9) * panel.time[panel.last][panel.unit]

@@ -1,0 +1,1 @@
+"""Each public method, written once for models and meta-estimators alike."""

@@ -1,0 +1,238 @@
+"""The things that get an interval, each on a working scale where its estimate is close to normal."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from .._core.fit import Fit, Parameter
+from .._core.life import Condition
+from .._numerics import Array
+from .._numerics.delta import delta_variance
+from .._numerics.roots import probit
+from .._panel import Panel
+from .._panel.encoding import Encoding
+
+_TAIL = 5.0  # past this probit, a cdf has too few digits left to differentiate
+_NUDGE = 1e-5
+_RHO_SHRINK = 0.98  # keeps Fisher's z finite for a correlation of ±1
+
+
+class Quantity(ABC):
+    """A vector of results that any fit of the same model can be asked for."""
+
+    index: pd.Index
+    near_boundary: Array | bool = False
+
+    @abstractmethod
+    def measure(self, fit: Fit, covariance: Array | None) -> tuple[Array, Array]:
+        """The values on the working scale, and their standard errors (0 without a covariance)."""
+
+    @abstractmethod
+    def report(self, work: Array) -> Array:
+        """Working values in the user's units: a rising function, also defined at ±inf."""
+
+    def estimate(self, fit: Fit, work: Array) -> Array:
+        """The results as the model's plain methods give them."""
+        return self.report(work)
+
+
+def _smooth(
+    function: Callable[[Fit], Array], fit: Fit, covariance: Array | None, step: float = _NUDGE
+) -> tuple[Array, Array]:
+    value = function(fit)
+    if covariance is None:
+        return value, np.zeros(len(value))
+    return value, np.sqrt(
+        delta_variance(lambda vector: function(fit.moved(vector)), fit.vector, covariance, step)
+    )
+
+
+def _cdf_error(fit: Fit, covariance: Array, condition: Condition, t: Array) -> Array:
+    return np.sqrt(fit.cdf_variance(covariance, t, condition.levels(t), condition.stress))
+
+
+def _log_time_density(fit: Fit, condition: Condition, t: Array) -> Array:
+    around = condition.raw_cdf(fit, np.concatenate([t * (1 - _NUDGE), t * (1 + _NUDGE)]))
+    return np.maximum(around[len(t) :] - around[: len(t)], 1e-300) / (2 * _NUDGE)
+
+
+def _normal_density(z: Array) -> Array:
+    return np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+
+
+@dataclass(eq=False)
+class Percentiles(Quantity):
+    """Life percentiles, worked on as log time."""
+
+    p: Array
+    condition: Condition
+    time_scale: float
+    guess: Array | float = 1.0
+
+    def __post_init__(self) -> None:
+        self.index = pd.Index(self.p, name="p")
+
+    def measure(self, fit: Fit, covariance: Array | None) -> tuple[Array, Array]:
+        if not len(self.p):
+            return self.p, self.p
+        t = np.where(
+            self.p == 0, 0.0, np.where(self.p == 1, np.inf, self.condition.quantile(fit, self.p, self.guess))
+        )
+        error = np.zeros(len(t))
+        if covariance is not None and (inner := (t > 0) & (t < np.inf)).any():
+            spread = _cdf_error(fit, covariance, self.condition, t[inner])
+            error[inner] = spread / _log_time_density(fit, self.condition, t[inner])
+        return np.log(t), error
+
+    def report(self, work: Array) -> Array:
+        return np.exp(work) * self.time_scale
+
+    def probit_error(self, fit: Fit, work: Array, error: Array) -> Array:
+        """The standard errors of log time, restated as those of the probit of the cdf at that time."""
+        t = np.where(np.isfinite(work), np.exp(work), 1.0)
+        return error * _log_time_density(fit, self.condition, t) / _normal_density(probit(self.p))
+
+
+@dataclass(eq=False)
+class Reliabilities(Quantity):
+    """R(t), worked on as its probit."""
+
+    t: Array
+    condition: Condition
+    time_scale: float
+
+    def __post_init__(self) -> None:
+        self.index = pd.Index(self.t, name="t")
+        self.times = np.minimum(self.t / self.time_scale, 1e40)
+
+    def measure(self, fit: Fit, covariance: Array | None) -> tuple[Array, Array]:
+        z, started = probit(self.condition.cdf(fit, self.times)), self.times > 0
+        error = np.zeros(len(z))
+        if covariance is not None:
+            spread = _cdf_error(fit, covariance, self.condition, self.times)
+            error = spread / _normal_density(np.clip(z, -_TAIL, _TAIL))
+        return np.where(started, -z, np.inf), np.where(started, error, 0.0)
+
+    def report(self, work: Array) -> Array:
+        return ndtr(work)
+
+    def estimate(self, fit: Fit, work: Array) -> Array:
+        return 1 - np.clip(self.condition.cdf(fit, self.times), 0.0, 1.0)
+
+
+@dataclass(eq=False)
+class Curve(Quantity):
+    """The population's expected path, worked on in the response scale."""
+
+    t: Array
+    stress: Array
+    encoding: Encoding
+    known_start: bool
+
+    def __post_init__(self) -> None:
+        self.index = pd.Index(self.t, name="t")
+        scale, size = self.encoding.scale, len(self.t)
+        columns = (
+            np.arange(size),
+            self.t / scale.time,
+            np.full(size, np.nan),
+            np.tile(self.stress, (size, 1)),
+        )
+        self.panel = Panel(*columns, np.zeros(size, dtype=np.int8), scale, self.known_start)
+
+    def measure(self, fit: Fit, covariance: Array | None) -> tuple[Array, Array]:
+        value, error = _smooth(lambda model: model.mean_path(self.panel), fit, covariance)
+        return self.encoding.scale.sign * value, np.where(np.isfinite(value), error, 0.0)
+
+    def report(self, work: Array) -> Array:
+        return self.encoding.decode(self.encoding.scale.sign * work)
+
+
+@dataclass(eq=False)
+class Acceleration(Quantity):
+    """How many times faster units degrade at one stress than at another, worked on as its logarithm."""
+
+    contrast: Array
+
+    def __post_init__(self) -> None:
+        self.index = pd.Index(["acceleration_factor"])
+
+    def measure(self, fit: Fit, covariance: Array | None) -> tuple[Array, Array]:
+        return _smooth(lambda model: np.array([self.contrast @ model.beta]), fit, covariance)
+
+    def report(self, work: Array) -> Array:
+        return np.exp(work)
+
+
+def all_parameters(fit: Fit, encoding: Encoding) -> dict[str, Parameter]:
+    """A fit's own parameters and its covariate effects, in the user's units."""
+    effects = (fit.beta / encoding.covariates.spreads).tolist()
+    return fit.parameters(encoding.scale) | dict(
+        zip(encoding.covariates.names, map(Parameter, effects), strict=True)
+    )
+
+
+@dataclass(eq=False)
+class Parameters(Quantity):
+    """The parameters of ``reference``; NaN for a fit whose automatic choices left one out.
+
+    A positive one is worked on as log(value + shift). The shift is negligible when the value is well
+    clear of 0, and about its standard error on the boundary, where a plain logarithm would fail.
+    """
+
+    reference: Fit
+    covariance: Array
+    encoding: Encoding
+    shift: Array = field(init=False)
+
+    def __post_init__(self) -> None:
+        parameters = all_parameters(self.reference, self.encoding)
+        self.index = pd.Index(list(parameters), name="parameter")
+        kinds = np.array([parameter.kind for parameter in parameters.values()])
+        self.inverse, self.correlation = kinds == "inverse", kinds == "correlation"
+        self.positive = self.inverse | (kinds == "positive")
+        value, error = self._measure_plain(self.reference, self.covariance)
+        self.shift = np.where(self.positive & (error > 0), 2 * error * (error / (value + error)), 0.0)
+        self.near_boundary = (self.positive & (value < 2 * error)) | (
+            self.correlation & (np.abs(value) > 0.95)
+        )
+
+    def _values(self, fit: Fit) -> Array:
+        found = all_parameters(fit, self.encoding)
+        return np.array(
+            [found[name].value if name in found else np.nan for name in self.index.tolist()], dtype=float
+        )
+
+    def _plain(self, fit: Fit) -> Array:
+        values = self._values(fit)
+        return np.where(self.inverse, 1 / values, values)
+
+    def _measure_plain(self, fit: Fit, covariance: Array | None) -> tuple[Array, Array]:
+        value, error = _smooth(self._plain, fit, covariance)
+        if (edge := (self.positive & (error > value)) | (self.correlation & (error > 1))).any():
+            # The root of a variance is infinitely steep at 0, so take a whole step there.
+            error = np.where(edge, np.fmin(error, _smooth(self._plain, fit, covariance, 1.0)[1]), error)
+        return value, error
+
+    def measure(self, fit: Fit, covariance: Array | None) -> tuple[Array, Array]:
+        value, error = self._measure_plain(fit, covariance)
+        shifted, rho = value + self.shift, np.clip(value, -1, 1) * _RHO_SHRINK
+        work = np.where(self.positive, np.log(shifted), np.where(self.correlation, np.arctanh(rho), value))
+        slope = np.where(
+            self.positive, 1 / shifted, np.where(self.correlation, _RHO_SHRINK / (1 - rho**2), 1.0)
+        )
+        return np.where(self.inverse, -work, work), np.where(error > 0, error * slope, 0.0)
+
+    def report(self, work: Array) -> Array:
+        positive = np.maximum(np.exp(np.where(self.inverse, -work, work)) - self.shift, 0.0)
+        plain = np.where(self.correlation, np.clip(np.tanh(work) / _RHO_SHRINK, -1, 1), work)
+        return np.where(self.inverse, 1 / positive, np.where(self.positive, positive, plain))
+
+    def estimate(self, fit: Fit, work: Array) -> Array:
+        return self._values(fit)

@@ -1,0 +1,178 @@
+"""AutoModel: try sensible models, and keep the one that forecasts best."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Hashable
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+
+from .._core.validation import check_option
+from .._estimator.documentation import with_shared_sections
+from .._estimator.model import DegradationModel, SharedParameters, warn_once
+from .._estimator.unwrap import Wrapper
+from .._panel.encoding import RESPONSES
+from .._saved import State
+from .._selection.compare import given_splits, name_models
+from .._selection.design import read_design
+from .._selection.ranking import rank_trials
+from .._selection.split import unit_splits
+from .._selection.trial import Study, Trial, run_trials
+from ..exceptions import DataError, ModelFitWarning
+from .candidates import default_candidates, default_splits
+from .choice import Contender, choose, disagreement
+from .screen import screen
+
+_ONE_FOR_ALL = ("threshold", "baseline", "unit", "time", "time_unit")
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class AutoModel(SharedParameters, Wrapper):
+    """Try sensible families, response scales and shapes, and keep the model that forecasts best.
+
+    A life is an extrapolation, so candidates are scored on later readings as well as on held-out units.
+    After ``fit`` it has the methods and attributes of the model that it chose. Its intervals take that
+    model as given, so it warns when models that score about as well disagree about the life.
+
+    Unlike a model, it defaults to ``response="auto"``, which tries the log of positive readings too.
+
+    Parameters
+    ----------
+    {shared_parameters}
+    censored : column, default=None
+        A column that is 1 for a right-censored reading, −1 for a left-censored one and 0 otherwise.
+    candidates : list or dict of models, default=None
+        The models to try in place of the usual ones. Each takes the parameters above that are set here,
+        unless it sets them itself.
+    cv : splitter, int or list of splits, default=None
+        Splits in place of the usual ones, as in ``compare``.
+    n_jobs : int, default=None
+        joblib's number of workers. The choice does not depend on it, or on the back end.
+
+    Attributes
+    ----------
+    best_estimator_ : model
+        The chosen model, fitted to all the data.
+    results_ : DataFrame
+        The table of ``compare``, with the chosen model first. With covariates its lives are NaN.
+    """
+
+    response: str = "auto"
+    censored: Hashable | None = None
+    candidates: Any = None
+    cv: Any = None
+    n_jobs: int | None = None
+
+    def fit(self, X: Any, y: ArrayLike) -> Self:
+        """Cross-validate every candidate, and keep the best. ``X`` and ``y`` are as for any model."""
+        self._forget()
+        check_option("response", self.response, ("auto", *RESPONSES))
+        named = self._name_candidates(X, y)
+        trials = self._try(named, X, y)
+        table, scores, doubts = rank_trials(trials)
+        if not scores:
+            reason = Counter(table["note"]).most_common(1)[0][0]
+            raise DataError(f"None of the {len(table)} models could be fitted and cross-validated. {reason}")
+
+        models = {name: trial.estimator for name, trial in trials.items() if trial.failure is None}
+        rivals, passed_over = choose(scores, models)
+        for name, reason in passed_over.items():
+            table.loc[name, "note"] = f"{reason} {table.loc[name, 'note']}".strip()
+        self._contenders = {
+            name: Contender(m._state().fit.slim(), m._state().encoding) for name, m in models.items()
+        }
+        self._rivals, self.best_estimator_ = rivals, models[rivals[0]]
+        self.results_ = table.loc[[rivals[0], *table.index.drop(rivals[0])]]
+        self.results_ = self._results_at(None)
+        notes = [*self._state().notes, *doubts, *disagreement(self.results_.loc[rivals])]
+        warn_once(notes, ModelFitWarning if self.best_estimator_.converged_ else ConvergenceWarning)
+        return self
+
+    def _try(self, named: dict[str, DegradationModel], X: Any, y: ArrayLike) -> dict[str, Trial]:
+        first = next(iter(named.values()))
+        design = read_design(X, y, first.unit, first.time, first.covariates)
+        splits = given_splits(self.cv, X, y)
+        if splits is None:
+            splits = default_splits(design) if self.cv is None else unit_splits(design, self.cv)
+        dropped = screen(named, X, y, design, self.n_jobs) if self.candidates is None else {}
+        finalists = {name: model for name, model in named.items() if name not in dropped}
+        return run_trials(finalists, Study(X, y, splits), self.n_jobs) | dropped
+
+    def _review(self, threshold: Any, at: Any) -> None:
+        """Warn of disagreement about a life that ``fit`` could not look at."""
+        if self.reference_ or self._threshold(threshold) is not self.best_estimator_.threshold:
+            warn_once(disagreement(self._lives(self._rivals, threshold, at)))
+
+    def _results_at(self, at: Any) -> pd.DataFrame:
+        """``results_`` with the lives at a use condition."""
+        return self.results_.assign(**self._lives(list(self._contenders), None, at))
+
+    def _lives(self, names: list[str], threshold: Any, at: Any) -> pd.DataFrame:
+        lives = [self._contenders[name].lives(self._threshold(threshold), at) for name in names]
+        return pd.DataFrame(lives, names, ["b10", "median"])
+
+    def _name_candidates(self, X: Any, y: ArrayLike) -> dict[str, DegradationModel]:
+        shared = (field for field in fields(self) if field.name not in ("candidates", "cv", "n_jobs"))
+        given = {one.name: value for one in shared if _differs(value := getattr(self, one.name), one.default)}
+        models = default_candidates(X, y, given) if self.candidates is None else self.candidates
+        named = {name: _inherit(name, one, given) for name, one in name_models(models, "candidates").items()}
+        for key in _ONE_FOR_ALL:
+            values = [getattr(model, key) for model in named.values()]
+            if any(value != given.get(key, values[0]) for value in values):
+                raise ValueError(
+                    f"The candidates must share one {key}=. Set it on AutoModel, and not on them."
+                )
+        return named
+
+    def _wrapped(self) -> Any:
+        return self.best_estimator_
+
+    def _threshold(self, threshold: Any) -> Any:
+        """The threshold asked for, or set since ``fit``, or else the very one that was fitted with."""
+        fitted = self.best_estimator_.threshold
+        wanted = self.threshold if threshold is None else threshold
+        return fitted if wanted is None or not _differs(wanted, fitted) else wanted
+
+    def _to_state(self) -> State:
+        return {
+            "best_estimator": self.best_estimator_,
+            "results": self.results_,
+            "candidates": [{"name": name, **one.to_state()} for name, one in self._contenders.items()],
+            "rivals": self._rivals,
+        }
+
+    def _from_state(
+        self, best_estimator: Any, results: pd.DataFrame, candidates: list[State], rivals: list[str]
+    ) -> None:
+        self.best_estimator_, self.results_, self._rivals = best_estimator, results, rivals
+        self._contenders = {one.pop("name"): Contender.from_state(**one) for one in candidates}
+
+
+AutoModel.__doc__ = with_shared_sections(AutoModel.__doc__)
+
+
+def _differs(value: Any, default: Any) -> bool:
+    return value is not default and not (np.isscalar(value) and value == default)
+
+
+def _inherit(name: str, model: Any, given: dict[str, Any]) -> DegradationModel:
+    """A copy of a candidate, with the given parameters wherever it has its default."""
+    if not isinstance(model, DegradationModel):
+        raise TypeError(
+            f"candidates must be plain models, but {name} is a {type(model).__name__}. "
+            "Put AutoModel at the end of the Pipeline, or use compare."
+        )
+    defaults = {field.name: field.default for field in fields(model)}
+    if "censored" in given and "censored" not in defaults:
+        raise ValueError(
+            f"{name} cannot take censored readings. Use NLMEMaximumLikelihood as the candidates."
+        )
+    return clone(model).set_params(
+        **{key: value for key, value in given.items() if not _differs(getattr(model, key), defaults[key])}
+    )

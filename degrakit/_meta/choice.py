@@ -1,0 +1,114 @@
+"""Which of the ranked models to keep, and whether those as good agree with it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._core.fit import Fit, read_fit
+from .._core.life import Condition, read_level
+from .._estimator.model import DegradationModel
+from .._numerics import Array
+from .._panel.encoding import Encoding
+from .._saved import State
+from .._selection.ranking import FRACTIONS, std_error
+from ..exceptions import DataError
+
+_CLOSE = 0.25  # in log-density a reading
+_APART = 1.25  # the ratio of lives that counts as disagreement
+_REACH = np.array([2.0, 10.0])  # the B10 and median, in test lengths, that a free-form curve is trusted for
+
+
+class Contender(NamedTuple):
+    """As much of a fitted candidate as its lives need."""
+
+    fit: Fit
+    encoding: Encoding
+
+    def lives(self, threshold: Any, at: Any) -> Array:
+        """B10 and the median; NaN if this model cannot give them."""
+        try:
+            level, stress = read_level(threshold, self.encoding, self.fit), self.encoding.covariates.at(at)
+        except DataError:
+            return np.full(len(FRACTIONS), np.nan)
+        return Condition(level, stress).quantile(self.fit, FRACTIONS) * self.encoding.scale.time
+
+    def to_state(self) -> State:
+        return {"fit": self.fit.to_state(), "encoding": self.encoding.to_state()}
+
+    @classmethod
+    def from_state(cls, fit: State, encoding: State) -> Contender:
+        read = Encoding.from_state(**encoding)
+        return cls(read_fit(read.scale, **fit), read)
+
+
+class Choice(NamedTuple):
+    rivals: list[str]
+    """The chosen model, then all that score about as well or better."""
+    passed_over: dict[str, str]
+    """Why each model with a better score was not chosen."""
+
+
+def choose(scores: Mapping[str, Array], models: Mapping[str, DegradationModel]) -> Choice:
+    """The best-scoring model that is sound, or a near-equal with fewer flaws. ``scores`` is in rank order."""
+    flaws = {name: _Flaws.of(models[name]) for name in scores}
+    leader = min(scores, key=lambda name: flaws[name].overreaches)
+    chosen = min(_as_good(scores, leader), key=flaws.__getitem__)
+    better = list(scores)[: list(scores).index(chosen)]
+    rivals = dict.fromkeys([chosen, *better, *_as_good(scores, leader)])
+    return Choice(list(rivals), {name: flaws[name].beside(flaws[chosen]) for name in better})
+
+
+def disagreement(lives: pd.DataFrame) -> list[str]:
+    """A doubt, if any of these models gives a life far from that of the first."""
+    for column, label in (("b10", "B10"), ("median", "the median life")):
+        known, chosen = lives[column].dropna(), lives[column].iloc[0]
+        if ((known > _APART * chosen) | (known < chosen / _APART)).any():
+            other = known.idxmin() if known.min() < chosen / _APART else known.idxmax()
+            return [
+                f"Models that fit the readings well disagree about {label}: the chosen {lives.index[0]} gives "
+                f"{chosen:.4g}, but {other} gives {known[other]:.4g}. The intervals do not allow for that: "
+                "test for longer, or name the shape that the physics gives."
+            ]
+    return []
+
+
+def _as_good(scores: Mapping[str, Array], leader: str) -> list[str]:
+    """At most two standard errors below the leader, and close to it: one wild unit makes any error large."""
+    means = {name: densities.sum() / counts.sum() for name, (densities, counts) in scores.items()}
+    margins = {name: np.fmin(2 * std_error(scores[name], scores[leader]), _CLOSE) for name in scores}
+    return [name for name in scores if means[leader] - means[name] <= margins[name]]
+
+
+class _Flaws(NamedTuple):
+    """What a score cannot see, the gravest first."""
+
+    overreaches: bool
+    unconverged: bool
+    endless: bool
+    n_doubts: int
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(cls, model: DegradationModel) -> _Flaws:
+        state, overreaches, endless = model._state(), False, False
+        if model.threshold is not None:
+            fit = state.fit
+            condition = Condition(read_level(model.threshold, state.encoding, fit), np.zeros(len(fit.beta)))
+            lives, far = condition.quantile(fit, FRACTIONS), _REACH * state.panel.clock(fit.beta)[0].max()
+            continued = fit.extrapolation(far, condition.levels(far), condition.stress) is not None
+            overreaches, endless = bool(continued and (lives > far).any()), bool(np.isinf(lives[-1]))
+        return cls(overreaches, not model.converged_, endless, len(state.notes))
+
+    def beside(self, chosen: _Flaws) -> str:
+        reasons = (
+            "its free-form curve would have to be continued far beyond the readings",
+            "it did not converge, and a near-equal did",
+            "it has most units never failing, and a near-equal does not",
+            "a near-equal raised fewer doubts",
+        )
+        found = (why for why, own, other in zip(reasons, self, chosen, strict=True) if own != other)
+        return f"Passed over: {next(found)}."

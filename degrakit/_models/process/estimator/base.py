@@ -1,0 +1,188 @@
+"""What the estimators of all processes share: the time scale, and how a panel is fitted."""
+
+from __future__ import annotations
+
+import inspect
+import re
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ...._core.fit import Fit
+from ...._core.life import Condition
+from ...._estimator.model import DegradationModel, check_count, check_number, check_option
+from ...._inference.large_sample import Tails
+from ...._inference.quantities import Quantity
+from ...._numerics import Array
+from ...._numerics.delta import delta_variance
+from ...._panel import Panel, Scale
+from ....exceptions import DataError
+from ..fit import ProcessFit
+from ..problem import Effort, Estimate
+from ..process import Process
+from ..rounding import find_resolution
+from ..selection import MAX_KNOTS, PARAMETRIC, Search, first_guess
+from ..steps import Steps
+
+_SECTIONS = {
+    "process_parameters": """\
+time_scale : {"auto", "linear", "power", "exponential", "spline", "nonparametric"}, default="auto"
+    The shape of Λ(t). "auto" takes the formula with the lowest BIC, or a spline if that is far better.
+n_knots : int or "auto", default="auto"
+    The interior knots of a spline, at most 20. "auto" chooses by BIC.
+random_effects : bool, default=True
+    Whether units differ. Without random effects, one unit is enough.""",
+    "resolution_parameter": """\
+resolution : float or "auto", default="auto"
+    The smallest step that the gauge shows, on the scale of the threshold. A reading that repeats the
+    one before has risen by less. "auto" is the smallest step seen; 0 says that readings are exact.""",
+    "process_attributes": """\
+time_scale_ : str
+    The shape of Λ(t).
+n_knots_ : int or None
+    The interior knots of a spline or nonparametric time scale.""",
+}
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class ProcessModel(DegradationModel):
+    """A stochastic process that runs on a time scale Λ(t)."""
+
+    time_scale: str = "auto"
+    n_knots: int | str = "auto"
+    random_effects: bool = True
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        if cls.__doc__:
+            slots = f"^{{({'|'.join(_SECTIONS)})}}$"
+            cls.__doc__ = re.sub(
+                slots, lambda found: _SECTIONS[found[1]], inspect.cleandoc(cls.__doc__), flags=re.M
+            )
+        super().__init_subclass__(**kwargs)
+
+    @abstractmethod
+    def _process(self, steps: Steps, warm: bool) -> Process:
+        """The process with this estimator's settings; its parameters are yet to be estimated."""
+
+    def _free(self, process: Process) -> tuple[tuple[str, ...], str | None]:
+        """The parameters to estimate, and one more that is estimated only if it earns its place."""
+        return tuple(
+            name for name in process.names if self.random_effects or name not in process.random
+        ), None
+
+    def _effect(self) -> str:
+        return "time"
+
+    def _refine(self, steps: Steps, start: Estimate) -> Estimate:
+        return start
+
+    def _check_parameters(self) -> None:
+        check_option("time_scale", self.time_scale, ("auto", *PARAMETRIC, "spline", "nonparametric"))
+        check_count("n_knots", self.n_knots, most=MAX_KNOTS, auto=True)
+        check_option("random_effects", self.random_effects, (True, False))
+        if self.time_scale == "nonparametric" and self.covariates and self._effect() == "time":
+            raise DataError(
+                'time_scale="nonparametric" needs times that units share, and covariates give each stress its '
+                'own clock. Use time_scale="spline".'
+            )
+
+    def _min_units(self) -> int:
+        return 2 if self.random_effects else 1
+
+    def _fit_panel(self, panel: Panel, warm: Fit | None = None) -> ProcessFit:
+        steps, process = self._steps(panel, warm is not None)
+        return ProcessFit.of(self._estimate(steps, process, warm), steps)
+
+    def _steps(self, panel: Panel, warm: bool) -> tuple[Steps, Process]:
+        if panel.destructive and not panel.known_start:
+            raise DataError(
+                "Each unit has one reading, and a process is fitted to the steps between readings. Give start= "
+                "if all units begin at one level, or use NLMEMaximumLikelihood."
+            )
+        steps = Steps.of(panel)
+        if len(steps.rows) < 3:
+            raise DataError(
+                f"The readings make only {len(steps.rows)} steps, and a process needs at least 3. Add readings, "
+                "or give start= if it is known."
+            )
+        process = self._process(steps, warm)
+        return process.steps(steps), process
+
+    def _estimate(self, steps: Steps, process: Process, warm: Fit | None) -> Estimate:
+        free, optional = self._free(process)
+        if isinstance(warm, ProcessFit):
+            values: dict[str, Any] = dict(zip(process.names, warm.process.values, strict=True))
+            start = warm.estimate._replace(process=replace(process, **values))
+        else:
+            start = first_guess(steps, process, free, self._effect())
+        effort = Effort(self.max_iter, self.tol)
+        search = Search(steps, effort, self.time_scale, self.n_knots, self._refine, warm is not None)
+        found = search.run(start, optional)
+        if not np.isfinite(found.value):
+            raise DataError(
+                "The likelihood of this process is not finite on these readings. Try another model."
+            )
+        return found
+
+    def time_scale_interval(
+        self, t: ArrayLike, *, confidence: float = 0.95, side: str = "two-sided", method: str = "auto"
+    ) -> pd.DataFrame:
+        """The time scale Λ(t), with pointwise confidence limits.
+
+        With covariates, it is that of a unit at ``reference_``. The table is indexed by t, and the options
+        and columns are those of ``reliability_interval``. After a nonparametric pseudo-likelihood fit of
+        ``GammaRE``, ``method="chernoff"`` gives the band of Wang (2008) for scattered times.
+        """
+        state, times = self._state(), self._times(t)
+        scale = state.encoding.scale
+        Condition(0.0, np.zeros(len(state.fit.beta))).warn_if_extrapolated(state.fit, times / scale.time)
+        return self._interval(_Heights(times, scale), Tails.of(confidence, side), method)
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class RisingModel(ProcessModel):
+    """A process whose paths never fall."""
+
+    resolution: float | str = "auto"
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        if isinstance(self.resolution, str):
+            check_option("resolution", self.resolution, ("auto",))
+            return
+        check_number("resolution", self.resolution)
+        if self.resolution < 0:
+            raise ValueError(f"resolution must be 'auto', 0 or a positive number; got {self.resolution!r}.")
+
+    def _resolution(self, steps: Steps, warm: bool) -> float:
+        # A simulated step can be too small for floating point to tell from 0.
+        return find_resolution(steps, "auto" if warm and self.resolution == 0 else self.resolution)
+
+
+@dataclass(eq=False)
+class _Heights(Quantity):
+    """Λ(t), worked on as its logarithm."""
+
+    t: Array
+    scale: Scale
+
+    def __post_init__(self) -> None:
+        self.index = pd.Index(self.t, name="t")
+
+    def measure(self, fit: Fit, covariance: Array | None) -> tuple[Array, Array]:
+        assert isinstance(fit, ProcessFit) and covariance is not None
+        times = np.minimum(self.t / self.scale.time, 1e40)
+
+        def logs(vector: Array) -> Array:
+            return np.log(fit.moved(vector).cumulative(times, self.scale))
+
+        return logs(fit.vector), np.where(
+            times > 0, np.sqrt(delta_variance(logs, fit.vector, covariance)), 0.0
+        )
+
+    def report(self, work: Array) -> Array:
+        return np.exp(work)

@@ -1,0 +1,1 @@
+"""Splitters, and the trial and ranking of models on held-out readings."""
