@@ -1,4 +1,4 @@
-"""Deterministic rules for expectations under the standard normal distribution."""
+"""Every quadrature rule. Each gives read-only nodes and weights."""
 
 from functools import cache
 
@@ -7,7 +7,7 @@ from scipy.special import roots_hermitenorm
 
 from . import Array
 
-_ORDERS = {1: 32, 2: 16, 3: 9, 4: 6, 5: 4}
+_ORDERS = {1: 32, 2: 16, 3: 9, 4: 6, 5: 4}  # by dimension: a product rule stays near 1,000 nodes or fewer
 
 
 @cache
@@ -21,7 +21,7 @@ def normal_rule(dimensions: int, order: int | None = None) -> tuple[Array, Array
 
 @cache
 def even_rule(dimensions: int) -> tuple[Array, Array]:
-    """Like :func:`normal_rule`, with evenly spaced nodes, which suit a function that has a steep step."""
+    """Like :func:`normal_rule`, by the trapezoidal rule, whose even nodes suit a function with a steep step."""
     if dimensions > 2:
         return normal_rule(dimensions)
     nodes = np.linspace(-6.5, 6.5, 53 if dimensions == 1 else 33)
@@ -29,10 +29,16 @@ def even_rule(dimensions: int) -> tuple[Array, Array]:
 
 
 @cache
-def unit_rule(order: int) -> tuple[Array, Array]:
-    """Nodes and weights on (0, 1) that crowd towards both ends, where a quantile function is steep."""
+def legendre_rule(order: int) -> tuple[Array, Array]:
+    """The Gauss–Legendre rule for the mean of a smooth function on (0, 1)."""
     nodes, weights = np.polynomial.legendre.leggauss(order)
-    x = (nodes + 1) / 2
+    return _frozen((nodes + 1) / 2, weights)
+
+
+@cache
+def unit_rule(order: int) -> tuple[Array, Array]:
+    """Gauss–Legendre after Korobov's substitution, which crowds the nodes where a quantile function is steep."""
+    x, weights = legendre_rule(order)
     return _frozen(x**3 * (10 - 15 * x + 6 * x**2), weights * (x * (1 - x)) ** 2)
 
 

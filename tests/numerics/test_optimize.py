@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
-from degrakit._numerics.optimize import accelerate, maximize
+from degrakit._numerics.optimize import maximize, squarem
 
 WIDE = np.full(2, 50.0)
 
@@ -60,7 +60,7 @@ def test_acceleration_never_falls_and_beats_plain_em():
         return counts @ np.log(parts.sum(axis=1)), np.append(shares[:, 0].sum() / counts.sum(), means)
 
     x = np.array([0.3, 1.0, 2.5])
-    values = [value for value, _ in islice(accelerate(update, x, np.zeros(3)), 30)]
+    values = [value for value, _ in islice(squarem(update, x, np.zeros(3)), 30)]
     for _ in range(300):
         plain, x = update(x)
     assert np.diff(values).min() >= -1e-10

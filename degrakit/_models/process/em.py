@@ -7,7 +7,7 @@ from itertools import islice, pairwise
 import numpy as np
 
 from ..._numerics import Array
-from ..._numerics.optimize import accelerate
+from ..._numerics.optimize import squarem
 from .problem import Estimate
 from .process import LEAST_VARIANCE
 from .steps import Steps
@@ -52,7 +52,7 @@ def em_iterates(steps: Steps, start: Estimate) -> Iterator[Estimate]:
         return float(found.runs.sum()), np.append(slopes, variances)
 
     first = np.maximum(np.append(curve.coefficients, process.values[:2]), lower)
-    for value, x in accelerate(update, first, lower):
+    for value, x in squarem(update, first, lower):
         yield start._replace(curve=curve.moved(x[:cells]), process=at(x), value=value)
 
 

@@ -12,7 +12,7 @@ from scipy.linalg.lapack import dposv
 
 from ..._numerics import Array
 from ..._numerics.least_squares import steady_inverse
-from ..._numerics.optimize import NUDGE, Optimum, curvature, maximize, stencil
+from ..._numerics.optimize import DIFFERENCE_STEP, Optimum, forward_points, maximize, negative_hessian
 from .process import Likelihood, Process
 from .steps import Steps
 from .time_scales import Exponential, Linear, Nonparametric, Power, Pullback, Rises, TimeScale
@@ -221,8 +221,11 @@ class Problem:
         At a bound the likelihood need not curve downward. A parameter there is taken as independent of the
         rest, with the larger of its curvature and its squared scores as its information.
         """
-        runs, gradients = self.evaluate(stencil(self.start), total=False)
-        information, scores = np.nan_to_num(curvature(gradients)), np.nan_to_num(runs[1:] - runs[0]) / NUDGE
+        runs, gradients = self.evaluate(forward_points(self.start), total=False)
+        information, scores = (
+            np.nan_to_num(negative_hessian(gradients)),
+            np.nan_to_num(runs[1:] - runs[0]) / DIFFERENCE_STEP,
+        )
         if sandwich:
             scores = np.add.reduceat(scores, np.flatnonzero(np.diff(self.steps.units, prepend=-1)), axis=1)
         held = (self.start < self.lower + 1e-9) | (self.start > self.upper - 1e-9)
