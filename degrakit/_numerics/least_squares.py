@@ -10,10 +10,10 @@ _SMALL = 1024  # rows below which the number of NumPy calls matters more than th
 _ADJUGATE_SIGNS = np.array([[1.0, -1.0], [-1.0, 1.0]])
 
 
-def grams(columns: Sequence[Array], first: Array) -> Array:
-    """The cross-products of ``columns`` within each run of rows, with shape (n_runs, p, p).
+def cross_products(columns: Sequence[Array], first: Array) -> Array:
+    """The cross-products of ``columns`` within each group of rows, with shape (n_groups, p, p).
 
-    ``first`` holds the row at which each run starts.
+    ``first`` holds the row at which each group starts.
     """
     if len(columns[0]) < _SMALL:
         stacked = np.array(columns).T
@@ -60,7 +60,7 @@ def positive_part(matrix: Array, metric: Callable[[], Array]) -> Array:
     return half @ half.T
 
 
-def times(matrices: Array, vectors: Array) -> Array:
+def matvec(matrices: Array, vectors: Array) -> Array:
     """Each matrix of a stack (n, j, k) times its own vector (n, k)."""
     return np.einsum("njk,nk->nj", matrices, vectors)
 

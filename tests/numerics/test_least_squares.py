@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import linalg, optimize
 
-from degrakit._numerics.grouped import minimise
+from degrakit._numerics.grouped import minimize_separable
 from degrakit._numerics.least_squares import (
-    grams,
+    cross_products,
     inverses,
     log_determinants,
     lower_root,
@@ -16,10 +16,10 @@ from degrakit._numerics.least_squares import (
 
 
 @pytest.mark.parametrize("rows", [30, 3000])
-def test_grams_are_the_cross_products_of_each_run(rows):
+def test_cross_products_are_those_of_each_group(rows):
     columns, first = np.random.default_rng(0).normal(size=(3, rows)), np.array([0, 1, 12])
     expected = [part @ part.T for part in np.split(columns, first[1:], axis=1)]
-    np.testing.assert_allclose(grams(list(columns), first), expected)
+    np.testing.assert_allclose(cross_products(list(columns), first), expected)
 
 
 @pytest.mark.parametrize("size", [1, 2, 3])
@@ -60,7 +60,7 @@ class Decays:
     def residuals(self, common, own):
         return self.values - np.exp(own[:, :1] - own[:, 1:] * self.t) - common.sum()
 
-    def grams(self, common, own):
+    def cross_products(self, common, own):
         decay = np.exp(own[:, :1] - own[:, 1:] * self.t)
         columns = [decay, -decay * self.t, *[np.ones(decay.shape)] * len(common), self.residuals(common, own)]
         return np.einsum("inj,knj->nik", columns, columns)
@@ -77,7 +77,9 @@ def test_the_minimum_is_scipys(n, shared, most):
         + rng.normal(0, 0.02, (n, 8))
     )
     bounds = np.array([[-np.inf], [most]])[:, :shared]
-    found = minimise(problem, np.full(shared, -0.5), np.zeros((n, 2)), 0.01 * np.eye(2), 1e-13, 100, bounds)
+    found = minimize_separable(
+        problem, np.full(shared, -0.5), np.zeros((n, 2)), 0.01 * np.eye(2), 1e-13, 100, bounds
+    )
     theirs = optimize.least_squares(
         lambda x: np.append(problem.residuals(x[:shared], x[shared:].reshape(n, 2)), 0.1 * x[shared:]),
         np.append(np.full(shared, -0.5), np.zeros(2 * n)),
@@ -85,7 +87,7 @@ def test_the_minimum_is_scipys(n, shared, most):
         ftol=1e-13,
     )
     assert found.converged
-    np.testing.assert_allclose(np.append(found.common, found.own), theirs.x, atol=1e-4)
-    assert not minimise(
+    np.testing.assert_allclose(np.append(found.common, found.local), theirs.x, atol=1e-4)
+    assert not minimize_separable(
         problem, np.full(shared, -0.5), np.zeros((n, 2)), np.eye(2), 1e-13, 1, bounds
     ).converged

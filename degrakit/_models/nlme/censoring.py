@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import erfcx, log_ndtr
 
 from ..._numerics import Array
-from ..._numerics.least_squares import grams, times
+from ..._numerics.least_squares import cross_products, matvec
 from ..._panel import Panel
 from .posterior import Posterior
 
@@ -37,13 +37,13 @@ class CensoredPosterior(Posterior):
     def take(self, groups: Array) -> CensoredPosterior:
         return replace(self, panel=self.panel.take(groups))
 
-    def grams(self, common: Array, own: Array) -> Array:
+    def cross_products(self, common: Array, own: Array) -> Array:
         columns = self.columns(own)
         if not len(self.bounds):
-            return grams(columns, self.panel.first)
+            return cross_products(columns, self.panel.first)
         squares = columns[-1] ** 2
         squares[self.bounds] = -2 * self.noise * log_ndtr(self._margin(columns[-1]))
-        products = grams(self._equivalent(columns), self.panel.first)
+        products = cross_products(self._equivalent(columns), self.panel.first)
         products[:, -1, -1] = self.panel.sum(squares)
         return products
 
@@ -62,7 +62,7 @@ class CensoredPosterior(Posterior):
             units = np.flatnonzero(panel.counts > place)
             rows = panel.first[units] + place
             slope, side = design[rows], panel.censor[rows]
-            gain = times(spread[units], slope)
+            gain = matvec(spread[units], slope)
             sd = np.sqrt(self.noise + np.maximum((gain * slope).sum(axis=1), 0.0))
             scaled[rows] = (residual[rows] - (mean[units] * slope).sum(axis=1)) / sd
             pull, weight, _ = probit_slopes(-side * scaled[rows])

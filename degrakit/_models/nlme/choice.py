@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from ..._numerics import Array
-from ..._numerics.least_squares import grams, steady_inverse
+from ..._numerics.least_squares import cross_products, steady_inverse
 from ..._panel import Panel
 from ...exceptions import DataError
 from ...paths import Custom, Exponential, Linear, Logarithmic, Paris, Power, Saturating, _Path
@@ -105,7 +105,7 @@ class Search:
         )
         rise = clock * (rate if first.form.working.laws[-1] == "normal" else np.exp(rate))
         *columns, residual = first.columns
-        products = grams([*columns, rise * np.log(clock), residual], self.panel.first)
+        products = cross_products([*columns, rise * np.log(clock), residual], self.panel.first)
         bend, unevenness = (values[-1] for values in _score_tests(first, products))
         if bend**2 < 0.7 * np.log(first.n_readings) and (unevenness < _HINT or self.effects is not None):
             return []

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics import Array
-from ..._numerics.grouped import minimise
+from ..._numerics.grouped import minimize_separable
 from ..._numerics.least_squares import inverses, steady_inverse
 from ..._numerics.optimize import Optimum, maximize
 from ..._panel import Panel
@@ -100,7 +100,9 @@ class Marginal:
             else:
                 mode = near[place].mode + np.clip(near[place].drift @ (x - origin), -2.0, 2.0)
                 if settle:
-                    mode = minimise(units, np.empty(0), mode, point.noise * np.eye(k), 1e-10, 100).own
+                    mode = minimize_separable(
+                        units, np.empty(0), mode, point.noise * np.eye(k), 1e-10, 100
+                    ).local
             found.append(block.integrate(units, cells, mode))
         return found
 

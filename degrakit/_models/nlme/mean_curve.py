@@ -12,7 +12,7 @@ from scipy.optimize import least_squares
 from scipy.special import ndtri
 
 from ..._numerics import Array
-from ..._numerics.least_squares import grams, steady_inverse
+from ..._numerics.least_squares import cross_products, steady_inverse
 from ..._numerics.quadrature import normal_rule, unit_rule
 from ..._panel import Panel
 from ...paths import Custom, Paris
@@ -140,7 +140,7 @@ class MeanCurve:
     def _model_weights(self, factor: Array, noise: float) -> Whiten:
         """Equation (12): from noise·I + F·F′ within each unit, without forming that matrix."""
         panel = self.panel
-        values, vectors = np.linalg.eigh(grams(list(factor.T), panel.first))
+        values, vectors = np.linalg.eigh(cross_products(list(factor.T), panel.first))
         stretch = np.sqrt(1 + np.maximum(values, 0.0) / noise)
         core = vectors / (noise * stretch * (stretch + 1))[:, None, :] @ vectors.swapaxes(1, 2)
 

@@ -10,8 +10,8 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from ..._core.fit import Forecast
 from ..._numerics import Array
-from ..._numerics.grouped import costs, minimise
-from ..._numerics.least_squares import grams, inverses, log_determinants, times
+from ..._numerics.grouped import minimize_separable, penalised_squares
+from ..._numerics.least_squares import cross_products, inverses, log_determinants, matvec
 from ..._numerics.roots import refine_roots
 from ..._panel import Panel
 from .life import SCAN
@@ -57,8 +57,8 @@ class Posterior:
         by_z = population.root.T @ np.array(gradient).reshape(len(w), len(value))
         return [*(by_z * self.used), np.where(self.used, self.panel.value - value, 0.0)]
 
-    def grams(self, common: Array, own: Array) -> Array:
-        return grams(self.columns(own), self.panel.first)
+    def cross_products(self, common: Array, own: Array) -> Array:
+        return cross_products(self.columns(own), self.panel.first)
 
     @cached_property
     def _solution(self) -> tuple[Array, Array]:
@@ -68,9 +68,11 @@ class Posterior:
         readings = self if read.all() else replace(self, panel=self.panel.select(read))
         w = through_last_readings(self.population, readings.panel, readings.clock)
         near = np.clip(w @ np.linalg.pinv(self.population.root, 1e-6).T, -8, 8)
-        first, second = (costs(readings.grams(_NONE, z), z, ridge) for z in (near, 0 * near))
-        found = minimise(readings, _NONE, near * (first < second)[:, None], ridge, 1e-13, 200)
-        return found.own, found.grams
+        first, second = (
+            penalised_squares(readings.cross_products(_NONE, z), z, ridge) for z in (near, 0 * near)
+        )
+        found = minimize_separable(readings, _NONE, near * (first < second)[:, None], ridge, 1e-13, 200)
+        return found.local, found.products
 
     @property
     def mode(self) -> Array:
@@ -107,7 +109,7 @@ class Posterior:
         products = np.roll(slope[:, :, None] * np.column_stack([slope, target])[:, None, :], 1, axis=0)
         products[panel.first] = 0.0
         before = panel.accumulate(products)
-        gain = times(inverses(before[:, :, :-1] + self.noise * np.eye(k)), slope)
+        gain = matvec(inverses(before[:, :, :-1] + self.noise * np.eye(k)), slope)
         leverage = np.maximum(np.einsum("nk,nk->n", gain, slope), 0.0)
         return (target - np.einsum("nk,nk->n", gain, before[:, :, -1])) / np.sqrt(self.noise * (1 + leverage))
 
@@ -155,7 +157,7 @@ class PathForecast(Forecast):
             time = np.clip(time, self._now + SCAN[0], 1e3 * (self._now + 1))
             gradient = self._population.gradient(time, self._centre)[1].T
             gradient = gradient / (np.abs(gradient).max(axis=1, keepdims=True, initial=0.0) + 1e-300)
-            pull = times(self._covariance, gradient)
+            pull = matvec(self._covariance, gradient)
             direction = pull.T / np.sqrt(np.maximum(np.einsum("nk,nk->n", pull, gradient), 1e-300))
             self._aimed = level, direction, log_ndtr(self._crossing(self._now, level, direction))
         return self._aimed[1:]

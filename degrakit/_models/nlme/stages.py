@@ -14,15 +14,15 @@ from functools import cached_property
 import numpy as np
 
 from ..._numerics import Array
-from ..._numerics.grouped import Solution, minimise
+from ..._numerics.grouped import Solution, minimize_separable
 from ..._numerics.least_squares import (
-    grams,
+    cross_products,
     inner,
     inverses,
     log_determinants,
+    matvec,
     positive_part,
     steady_inverse,
-    times,
 )
 from ..._panel import Panel
 from .laws import GAUSSIAN, log_pdf
@@ -45,19 +45,19 @@ class OwnFits:
     free: list[int]
 
     def solve(
-        self, common: Array, own: Array, ridge: Array, tol: float, max_iter: int, tilt: Array | None = None
+        self, common: Array, own: Array, ridge: Array, tol: float, max_iter: int, tilt: Array | float = 0.0
     ) -> Solution:
         bounds = None
         if self.free:
             bounds = np.repeat([[-np.inf], [np.inf]], len(common), axis=1)
             bounds[:, : len(self.free)] = self.form.bounds[:, self.free]
-        return minimise(self, common, own, ridge, tol, max_iter, bounds, tilt)
+        return minimize_separable(self, common, own, ridge, tol, max_iter, bounds, tilt)
 
     def take(self, groups: Array) -> OwnFits:
         return replace(self, panel=self.panel.take(groups))
 
-    def grams(self, common: Array, own: Array) -> Array:
-        return grams(self.columns(common, own), self.panel.first)
+    def cross_products(self, common: Array, own: Array) -> Array:
+        return cross_products(self.columns(common, own), self.panel.first)
 
     def columns(self, common: Array, own: Array) -> list[Array]:
         """For each reading, the derivatives in its unit's deviations and in ``common``, and the residual."""
@@ -119,7 +119,7 @@ class Stages:
 
     @classmethod
     def of(cls, form: Form, problem: OwnFits, solution: Solution, ridge: Array | None) -> Stages:
-        location, own, products = problem.location.copy(), solution.own, solution.grams
+        location, own, products = problem.location.copy(), solution.local, solution.products
         location[problem.free] = solution.common[: len(problem.free)]
         k, beta = len(form.random), solution.common[len(problem.free) :]
         if ridge is None:
@@ -234,11 +234,11 @@ class Stages:
         k = len(self.ridge)
         root = self._working.root
         products, score = self.grams[:, :k, :k], self.grams[:, :k, -1]
-        pull = score + times(products, self.own)
+        pull = score + matvec(products, self.own)
         inner = root.T @ products @ root / self.noise + np.eye(k)
-        mode = times(inverses(inner), pull @ root) / self.noise
+        mode = matvec(inverses(inner), pull @ root) / self.noise
         gap = self.own - mode @ root.T
-        squares = self.grams[:, -1, -1].sum() + np.sum(gap * (2 * score + times(products, gap)))
+        squares = self.grams[:, -1, -1].sum() + np.sum(gap * (2 * score + matvec(products, gap)))
         total = self.n_readings * np.log(self.noise) + squares / self.noise + np.sum(mode**2)
         total += log_determinants(inner).sum() - 2 * self._gain_of_laws()
         return float(total) if np.isfinite(total) else np.inf

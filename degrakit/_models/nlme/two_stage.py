@@ -9,7 +9,7 @@ import numpy as np
 from ..._numerics import Array
 from ..._numerics.grouped import Solution
 from ..._numerics.least_squares import (
-    grams,
+    cross_products,
     inner,
     inverses,
     steady_inverse,
@@ -59,7 +59,7 @@ def _draw_together(form: Form, panel: Panel, start: Estimate, tol: float, max_it
     tilt, change = np.zeros(len(common)), np.inf
     for count in range(_ROUNDS):
         solution = problem.solve(common, own, ridge, max(tol, 1e-4), min(max_iter, 30), tilt)
-        common, own, steps = solution.common, solution.own, steps + solution.n_iter
+        common, own, steps = solution.common, solution.local, steps + solution.n_iter
         stages = Stages.of(form, problem, solution, ridge)
         if not np.isfinite(wanted := stages.next_ridge()).all():
             break
@@ -84,17 +84,17 @@ def _bias(problem: OwnFits, solution: Solution, stages: Stages, ridge: Array) ->
     greater rate. It is half the slope of tr(G·A), where G·Z′ is the covariance of a fit with its residuals.
     """
     k = len(ridge)
-    inverse = inverses(solution.grams[:, :k, :k] + ridge)
-    cross, total = solution.grams[:, :k, k:-1], solution.grams[:, k:-1, k:-1].sum(axis=0)
+    inverse = inverses(solution.products[:, :k, :k] + ridge)
+    cross, total = solution.products[:, :k, k:-1], solution.products[:, k:-1, k:-1].sum(axis=0)
     follow = inverse @ cross
     weights = (stages.spread + inverse @ (stages.noise * np.eye(k) - ridge @ stages.spread)) @ ridge @ inverse
     bias = np.zeros(len(total))
     for j in set(range(len(total))) - set(stages.form.random):  # the means keep Σ w = 0
         step = 1e-5 * np.eye(len(total))[j]
-        moved = grams(
-            problem.columns(solution.common + step, solution.own - follow @ step)[:k], problem.panel.first
+        moved = cross_products(
+            problem.columns(solution.common + step, solution.local - follow @ step)[:k], problem.panel.first
         )
-        bias[j] = np.sum(weights * (moved - solution.grams[:, :k, :k])) / 2e-5
+        bias[j] = np.sum(weights * (moved - solution.products[:, :k, :k])) / 2e-5
     bias = np.where(np.isfinite(bias), bias, 0.0)
     reach = steady_inverse(total - inner(cross, follow))
     return bias / max(np.abs(reach @ bias).max() / _MOST_BIAS, 1.0), reach
