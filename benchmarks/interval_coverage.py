@@ -17,7 +17,6 @@ from benchmarks.designs import DESIGNS
 from benchmarks.measure import markdown
 from degrakit import Bootstrap
 from degrakit._inference.large_sample import Tails
-from degrakit._inference.limits import Resampled
 from degrakit.exceptions import DataError
 
 RELIABILITY = 0.8
@@ -30,7 +29,7 @@ class EveryMethod(Bootstrap):
 
     def _interval(self, quantity, tails, method):
         resampled, ends = (
-            Resampled(quantity, self._state(), self._replicates, METHODS),
+            self._resampled(quantity, METHODS),
             [(0.025, -1), (0.025, 1), (0.05, -1)],
         )
         with np.errstate(all="ignore"):

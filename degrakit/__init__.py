@@ -2,7 +2,7 @@
 
 from . import datasets, diagnostics, exceptions, model_selection, paths, plotting
 from ._core.lifetime import Lifetime
-from ._estimator.unwrap import percentile, reliability
+from ._estimator.results import percentile, reliability
 from ._io.reading import read_panel
 from ._io.saving import load, save
 from ._meta.bootstrap import Bootstrap

@@ -4,7 +4,7 @@ import inspect
 import sys
 import warnings
 from collections.abc import Iterable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 
@@ -42,6 +42,15 @@ def contradicted(code: str, message: str) -> Finding:
 def findings_table(findings: Iterable[Finding]) -> pd.DataFrame:
     """The form in which ``findings_`` shows them."""
     return pd.DataFrame(list(findings), columns=list(Finding._fields), dtype=object)
+
+
+def write_findings(findings: Iterable[Finding]) -> list[dict[str, str]]:
+    """The form in which a saved file and the command's JSON hold them."""
+    return [{"code": one.code, "severity": one.severity, "message": one.message} for one in findings]
+
+
+def read_findings(saved: Iterable[dict[str, Any]]) -> tuple[Finding, ...]:
+    return tuple(Finding(**one) for one in saved)
 
 
 def grave(findings: Iterable[Finding]) -> list[Finding]:

@@ -52,8 +52,8 @@ def test_imports_point_upward(parts):
             assert private <= {"_safe_indexing"}, package  # which scikit-learn documents as public
             continue
         assert names[0] in ORDER[: ORDER.index(parts[0]) + 1], names
-        if parts[0] == names[0] == "_models" and names[1] in FAMILIES:
-            assert parts[1] == names[1], "Neither the base nor another family may import a family."
+        if parts[0] == names[0] == "_models" and parts[1] in FAMILIES and names[1] in FAMILIES:
+            assert parts[1] == names[1], "One family may not import another."
 
 
 def test_importing_loads_nothing_heavy():

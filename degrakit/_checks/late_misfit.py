@@ -6,16 +6,17 @@ import numpy as np
 from scipy.special import stdtr
 
 from .._core.fit import Fit
+from .._findings import Finding, caution
 from .._numerics import Array
 from .._panel import Panel
 
-_EARLY = 2 / 3  # of each unit's time on test
-_FALSE_ALARM = 0.005
-_NEGLIGIBLE = 0.05
-_SAMPLE = 500  # units
+_EARLY = 2 / 3  # of each unit's time on test: enough to fix its path, with some left to forecast
+_FALSE_ALARM = 0.005  # so that sound fits all but never warn
+_NEGLIGIBLE = 0.05  # a misfit in pace that many units would otherwise make significant
+_SAMPLE = 500  # units: more would add cost, and no power that matters
 
 
-class Drift(NamedTuple):
+class LateMisfit(NamedTuple):
     """Late readings that stray from the fitted shape."""
 
     ratio: float
@@ -23,18 +24,17 @@ class Drift(NamedTuple):
     end: float
     """The accelerated time at which a typical unit's readings end."""
 
-    def doubt(self, clock: Array) -> str | None:
-        """A sentence, if any of these accelerated times is past the readings."""
-        if clock.max() <= self.end * (1 + 1e-9):
-            return None
-        return (
+    def findings(self, clock: Array) -> list[Finding]:
+        """The finding, if any of these accelerated times is past the readings."""
+        message = (
             f"In the last third of the test, units moved {self.ratio:.3g} times as far as the fitted shape expects "
             "from their earlier readings, and this result continues that shape. The intervals do not allow for its "
             "being wrong: try another, or test for longer."
         )
+        return [caution("late_misfit", message)] if clock.max() > self.end * (1 + 1e-9) else []
 
 
-def late_drift(fit: Fit, panel: Panel) -> Drift | None:
+def find_late_misfit(fit: Fit, panel: Panel) -> LateMisfit | None:
     """Forecast each unit's late readings from its early ones, and test the misses across units.
 
     Units that leave on failing are not judged, since their records end where they happen to be high.
@@ -54,7 +54,7 @@ def late_drift(fit: Fit, panel: Panel) -> Drift | None:
     t, ratio = misses.mean() / misses.std(ddof=1) * np.sqrt(len(misses)), 1 + misses.sum() / expected.sum()
     if not (2 * stdtr(len(misses) - 1, -abs(t)) < _FALSE_ALARM and abs(ratio - 1) > _NEGLIGIBLE):
         return None
-    return Drift(float(ratio), float(np.median(panel.clock(fit.beta)[0][panel.last])))
+    return LateMisfit(float(ratio), float(np.median(panel.clock(fit.beta)[0][panel.last])))
 
 
 def _late(panel: Panel) -> Array:

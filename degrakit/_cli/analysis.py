@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import warnings
 from argparse import Namespace
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -13,30 +12,17 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from .._estimator.unwrap import unwrap
+from .._findings import Finding, caution
+from .._meta.auto import AutoModel
 from .._meta.bootstrap import Bootstrap
-from .._models.nlme.estimator import NLMELeastSquares, NLMEMaximumLikelihood
-from .._models.process.estimator import GammaRE, InverseGaussianRE, WienerRE
-from .._models.semor.estimator import SemorFrailty
+from .._models import FAMILIES
 from .._report import Analysis, Question
-from .._report.families import FAMILIES
 from ..diagnostics import crossing_times
 from ..exceptions import ExtrapolationWarning, ModelFitWarning
-from ..model_selection import AutoModel
-from .arguments import PATHS, TIME_SCALES, UsageError
+from .arguments import UsageError
 from .messages import in_flags
 from .readings import Readings
 
-_CLASSES: dict[str, Any] = {
-    family.__name__: family
-    for family in (
-        WienerRE,
-        GammaRE,
-        InverseGaussianRE,
-        NLMELeastSquares,
-        NLMEMaximumLikelihood,
-        SemorFrailty,
-    )
-}
 _FRACTIONS = (0.01, 0.05, 0.1, 0.5)
 
 
@@ -91,7 +77,11 @@ def analyse(estimator: Any, readings: Readings, options: Namespace, command: str
         parameters = estimator.summary(**limits)
         crossings = crossing_times(estimator)
         comparison = _comparison(estimator, at)
-    state = unwrap(estimator).model._state()
+    inner = unwrap(estimator)
+    findings = [caution("reading_assumed", doubt) for doubt in readings.doubts()]
+    findings += _in_flags(
+        [*inner.findings, *(one for warning in caught for one in _findings(warning.message))]
+    )
     return Analysis(
         file=options.file,
         sha256=_checksum(Path(options.file).expanduser()),
@@ -105,9 +95,9 @@ def analyse(estimator: Any, readings: Readings, options: Namespace, command: str
         reliability=reliability,
         parameters=parameters,
         n_crossed=int(crossings["failed"].sum()),
-        duration=state.encoding.scale.time,
+        duration=inner.state.encoding.scale.time,
         untested=readings.untested,
-        warnings=(*readings.doubts(), *_separate((str(warning.message) for warning in caught), state.notes)),
+        findings=tuple(findings),
     )
 
 
@@ -118,24 +108,22 @@ def _candidates(options: Namespace) -> list[Any]:
         raise UsageError("--model auto cannot be joined with other models. Give it alone, or leave it out.")
     if not named and not options.shape:
         return []
-    models = []
-    for name in named or _CLASSES:
-        model = _CLASSES[name]()
-        if options.shape:
-            key = next((key for key in ("path", "time_scale") if hasattr(model, key)), "")
-            shapes = {"path": PATHS, "time_scale": TIME_SCALES}.get(key, ())
-            if named and options.shape not in shapes:
-                takes = f"--shape {', '.join(shapes)}" if shapes else "no --shape"
-                raise UsageError(f"--model {FAMILIES[name].option} takes {takes}; got {options.shape}.")
-            if options.shape not in shapes or (options.censored and not hasattr(model, "censored")):
-                continue
-            model.set_params(**{key: options.shape})
-            if options.shape == "paris" and options.response == "auto":
-                model.set_params(response="log")
-        models.append(model)
-    if not models:
-        raise UsageError(f"--censored takes --shape {', '.join(PATHS)}; got {options.shape}.")
-    return models
+    families = [FAMILIES[name] for name in named or FAMILIES]
+    if not options.shape:
+        return [family.estimator() for family in families]
+    for family in families if named else ():
+        if options.shape not in family.shapes:
+            takes = f"--shape {', '.join(family.shapes)}" if family.shapes else "no --shape"
+            raise UsageError(f"--model {family.alias} takes {takes}; got {options.shape}.")
+    able = [family for family in families if hasattr(family.estimator, "censored") or not options.censored]
+    if not (chosen := [family for family in able if options.shape in family.shapes]):
+        shapes = dict.fromkeys(shape for family in able for shape in family.shapes)
+        raise UsageError(f"--censored takes --shape {', '.join(shapes)}; got {options.shape}.")
+    response = "log" if options.shape == "paris" and options.response == "auto" else "identity"
+    return [
+        family.estimator(response=response, **{family.shape_parameter or "": options.shape})
+        for family in chosen
+    ]
 
 
 def _comparison(estimator: Any, at: Any) -> pd.DataFrame | None:
@@ -146,16 +134,13 @@ def _comparison(estimator: Any, at: Any) -> pd.DataFrame | None:
     return table.assign(note=table["note"].map(in_flags))
 
 
-def _separate(messages: Iterable[str], notes: tuple[str, ...]) -> list[str]:
-    """Each doubt once. A fit gives all its notes as one warning, so those are taken apart again."""
-    parts = []
-    for message in messages:
-        for note in notes:
-            if note in message:
-                parts.append(note)
-                message = message.replace(note, "")
-        parts.append(message.strip())
-    return [in_flags(part) for part in dict.fromkeys(parts) if part]
+def _findings(warning: Warning | str) -> list[Finding]:
+    """Those behind one of our warnings; another library's has only its text."""
+    return getattr(warning, "findings", None) or [caution("other_warning", str(warning))]
+
+
+def _in_flags(findings: list[Finding]) -> list[Finding]:
+    return [Finding(code, severity, in_flags(message)) for code, severity, message in dict.fromkeys(findings)]
 
 
 def _checksum(path: Path) -> str | None:

@@ -12,13 +12,11 @@ from typing import NoReturn
 
 from .._io.reading.options import LAYOUTS
 from .._meta.bootstrap import MAX_RESAMPLES
+from .._models import FAMILIES
 from .._panel.columns import SECONDS
 from .._panel.encoding import RESPONSES
-from .._report.families import FAMILIES
 from .._version import __version__
 
-TIME_SCALES = ("linear", "power", "exponential", "spline", "nonparametric")
-PATHS = ("linear", "power", "exponential", "saturating", "logarithmic", "paris")
 KINDS = ("arrhenius", "log", "linear", "category")
 _NEGATIVE = re.compile(r"-\.?\d")
 _EXAMPLES = """\
@@ -134,7 +132,9 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help=f"auto (default), or one or more of {_family_options()}",
     )
-    shapes = list(dict.fromkeys(("auto", *PATHS, *TIME_SCALES)))
+    shapes = list(
+        dict.fromkeys(["auto", *(shape for family in FAMILIES.values() for shape in family.shapes)])
+    )
     add(
         "--shape",
         choices=shapes,
@@ -306,12 +306,12 @@ def _whole(least: int, most: float = math.inf, but: int | None = None) -> Callab
 
 
 def _family_options() -> str:
-    return ", ".join(family.option for family in FAMILIES.values())
+    return ", ".join(family.alias for family in FAMILIES.values())
 
 
 def _family(text: str) -> str:
     """The name of the class, which is accepted too, or "auto"."""
-    names = {alias.lower(): name for name, family in FAMILIES.items() for alias in (name, family.option)}
+    names = {alias.lower(): name for name, family in FAMILIES.items() for alias in (name, family.alias)}
     return (names | {"auto": "auto"}).get(text.lower()) or _refuse(text, f"one of auto, {_family_options()}")
 
 

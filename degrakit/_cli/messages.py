@@ -4,7 +4,8 @@ import ast
 import re
 from typing import Any
 
-from .._report.families import CALL, CLASS, FAMILIES, plain_name
+from .._models import FAMILIES
+from .._report.families import CALL, CLASS, plain_name
 
 _SAME = (
     "at baseline censored confidence decimal direction encoding header_line layout max_iter na_values response "
@@ -64,7 +65,7 @@ def typed(word: Any) -> str:
 def _restate(match: re.Match[str]) -> str:
     if match["advice"]:
         verb, names = match["advice"].split(" ", 1)
-        return f"{verb} --model " + re.sub(CLASS, lambda name: FAMILIES[name[0]].option, names)
+        return f"{verb} --model " + re.sub(CLASS, lambda name: FAMILIES[name[0]].alias, names)
     if match["model"]:
         return plain_name(match["model"])
     if name := match["subject"] or match["bare"]:

@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._checks.late_misfit import Drift
 from .._numerics import Array
 from .._numerics.roots import invert_cdf
 from .._panel.encoding import Encoding
-from ..exceptions import DataError, ExtrapolationWarning
+from ..exceptions import DataError
 from .fit import Fit
 from .validation import check_number
-
-_PROBE = np.append(0.0, np.geomspace(1e-3, 1e3, 241))
 
 
 @dataclass(frozen=True)
@@ -57,25 +53,12 @@ def read_level(threshold: Any, encoding: Encoding, fit: Fit) -> float | MovingLe
     return level
 
 
-def wrong_side(level: float, encoding: Encoding) -> DataError:
-    """The error for a threshold that units have passed when they start."""
-    threshold, start = encoding.decode(np.array([level, 0.0]))
-    moves, side = ("rise", "above") if encoding.scale.sign > 0 else ("fall", "below")
-    what = {None: "readings", "subtract": "changes from the baseline", "divide": "ratios to the baseline"}
-    return DataError(
-        f"The threshold {threshold:g} is on the wrong side of the start: the {what[encoding.baseline]} {moves} "
-        f"from about {start:g}. Give a threshold {side} the start, on the same scale."
-    )
-
-
 @dataclass(frozen=True, eq=False)
 class Condition:
     """A failure level and a constant stress."""
 
     level: float | MovingLevel
     stress: Array
-    drift: Drift | None = None
-    """Set if the late readings stray from the fit, and most units have yet to reach the level."""
 
     def levels(self, t: Array) -> Array:
         return self.level(t) if callable(self.level) else np.full(t.shape, self.level)
@@ -93,44 +76,6 @@ class Condition:
     def quantile(self, fit: Fit, p: Array, guess: Array | float = 1.0) -> Array:
         return invert_cdf(lambda t: self.cdf(fit, t), p, guess)
 
-    def review(self, fit: Fit, encoding: Encoding) -> list[str]:
-        """Refuse a level for which life has no meaning, and list the doubts about any other."""
-        at_start, ever = self.raw_cdf(fit, np.array([0.0, 1e40])).tolist()
-        if at_start >= 0.5:
-            raise wrong_side(float(self.levels(np.zeros(1))[0]), encoding)
-        doubts = []
-        if at_start > 0.005:
-            doubts.append(
-                f"{at_start:.1%} of units are estimated to start past the threshold; "
-                "the life is that of the others."
-            )
-        if ever < 0.5 and not callable(self.level):
-            doubts.append(
-                f"The fitted paths level off short of the threshold, so {1 - ever:.0%} of units never fail. Readings "
-                "cannot prove that: unless the physics says so, name a shape that keeps going."
-            )
-        if callable(self.level) and (np.diff(self.levels(_PROBE)) > 0).any():
-            reached = self.raw_cdf(fit, _PROBE)
-            if (np.maximum.accumulate(reached) - reached).max() > 1e-6:
-                raise DataError(
-                    "The threshold moves away from the paths faster than they rise, so being past it is not the "
-                    "same as having crossed it. Use one that stays put or moves toward them."
-                )
-            doubts.append(
-                "The threshold moves away from the paths: a unit that it overtakes again counts as sound."
-            )
-        return doubts
-
-    def warn_if_extrapolated(self, fit: Fit, t: Array) -> None:
-        t = t[(t > 0) & np.isfinite(t)]
-        if not len(t):
-            return
-        with np.errstate(all="ignore"):
-            continued = fit.extrapolation(t, self.levels(t), self.stress)
-            strayed = self.drift and self.drift.doubt(t * np.exp(self.stress @ fit.beta))
-        if message := " ".join(filter(None, [continued, strayed])):
-            warnings.warn(message, ExtrapolationWarning, stacklevel=4)
-
 
 @dataclass(frozen=True, eq=False)
 class LifeCurve:
@@ -142,6 +87,3 @@ class LifeCurve:
 
     def cdf(self, t: Array) -> Array:
         return self.condition.cdf(self.fit, t / self.time_scale)
-
-    def review(self, t: Array) -> None:
-        self.condition.warn_if_extrapolated(self.fit, t / self.time_scale)

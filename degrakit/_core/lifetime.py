@@ -1,7 +1,7 @@
 """A life distribution: a model supplies the cdf, and the rest follows."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +10,7 @@ from scipy.special import expit
 from .._numerics import Array
 from .._numerics.roots import invert_cdf
 from .._panel.columns import read_elapsed
+from .types import Scalar, Vector
 
 _NEGLIGIBLE = 1e-6
 
@@ -20,6 +21,14 @@ class Lifetime:
     Get one from a model's ``lifetime`` method. Times are numbers in the units of the data, or
     durations. Each method gives a float for a scalar, and otherwise an array of the same shape.
     Some units may never fail, so the cdf can stop short of 1.
+
+    Examples
+    --------
+    >>> from degrakit import GammaRE
+    >>> from degrakit.datasets import load_alloy_a
+    >>> life = GammaRE(threshold=1.6, response="log").fit(*load_alloy_a(return_X_y=True)).lifetime()
+    >>> round(life.cdf(life.ppf(0.1)), 6)
+    0.1
     """
 
     def __init__(
@@ -36,25 +45,45 @@ class Lifetime:
         self._time_unit = time_unit
         self._review = review
 
-    def cdf(self, t: ArrayLike) -> Any:
+    @overload
+    def cdf(self, t: Scalar) -> float: ...
+    @overload
+    def cdf(self, t: Vector) -> Array: ...
+    def cdf(self, t: Any) -> Any:
         """The probability of failure by time ``t``."""
         return _unwrap(self._cdf(self._times(t)))
 
-    def sf(self, t: ArrayLike) -> Any:
+    @overload
+    def sf(self, t: Scalar) -> float: ...
+    @overload
+    def sf(self, t: Vector) -> Array: ...
+    def sf(self, t: Any) -> Any:
         """The reliability: the probability of surviving past time ``t``."""
         return _unwrap(1 - self._cdf(self._times(t)))
 
-    def pdf(self, t: ArrayLike) -> Any:
+    @overload
+    def pdf(self, t: Scalar) -> float: ...
+    @overload
+    def pdf(self, t: Vector) -> Array: ...
+    def pdf(self, t: Any) -> Any:
         """The density of failure at time ``t``."""
         return _unwrap(self._pdf(self._times(t)))
 
-    def hazard(self, t: ArrayLike) -> Any:
+    @overload
+    def hazard(self, t: Scalar) -> float: ...
+    @overload
+    def hazard(self, t: Vector) -> Array: ...
+    def hazard(self, t: Any) -> Any:
         """The failure rate of the units that survive to time ``t``; ``inf`` once next to none do."""
         times = self._times(t)
         survival = 1 - self._cdf(times)
         return _unwrap(np.where(survival > 1e-11, self._pdf(times) / np.maximum(survival, 1e-11), np.inf))
 
-    def ppf(self, p: ArrayLike) -> Any:
+    @overload
+    def ppf(self, p: Scalar) -> float: ...
+    @overload
+    def ppf(self, p: Vector) -> Array: ...
+    def ppf(self, p: Any) -> Any:
         """The time by which the fraction ``p`` has failed; ``inf`` if so many never do."""
         return _unwrap(self._reviewed(self._ppf(read_fractions(p))))
 

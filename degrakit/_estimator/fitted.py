@@ -1,21 +1,28 @@
-"""A fit together with its data: the whole fitted state of a model."""
+"""A fit together with its data: the whole fitted state of a model, and the answers that rest on it alone."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import bdtr, bdtrc
 
-from .._checks.late_misfit import Drift, late_drift
-from .._core.fit import Fit
-from .._core.life import Condition, MovingLevel
-from .._findings import Finding, grave
+from .._checks.late_misfit import LateMisfit, find_late_misfit
+from .._checks.threshold import check_side, review_threshold
+from .._core.fit import Fit, read_fit
+from .._core.life import Condition, LifeCurve, read_level
+from .._core.lifetime import Lifetime
+from .._findings import Finding, caution, read_findings, warn, write_findings
 from .._inference.quantities import all_parameters
 from .._numerics import Array
 from .._panel import Panel
 from .._panel.encoding import Encoding
+from .._panel.later import Joined
 from .._panel.training import Training
+from .._saved import State
+from ..exceptions import ExtrapolationWarning
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,9 +33,17 @@ class Fitted:
     fit: Fit
     findings: tuple[Finding, ...] = ()
 
-    @property
-    def notes(self) -> tuple[str, ...]:
-        return tuple(finding.message for finding in grave(self.findings))
+    def to_state(self) -> State:
+        return {
+            "data": self.training.to_state(),
+            "fit": self.fit.to_state(),
+            "findings": write_findings(self.findings),
+        }
+
+    @classmethod
+    def from_state(cls, data: State, fit: State, findings: list[State]) -> Fitted:
+        training = Training.from_state(**data)
+        return cls(training, read_fit(training.panel.scale, **fit), read_findings(findings))
 
     @property
     def panel(self) -> Panel:
@@ -52,9 +67,7 @@ class Fitted:
     @cached_property
     @np.errstate(all="ignore")
     def params(self) -> pd.Series:
-        values = {
-            name: parameter.value for name, parameter in all_parameters(self.fit, self.encoding).items()
-        }
+        values = {name: one.value for name, one in all_parameters(self.fit, self.encoding).items()}
         return pd.Series(values, name="estimate", dtype=float).rename_axis("parameter")
 
     @cached_property
@@ -62,16 +75,48 @@ class Fitted:
     def unit_effects(self) -> pd.DataFrame:
         return unit_table(self.panel, self.fit.unit_effects(self.panel))
 
-    def condition(self, level: float | MovingLevel, stress: Array) -> Condition:
-        """A question about life, with any reason to doubt the shape along which it is extrapolated."""
-        condition, last = Condition(level, stress), self.panel.last
-        past = self.panel.value[last] >= condition.levels(self.panel.time[last])
-        return condition if past.mean() >= 0.5 else replace(condition, drift=self._drift)
+    @np.errstate(all="ignore")
+    def log_densities(self, joined: Joined) -> tuple[Array, Array]:
+        """For each unit, the log-density of its new readings given its earlier ones, and their number."""
+        panel = joined.panel
+        scored = panel.scored & joined.new
+        jacobian = np.where(scored, self.encoding.log_jacobian(panel, joined.baselines), 0.0)
+        densities = self.fit.log_density(panel) + panel.sum(jacobian)
+        if not joined.new.all():
+            densities[~joined.new[panel.first]] -= self.fit.log_density(panel.select(~joined.new))
+        return densities, panel.sum(scored.astype(int))
+
+    def condition(self, threshold: Any, stress: Array | None = None) -> Condition:
+        """A question about life, by default at the reference stress. Any new doubt about it is warned of."""
+        stress = np.zeros(len(self.fit.beta)) if stress is None else stress
+        condition = Condition(read_level(threshold, self.encoding, self.fit), stress)
+        check_side(float(condition.levels(np.zeros(1))[0]), self.training)
+        warn(one for one in review_threshold(self.fit, condition, self.encoding) if one not in self.findings)
+        return condition
+
+    def lifetime(self, condition: Condition) -> Lifetime:
+        scale = self.encoding.scale.time
+        review = partial(self.warn_if_extrapolated, condition, time_scale=scale)
+        cdf = LifeCurve(self.fit, condition, scale).cdf
+        return Lifetime(cdf, scale, time_unit=self.encoding.layout.time_unit, review=review)
+
+    @np.errstate(all="ignore")
+    def warn_if_extrapolated(self, condition: Condition, t: Array, time_scale: float = 1.0) -> None:
+        """Warn if the life at these times continues a free-form curve, or a shape that has stopped fitting."""
+        t = t[(t > 0) & np.isfinite(t)] / time_scale
+        if not len(t):
+            return
+        found: Any = self.fit.extrapolation(t, condition.levels(t), condition.stress) or []
+        findings = [caution("extrapolated", found)] if isinstance(found, str) else found
+        last = self.panel.last
+        reached = self.panel.value[last] >= condition.levels(self.panel.time[last])
+        if reached.mean() < 0.5 and self._late_misfit is not None:
+            findings += self._late_misfit.findings(t * np.exp(condition.stress @ self.fit.beta))
+        warn(findings, ExtrapolationWarning)
 
     @cached_property
-    @np.errstate(all="ignore")
-    def _drift(self) -> Drift | None:
-        return late_drift(self.fit, self.panel)
+    def _late_misfit(self) -> LateMisfit | None:
+        return find_late_misfit(self.fit, self.panel)
 
 
 def unit_table(panel: Panel, columns: dict[str, Array]) -> pd.DataFrame:
@@ -81,40 +126,3 @@ def unit_table(panel: Panel, columns: dict[str, Array]) -> pd.DataFrame:
         return table.sort_index()
     except TypeError:
         return table.sort_index(key=lambda ids: ids.astype(str))
-
-
-def contradicted_life(fit: Fit, panel: Panel, condition: Condition) -> list[str]:
-    """A doubt, if the share of units seen past the level is far from what the fitted life implies.
-
-    At each of a few times, a unit counts as failed if its latest reading was past the level, and as
-    possibly failed unless its next reading was short of it.
-    """
-    times = np.quantile(panel.time[panel.last], 0.5, method="lower") * np.array([0.5, 0.75, 1.0])
-    past = panel.value >= condition.levels(panel.time)
-    for t, expected in zip(times, np.clip(condition.raw_cdf(fit, times), 0, 1), strict=True):
-        latest = panel.first + panel.sum((panel.time <= t).astype(int)) - 1
-        following = panel.first + panel.sum((panel.time < t).astype(int))
-        failed = (latest >= panel.first) & past[latest]
-        sound = ~failed & (following <= panel.last) & ~past[np.minimum(following, panel.last)]
-        n, least, most = panel.n_units, int(failed.sum()), int((~sound).sum())
-        off = _off_by(expected, least, most, n)
-        if off and off == _off_by(_share_read_past(fit, panel, condition, t), least, most, n):
-            return [
-                f"The model has {expected:.0%} of units failed by time {t * panel.scale.time:g}, but the readings "
-                f"show {least if off > 0 else most} of {n}. Try another shape or family: see compare."
-            ]
-    return []
-
-
-def _off_by(share: float, least: int, most: int, n: int) -> int:
-    """1 if even ``least`` of n is far above the share, −1 if even ``most`` is far below it, and otherwise 0."""
-    if least / n > share + 0.1 and bdtrc(least - 1, n, share) < 2e-4:
-        return 1
-    return -int(most / n < share - 0.1 and bdtr(most, n, share) < 2e-4)
-
-
-def _share_read_past(fit: Fit, panel: Panel, condition: Condition, t: float) -> float:
-    """The share of readings past the level at one time. Gauge noise sets it apart from the share failed."""
-    size = 2000
-    probe = replace(panel.gather(np.zeros(size, dtype=int), np.arange(size)), time=np.full(size, t))
-    return float(np.mean(fit.simulate(probe, np.random.default_rng(0)) >= condition.levels(probe.time[:1])))

@@ -1,138 +1,263 @@
-"""The interval methods of a model, apart from how the limits are found."""
+"""The public methods and attributes of every estimator, and the functions that reach them through a Pipeline."""
 
-from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._core.life import Condition
-from .._core.lifetime import read_fractions
+from .._core.lifetime import Lifetime, make_generator
+from .._core.remaining import remaining_lives
+from .._core.types import Scalar, Threshold, UseCondition, Vector
+from .._findings import caution, findings_table, warn
 from .._inference.large_sample import Tails
-from .._inference.quantities import Acceleration, Curve, Parameters, Percentiles, Quantity, Reliabilities
 from .._numerics import Array
 from .._panel.columns import read_elapsed
+from .._panel.later import later_queries, later_schedule
 from ..exceptions import DataError
-from .fitted import Fitted
+from .fitted import unit_table
+from .intervals import IntervalMethods
+from .unwrap import unwrap
 
 
-class IntervalMethods(ABC):
-    """Each method states a quantity; a model then uses the delta method, and a Bootstrap its replicates."""
+class Estimator(IntervalMethods):
+    """A model, or a meta-estimator that answers for the model inside it."""
 
-    @abstractmethod
-    def _state(self) -> Fitted: ...
+    @property
+    def findings_(self) -> pd.DataFrame:
+        """The ``code``, ``severity`` and ``message`` of each thing to know about the fit; empty if none."""
+        return findings_table(unwrap(self).findings)
 
-    @abstractmethod
-    def _condition(self, threshold: Any, at: Any) -> Condition: ...
+    @property
+    def params_(self) -> pd.Series:
+        """The fitted parameters, in the units of the data."""
+        return self._state().params
 
-    @abstractmethod
-    def _stress(self, at: Any, name: str = "at") -> Array: ...
+    @property
+    def unit_effects_(self) -> pd.DataFrame:
+        """Each unit's own effects, indexed by unit."""
+        return self._state().unit_effects
 
-    @abstractmethod
-    def _interval(self, quantity: Quantity, tails: Tails, method: str) -> pd.DataFrame: ...
+    @property
+    def log_likelihood_(self) -> float:
+        """The log-density of the scored readings, on the scale of ``y``."""
+        return self._state().log_likelihood
 
-    def reliability_interval(
-        self,
-        t: ArrayLike,
-        *,
-        confidence: float = 0.95,
-        side: str = "two-sided",
-        method: str = "auto",
-        threshold: Any = None,
-        at: Any = None,
-    ) -> pd.DataFrame:
-        """Confidence limits for R(t).
+    # Life
+
+    def lifetime(self, *, threshold: Threshold = None, at: UseCondition = None) -> Lifetime:
+        """The distribution of the life of a new unit.
 
         Parameters
         ----------
-        t : float or array-like of shape (n_times,)
-            Times, as numbers or durations.
-        confidence : float, default=0.95
-            The chance that the limits hold the truth.
-        side : {"two-sided", "lower", "upper"}, default="two-sided"
-            A one-sided interval leaves its other end at the natural bound.
-        method : str, default="auto"
-            On a model, "auto" keeps the limits in range and allows for few units, and "wald" is the
-            estimate ± z standard errors. See ``Bootstrap`` for its methods.
-        threshold, at
-            As in ``lifetime``.
+        threshold : float or callable, default=None
+            A failure level in place of the model's own. No refit is needed.
+        at : dict, default=None
+            The use condition, such as ``{"temp_c": 80}``. A model with covariates needs it.
+        """
+        return _lifetime(self, threshold, at)
+
+    @overload
+    def reliability_(self, t: Scalar, *, threshold: Threshold = ..., at: UseCondition = ...) -> float: ...
+    @overload
+    def reliability_(self, t: Vector, *, threshold: Threshold = ..., at: UseCondition = ...) -> Array: ...
+    def reliability_(self, t: Any, *, threshold: Threshold = None, at: UseCondition = None) -> Any:
+        """P(T > t), for numbers or durations: a float for a scalar, else an array. See ``lifetime``."""
+        return self.lifetime(threshold=threshold, at=at).sf(t)
+
+    @overload
+    def percentile_(self, p: Scalar, *, threshold: Threshold = ..., at: UseCondition = ...) -> float: ...
+    @overload
+    def percentile_(self, p: Vector, *, threshold: Threshold = ..., at: UseCondition = ...) -> Array: ...
+    def percentile_(self, p: Any, *, threshold: Threshold = None, at: UseCondition = None) -> Any:
+        """The time by which the fraction ``p`` has *failed*; ``inf`` if so many never do. See ``lifetime``.
+
+        B10 is ``percentile_(0.10)``. In lifelines, ``percentile`` takes the fraction that survives.
+        """
+        return self.lifetime(threshold=threshold, at=at).ppf(p)
+
+    def remaining_life(
+        self,
+        X: Any,
+        y: ArrayLike,
+        *,
+        confidence: float = 0.9,
+        horizon: Any = None,
+        threshold: Threshold = None,
+        at: UseCondition = None,
+    ) -> pd.DataFrame:
+        """The time left to each unit after its last reading, given its own readings.
+
+        Parameters
+        ----------
+        X, y
+            Readings of new units, or of fitted ones, whose earlier readings then count too.
+        confidence : float, default=0.9
+            The chance that the time left lies between ``lower`` and ``upper``, taking the fit as true.
+        horizon : float or duration, default=None
+            If given, the column ``failure_probability`` is the chance of failing within it.
+        threshold : float or callable, default=None
+            A failure level in place of the model's own.
+        at : dict, default=None
+            The stress from now on. By default each unit stays at that of its last reading.
 
         Returns
         -------
         DataFrame
-            Indexed by t, with the columns ``estimate``, ``std_error``, ``lower`` and ``upper``.
+            Indexed by unit: the ``time`` and ``level`` of the last reading, and the ``median``, ``lower``
+            and ``upper`` of the time left. It is 0 for a unit with a reading at or past the threshold.
         """
-        state, tails = self._state(), Tails.of(confidence, side)
-        condition, times = self._condition(threshold, at), self._times(t)
-        scale = state.encoding.scale.time
-        condition.warn_if_extrapolated(state.fit, times / scale)
-        return self._interval(Reliabilities(times, condition, scale), tails, method)
-
-    def percentile_interval(
-        self,
-        p: ArrayLike,
-        *,
-        confidence: float = 0.95,
-        side: str = "two-sided",
-        method: str = "auto",
-        threshold: Any = None,
-        at: Any = None,
-    ) -> pd.DataFrame:
-        """Confidence limits for the time by which the fraction ``p`` has failed.
-
-        The table is indexed by p. The options and columns are those of ``reliability_interval``.
-        """
-        state, tails = self._state(), Tails.of(confidence, side)
-        condition, fractions = self._condition(threshold, at), read_fractions(p).ravel()
-        lives = condition.quantile(state.fit, fractions)
-        condition.warn_if_extrapolated(state.fit, lives)
-        guess = np.where((lives > 0) & (lives < np.inf), lives, 1.0)
-        return self._interval(
-            Percentiles(fractions, condition, state.encoding.scale.time, guess), tails, method
+        inner, tail = unwrap(self), Tails.of(confidence).lower
+        state, joined = inner.state, inner.readings(X, y)
+        panel, fit, scale = joined.panel, state.fit, state.encoding.scale.time
+        condition = state.condition(inner.threshold(threshold))
+        stress = panel.stress[panel.last] if at is None else np.tile(inner.stress(at), (panel.n_units, 1))
+        span = (
+            None
+            if horizon is None
+            else read_elapsed(horizon, "horizon", state.encoding.layout.time_unit).item() / scale
         )
-
-    def curve_interval(
-        self,
-        t: ArrayLike,
-        *,
-        confidence: float = 0.95,
-        side: str = "two-sided",
-        method: str = "auto",
-        at: Any = None,
-    ) -> pd.DataFrame:
-        """Confidence limits for the population's fitted curve, on the scale of the threshold.
-
-        The table is indexed by t. The options and columns are those of ``reliability_interval``.
-        """
-        state = self._state()
-        curve = Curve(self._times(t), self._stress(at), state.encoding, state.panel.known_start)
-        return self._interval(curve, Tails.of(confidence, side), method)
-
-    def summary(
-        self, *, confidence: float = 0.95, side: str = "two-sided", method: str = "auto"
-    ) -> pd.DataFrame:
-        """The parameters with their confidence limits.
-
-        The table is indexed as ``params_``. The options and columns are those of ``reliability_interval``.
-        """
-        state = self._state()
         with np.errstate(all="ignore"):
-            parameters = Parameters(state.fit, state.covariance, state.encoding)
-        return self._interval(parameters, Tails.of(confidence, side), method)
+            *waits, chance = remaining_lives(fit, panel, condition, stress, [0.5, tail, 1 - tail], span)
+            ends = panel.clock(fit.beta)[0][panel.last] + waits[0] * np.exp(stress @ fit.beta)
+        state.warn_if_extrapolated(condition, ends[waits[0] > 0])
+        warn(joined.findings)
+        columns = {
+            "time": panel.time[panel.last] * scale,
+            "level": state.encoding.readings(panel.value[panel.last], joined.baselines),
+            **{name: wait * scale for name, wait in zip(("median", "lower", "upper"), waits, strict=True)},
+        }
+        return unit_table(panel, columns if horizon is None else columns | {"failure_probability": chance})
 
-    def acceleration_factor(
-        self, stress: Any, *, at: Any, confidence: float = 0.95, side: str = "two-sided", method: str = "auto"
-    ) -> pd.DataFrame:
-        """How many times faster units degrade at ``stress`` than at the use condition ``at``.
+    # Readings
 
-        Both are maps such as ``{"temp_c": 80}``. The table has one row. The other options and the columns
-        are those of ``reliability_interval``.
+    def predict(self, X: Any) -> Array:
+        """The expected reading at each row: a fitted unit follows its own path, any other the population's.
+
+        With ``response``, the expectation is taken on that scale and transformed back.
         """
-        if not self._state().encoding.covariates.items:
-            raise DataError("An acceleration factor needs a model of the stress. Fit with covariates=.")
-        contrast = self._stress(stress, "stress") - self._stress(at)
-        return self._interval(Acceleration(contrast), Tails.of(confidence, side), method)
+        state = self._state()
+        joined = later_queries(state.training, unwrap(self).transform(X))
+        panel = joined.panel
+        seen = (panel.sum((~joined.new).astype(int)) > 0)[panel.unit]
+        value = np.empty(len(seen))
+        with np.errstate(all="ignore"):
+            for rows, path in ((seen, state.fit.unit_path), (~seen, state.fit.mean_path)):
+                if rows.any():
+                    value[rows] = path(panel.select(rows))
+            return state.encoding.readings(value, joined.baselines[panel.unit])[joined.rows]
 
-    def _times(self, t: ArrayLike) -> Array:
-        return read_elapsed(t, "t", self._state().encoding.layout.time_unit).ravel()
+    def score(self, X: Any, y: ArrayLike) -> float:
+        """The mean log-density of a reading, on the scale of ``y``, with random effects integrated out.
+
+        Every model scores the same readings. Those at time 0 are not scored, nor is a unit's first where
+        it stands in for an unknown start. Later readings of a fitted unit are scored given its earlier ones.
+        """
+        joined = unwrap(self).readings(X, y)
+        densities, counts = self._state().log_densities(joined)
+        if not counts.any():
+            raise DataError(
+                "No reading can be scored: each is at time 0, or is a unit's first and stands in for its start. "
+                "Hold out whole units with cv=UnitKFold()."
+            )
+        findings = list(joined.findings)
+        if joined.cut is not None and joined.cut.any():
+            message = (
+                f"The split cuts through units ({joined.panel.name_units(np.flatnonzero(joined.cut))}): their later "
+                "readings were fitted, which flatters the score. Use cv=UnitKFold() or ForecastSplit(); "
+                "if these are other units, give them other ids."
+            )
+            findings.append(caution("split_cuts_units", message))
+        warn(findings)
+        return float(densities.sum() / counts.sum())
+
+    def simulate(self, X: Any, *, random_state: Any = None) -> Array:
+        """Readings of new units at the rows of ``X``; infinite once a path has run away."""
+        state, rng = self._state(), make_generator(random_state)
+        panel, rows = later_schedule(state.training, unwrap(self).transform(X))
+        with np.errstate(all="ignore"):
+            value = state.fit.simulate(panel, rng)
+            baselines = rng.choice(state.training.baselines, panel.n_units)
+            return state.encoding.readings(value, baselines[panel.unit])[rows]
+
+
+class MetaEstimator(Estimator):
+    """An estimator that also shows the fitted attributes of the model inside it, such as ``path_``."""
+
+    def __getattr__(self, name: str) -> Any:
+        if not (name.endswith("_") and not name.startswith("_") and self.__sklearn_is_fitted__()):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        inner = unwrap(self)
+        describes_input = inner.steps and name in ("n_features_in_", "feature_names_in_")
+        return getattr(inner.steps[0] if describes_input else inner.model, name)
+
+
+@overload
+def reliability(model: Any, t: Scalar, *, threshold: Threshold = ..., at: UseCondition = ...) -> float: ...
+@overload
+def reliability(model: Any, t: Vector, *, threshold: Threshold = ..., at: UseCondition = ...) -> Array: ...
+def reliability(model: Any, t: Any, *, threshold: Threshold = None, at: UseCondition = None) -> Any:
+    """P(T > t) from a fitted model, or from a Pipeline or search that ends in one.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        A model, or any nest of Pipelines, searches and meta-estimators around one.
+    t : float or array-like
+        Times, in the units that the final model sees.
+    threshold : float or callable, default=None
+        A failure level in place of the model's own, in the units that the final model sees.
+    at : dict, default=None
+        The use condition, in the columns that the Pipeline takes. It passes through the earlier steps.
+
+    Returns
+    -------
+    float or ndarray
+        The reliability, in the shape of ``t``.
+
+    Examples
+    --------
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from degrakit import SemorFrailty, reliability
+    >>> from degrakit.datasets import load_alloy_a
+    >>> pipeline = make_pipeline(SemorFrailty(threshold=1.6, response="log", n_knots=2))
+    >>> round(reliability(pipeline.fit(*load_alloy_a(return_X_y=True)), 0.12), 2)
+    0.49
+    """
+    return _lifetime(model, threshold, at).sf(t)
+
+
+@overload
+def percentile(model: Any, p: Scalar, *, threshold: Threshold = ..., at: UseCondition = ...) -> float: ...
+@overload
+def percentile(model: Any, p: Vector, *, threshold: Threshold = ..., at: UseCondition = ...) -> Array: ...
+def percentile(model: Any, p: Any, *, threshold: Threshold = None, at: UseCondition = None) -> Any:
+    """The time by which the fraction ``p`` has failed, from a model or a Pipeline or search that ends in one.
+
+    Parameters
+    ----------
+    model, threshold, at
+        As in ``reliability``.
+    p : float or array-like
+        Fractions failed: 0.1 gives B10.
+
+    Returns
+    -------
+    float or ndarray
+        The life, in the shape of ``p``; ``inf`` if so many never fail.
+
+    Examples
+    --------
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from degrakit import SemorFrailty, percentile
+    >>> from degrakit.datasets import load_alloy_a
+    >>> pipeline = make_pipeline(SemorFrailty(threshold=1.6, response="log", n_knots=2))
+    >>> round(percentile(pipeline.fit(*load_alloy_a(return_X_y=True)), 0.5), 2)
+    0.12
+    """
+    return _lifetime(model, threshold, at).ppf(p)
+
+
+def _lifetime(estimator: Any, threshold: Any, at: UseCondition) -> Lifetime:
+    inner = unwrap(estimator)
+    return inner.state.lifetime(inner.condition(threshold, at))

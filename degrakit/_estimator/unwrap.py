@@ -2,49 +2,97 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
-from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
-from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.life import Condition
-from .._core.lifetime import Lifetime
-from .._inference.large_sample import Tails
-from .._inference.quantities import Quantity
+from .._findings import Finding
 from .._numerics import Array
 from .._panel.columns import Columns
 from .._panel.covariates import read_condition
+from .._panel.later import Joined, later_readings
 from ..exceptions import DataError
+from .base import Layer
 from .fitted import Fitted
-from .model import DegradationModel, regressor_tags
-from .results import IntervalMethods
+
+if TYPE_CHECKING:
+    from .model import DegradationModel
+
+
+def layers(estimator: Any, fitted: bool = True) -> Iterator[Any]:
+    """An estimator and each one nested in it, from the outside in, down to one of ours.
+
+    With ``fitted``, these are the estimators that ``fit`` made; without, those that were given as parameters.
+    """
+    while True:
+        yield estimator
+        if isinstance(estimator, Pipeline):
+            inner = estimator.steps[-1][1]
+        elif not fitted:
+            inner = getattr(estimator, "estimator", None)
+        elif isinstance(estimator, Layer):
+            check_is_fitted(estimator)
+            inner = estimator._wrapped()
+        elif (inner := getattr(estimator, "best_estimator_", None)) is None and hasattr(estimator, "refit"):
+            raise NotFittedError("This search has no best_estimator_. Fit it first, with refit=True.")
+        if inner is None:
+            break
+        estimator = inner
+    if not isinstance(estimator, Layer):
+        raise TypeError(
+            f"Expected a degrakit model, or a Pipeline or search that ends in one; got {type(estimator).__name__}."
+        )
+
+
+def unwrap(estimator: Any) -> Unwrapped:
+    """The degradation model at the end of a fitted estimator, with all that lies around it."""
+    nest = list(layers(estimator))
+    steps = [step for one in nest if isinstance(one, Pipeline) for _, step in one.steps[:-1]]
+    transformers = tuple(step for step in steps if step not in (None, "passthrough"))
+    return Unwrapped(transformers, nest[-1], tuple(one for one in nest if isinstance(one, Layer)))
 
 
 class Unwrapped(NamedTuple):
-    """A fitted model, and the fitted transformers that its X passes through first."""
+    """A fitted model. Its methods put the caller's arguments in that model's own terms."""
 
     steps: tuple[Any, ...]
+    """The fitted transformers that X passes through first."""
     model: DegradationModel
-    wrappers: tuple[Wrapper, ...]
+    layers: tuple[Any, ...]
+    """Our estimators among the nest, from the outermost to the model."""
+
+    @property
+    def state(self) -> Fitted:
+        return self.model._fitted
+
+    @property
+    def findings(self) -> list[Finding]:
+        """The model's, then those of each layer around it."""
+        return [*self.state.findings, *(one for layer in reversed(self.layers) for one in layer._findings)]
 
     def threshold(self, threshold: Any) -> Any:
-        """The threshold asked for, or else that of the outermost meta-estimator that has one."""
-        for wrapper in self.wrappers:
-            threshold = wrapper._threshold(threshold)
+        """The threshold asked for, or else that of the outermost layer that has one."""
+        for layer in self.layers:
+            threshold = layer._threshold(threshold)
         return threshold
 
-    def question(self, threshold: Any, at: Any) -> dict[str, Any]:
-        """A question about life in the model's terms, once every meta-estimator has had its say on it."""
-        asked = {"threshold": self.threshold(threshold), "at": self.at(at)}
-        for wrapper in self.wrappers:
-            wrapper._review(**asked)
-        return asked
+    def stress(self, at: Any, name: str = "at") -> Array:
+        return self.state.encoding.covariates.at(self.at(at, name), name)
+
+    def condition(self, threshold: Any, at: Any) -> Condition:
+        """A question about life, once every layer has had its say on it."""
+        threshold, at = self.threshold(threshold), self.at(at)
+        for layer in self.layers:
+            layer._review(threshold, at)
+        return self.state.condition(threshold, self.state.encoding.covariates.at(at))
+
+    def readings(self, X: Any, y: Any) -> Joined:
+        return later_readings(self.state.training, self.transform(X), y)
 
     def transform(self, X: Any) -> Any:
         for step in self.steps:
@@ -57,7 +105,7 @@ class Unwrapped(NamedTuple):
         The steps need a whole row, so the columns that were not given are filled in twice, differently.
         If that changes a covariate, it depends on a column that the user must supply.
         """
-        encoding = self.model._state().encoding
+        encoding = self.state.encoding
         if not self.steps or not encoding.covariates.items:
             return condition
         given = read_condition(condition, name)
@@ -82,139 +130,3 @@ class Unwrapped(NamedTuple):
         if not given or any(first != second for first, second in values.values()):
             raise incomplete
         return {key: first for key, (first, _) in values.items()}
-
-
-def unwrap(estimator: Any) -> Unwrapped:
-    """The degradation model at the end of a fitted estimator."""
-    steps: list[Any] = []
-    wrappers = []
-    while not isinstance(estimator, DegradationModel):
-        if isinstance(estimator, Pipeline):
-            steps += [step for _, step in estimator.steps[:-1] if step not in (None, "passthrough")]
-            estimator = estimator.steps[-1][1]
-        elif isinstance(estimator, Wrapper):
-            check_is_fitted(estimator)
-            wrappers.append(estimator)
-            estimator = estimator._wrapped()
-        elif hasattr(estimator, "best_estimator_"):
-            estimator = estimator.best_estimator_
-        elif hasattr(estimator, "refit"):
-            raise NotFittedError("This search has no best_estimator_. Fit it first, with refit=True.")
-        else:
-            raise TypeError(
-                f"Expected a degrakit model, or a Pipeline or search that ends in one; got {type(estimator).__name__}."
-            )
-    check_is_fitted(estimator)
-    return Unwrapped(tuple(steps), estimator, tuple(wrappers))
-
-
-def reliability(model: Any, t: ArrayLike, *, threshold: Any = None, at: Any = None) -> Any:
-    """P(T > t) from a fitted model, or from a Pipeline or search that ends in one.
-
-    ``at`` is given in the columns that the Pipeline takes, and passes through its earlier steps. ``t`` and
-    ``threshold`` are in the units that the final model sees.
-    """
-    inner = unwrap(model)
-    return inner.model.reliability_(t, **inner.question(threshold, at))
-
-
-def percentile(model: Any, p: ArrayLike, *, threshold: Any = None, at: Any = None) -> Any:
-    """The time by which the fraction ``p`` has failed, from whatever :func:`reliability` takes."""
-    inner = unwrap(model)
-    return inner.model.percentile_(p, **inner.question(threshold, at))
-
-
-class Wrapper(IntervalMethods, BaseEstimator):
-    """A meta-estimator with the methods and fitted attributes of the model inside it."""
-
-    @abstractmethod
-    def _wrapped(self) -> Any:
-        """The fitted estimator inside; AttributeError before ``fit``."""
-
-    def lifetime(self, *, threshold: Any = None, at: Any = None) -> Lifetime:
-        """The distribution of the life of a new unit."""
-        inner = unwrap(self)
-        return inner.model.lifetime(**inner.question(threshold, at))
-
-    def reliability_(self, t: ArrayLike, *, threshold: Any = None, at: Any = None) -> Any:
-        """P(T > t)."""
-        return self.lifetime(threshold=threshold, at=at).sf(t)
-
-    def percentile_(self, p: ArrayLike, *, threshold: Any = None, at: Any = None) -> Any:
-        """The time by which the fraction ``p`` has failed."""
-        return self.lifetime(threshold=threshold, at=at).ppf(p)
-
-    def remaining_life(
-        self,
-        X: Any,
-        y: ArrayLike,
-        *,
-        confidence: float = 0.9,
-        horizon: Any = None,
-        threshold: Any = None,
-        at: Any = None,
-    ) -> pd.DataFrame:
-        """The time left to each unit after its last reading."""
-        inner = unwrap(self)
-        return inner.model.remaining_life(
-            inner.transform(X),
-            y,
-            confidence=confidence,
-            horizon=horizon,
-            threshold=inner.threshold(threshold),
-            at=None if at is None else inner.at(at),
-        )
-
-    def predict(self, X: Any) -> Array:
-        """The expected reading at each row."""
-        inner = unwrap(self)
-        return inner.model.predict(inner.transform(X))
-
-    def score(self, X: Any, y: ArrayLike) -> float:
-        """The mean log-density of a reading."""
-        inner = unwrap(self)
-        return inner.model.score(inner.transform(X), y)
-
-    def simulate(self, X: Any, *, random_state: Any = None) -> Array:
-        """Readings of new units at the rows of ``X``."""
-        inner = unwrap(self)
-        return inner.model.simulate(inner.transform(X), random_state=random_state)
-
-    def _threshold(self, threshold: Any) -> Any:
-        return threshold
-
-    def _review(self, threshold: Any, at: Any) -> None:
-        """Warn of any doubt about the life to this threshold, at a condition in the model's own terms."""
-
-    def _state(self) -> Fitted:
-        return unwrap(self).model._state()
-
-    def _stress(self, at: Any, name: str = "at") -> Array:
-        inner = unwrap(self)
-        return inner.model._stress(inner.at(at, name), name)
-
-    def _condition(self, threshold: Any, at: Any) -> Condition:
-        inner = unwrap(self)
-        return inner.model._condition(**inner.question(threshold, at))
-
-    def _interval(self, quantity: Quantity, tails: Tails, method: str) -> pd.DataFrame:
-        return unwrap(self).model._interval(quantity, tails, method)
-
-    def _forget(self) -> None:
-        """Drop the fitted attributes, so that a fit which raises leaves none behind."""
-        for name in [name for name in vars(self) if name.endswith("_")]:
-            delattr(self, name)
-
-    def __getattr__(self, name: str) -> Any:
-        fitted = any(key.endswith("_") for key in vars(self))
-        if not (fitted and name.endswith("_") and not name.startswith("_")):
-            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        inner = unwrap(self)
-        describes_input = inner.steps and name in ("n_features_in_", "feature_names_in_")
-        return getattr(inner.steps[0] if describes_input else inner.model, name)
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return any(key.endswith("_") for key in vars(self))
-
-    def __sklearn_tags__(self) -> Tags:
-        return regressor_tags(super().__sklearn_tags__())

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from .._estimator.fitted import Fitted
 from .._numerics import Array
 from .band import Band
 from .large_sample import Tails, interval_table, large_sample_limit
@@ -83,20 +82,29 @@ class Resampled:
 
     @np.errstate(all="ignore")
     def __init__(
-        self, quantity: Quantity, state: Fitted, replicates: Replicates, methods: Collection[str]
+        self,
+        quantity: Quantity,
+        original: Replicate,
+        sample_size: int,
+        replicates: Replicates,
+        methods: Collection[str],
     ) -> None:
-        self.quantity, self.state = quantity, state
+        self.quantity, self.fit, self.sample_size = quantity, original.fit, sample_size
         self.band: tuple[Band, Resampled] | None = None
         errors = any(method in _STUDENTIZED for method in methods)
         if errors and isinstance(quantity, Reliabilities):
-            band = Band.of(quantity, state.fit, state.covariance)
-            self.band = band, Resampled(band.knots.percentiles, state, replicates, ["studentized"])
+            assert original.covariance is not None
+            band = Band.of(quantity, original.fit, original.covariance)
+            self.band = (
+                band,
+                Resampled(band.knots.percentiles, original, sample_size, replicates, ["studentized"]),
+            )
             errors = False
 
         def measure(one: Replicate) -> tuple[Array, Array]:
             return quantity.measure(one.fit, one.covariance if errors else None)
 
-        value, error = measure(Replicate(state.fit, state.covariance))
+        value, error = measure(original)
         measured = np.array([measure(one) for one in replicates.resampled])
         jackknife = replicates.jackknife if "bca" in methods else ()
         left_out = np.reshape([measure(one)[0] for one in jackknife], (len(jackknife), len(value)))
@@ -129,9 +137,8 @@ class Resampled:
         A fit that has too little spread between units begets replicates that cannot have much less, so they
         understate the error just when it is largest.
         """
-        fit, panel = self.state.fit, self.state.panel
         other = large_sample_limit(
-            lives, fit, self.value, self.error, max(fit.sample_size(panel), 2), tail, side
+            lives, self.fit, self.value, self.error, max(self.sample_size, 2), tail, side
         )
         guarded = np.array([one.finite for one in self.draws], dtype=bool) & ((side < 0) | (lives.p >= 0.5))
         return np.where(guarded, side * np.fmax(side * found, side * other), found)
@@ -140,7 +147,7 @@ class Resampled:
     def table(self, tails: Tails, method: str) -> pd.DataFrame:
         """The interval table, with the bias and standard error of the replicates in the user's units."""
         quantity, absent = self.quantity, np.isnan(self.values)
-        estimate, results = quantity.estimate(self.state.fit, self.value), quantity.report(self.values)
+        estimate, results = quantity.estimate(self.fit, self.value), quantity.report(self.values)
         gaps = np.where((results == estimate) | absent, 0.0, results - estimate)
         counts = np.sum(~absent, axis=0)
         bias = gaps.sum(axis=0) / np.maximum(counts, 1)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from .._core.fit import Fit
-from .._estimator.model import DegradationModel
 from .._numerics import Array
 from .._panel import Panel
 
@@ -38,7 +38,8 @@ class Resampler:
     Negative indexes are the jackknife, which leaves out one group of units at a time.
     """
 
-    estimator: DegradationModel
+    refit: Callable[[Panel, Fit], Fit]
+    """From a sample and the fit to the original data, to the fit to the sample."""
     panel: Panel
     fit: Fit
     scheme: str
@@ -65,7 +66,7 @@ class Resampler:
     def _replicate(self, index: int) -> Replicate | str:
         try:
             sample = self.sample(index)
-            fit = self.estimator._fit_panel(sample, self.fit)
+            fit = self.refit(sample, self.fit)
             if not fit.converged:
                 return "The fit did not converge."
             covariance = None if index < 0 else fit.covariance(sample)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, fields
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,9 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from .._core.validation import check_option
-from .._estimator.documentation import with_shared_sections
-from .._estimator.model import DegradationModel, SharedParameters, warn_once
-from .._estimator.unwrap import Wrapper
+from .._estimator.model import DegradationModel, SharedParameters
+from .._estimator.results import MetaEstimator
+from .._findings import read_findings, warn, write_findings
 from .._panel.encoding import RESPONSES
 from .._saved import State
 from .._selection.compare import given_splits, name_models
@@ -33,7 +33,7 @@ _ONE_FOR_ALL = ("threshold", "baseline", "unit", "time", "time_unit")
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class AutoModel(SharedParameters, Wrapper):
+class AutoModel(SharedParameters, MetaEstimator):
     """Try sensible families, response scales and shapes, and keep the model that forecasts best.
 
     A life is an extrapolation, so candidates are scored on later readings as well as on held-out units.
@@ -44,7 +44,32 @@ class AutoModel(SharedParameters, Wrapper):
 
     Parameters
     ----------
-    {shared_parameters}
+    threshold : float or callable, default=None
+        The failure level, in the units of ``y`` (with ``baseline``, of the change or ratio), or a
+        function of time that gives it. Only life results need it.
+    unit : column or None, default="unit"
+        The column of unit ids; a position if ``X`` is an array. None makes each row its own unit.
+    time : column, default="time"
+        The column of times: numbers, durations or dates.
+    time_unit : str, default="days"
+        What durations and dates are converted to, from "milliseconds" to "years". Dates count from
+        each unit's first reading.
+    direction : {"auto", "increasing", "decreasing"}, default="auto"
+        Which way the readings move as a unit degrades.
+    response : {"auto", "identity", "log", "sqrt"}, default="auto"
+        The scale on which the model is fitted. Threshold, predictions and likelihood stay on the
+        scale of ``y``.
+    start : float, default=None
+        The level of every unit at time 0, when it is known. Otherwise it comes from the data.
+    baseline : {None, "subtract", "divide"}, default=None
+        Model the change from, or the ratio to, each unit's first reading.
+    covariates : list or dict, default=None
+        Columns that speed up degradation, or a map from each to "arrhenius" (in °C), "log", "linear"
+        or "category". A row's value is the stress since the reading before.
+    max_iter : int, default=200
+        The most iterations of the fit.
+    tol : float, default=1e-8
+        The tolerance at which the fit stops.
     censored : column, default=None
         A column that is 1 for a right-censored reading, −1 for a left-censored one and 0 otherwise.
     candidates : list or dict of models, default=None
@@ -63,7 +88,7 @@ class AutoModel(SharedParameters, Wrapper):
         The table of ``compare``, with the chosen model first. With covariates its lives are NaN.
     """
 
-    response: str = "auto"
+    response: Literal["auto", "identity", "log", "sqrt"] = "auto"  # type: ignore[assignment]
     censored: Hashable | None = None
     candidates: Any = None
     cv: Any = None
@@ -75,7 +100,7 @@ class AutoModel(SharedParameters, Wrapper):
         check_option("response", self.response, ("auto", *RESPONSES))
         named = self._name_candidates(X, y)
         trials = self._try(named, X, y)
-        table, scores, doubts = rank_trials(trials)
+        table, scores, findings = rank_trials(trials)
         if not scores:
             reason = Counter(table["note"]).most_common(1)[0][0]
             raise DataError(f"None of the {len(table)} models could be fitted and cross-validated. {reason}")
@@ -90,8 +115,11 @@ class AutoModel(SharedParameters, Wrapper):
         self._rivals, self.best_estimator_ = rivals, models[rivals[0]]
         self.results_ = table.loc[[rivals[0], *table.index.drop(rivals[0])]]
         self.results_ = self._results_at(None)
-        notes = [*self._state().notes, *doubts, *disagreement(self.results_.loc[rivals])]
-        warn_once(notes, ModelFitWarning if self.best_estimator_.converged_ else ConvergenceWarning)
+        self._findings = (*findings, *disagreement(self.results_.loc[rivals]))
+        warn(
+            [*self._state().findings, *self._findings],
+            ModelFitWarning if self.best_estimator_.converged_ else ConvergenceWarning,
+        )
         return self
 
     def _try(self, named: dict[str, DegradationModel], X: Any, y: ArrayLike) -> dict[str, Trial]:
@@ -107,7 +135,7 @@ class AutoModel(SharedParameters, Wrapper):
     def _review(self, threshold: Any, at: Any) -> None:
         """Warn of disagreement about a life that ``fit`` could not look at."""
         if self.reference_ or self._threshold(threshold) is not self.best_estimator_.threshold:
-            warn_once(disagreement(self._lives(self._rivals, threshold, at)))
+            warn(disagreement(self._lives(self._rivals, threshold, at)))
 
     def _results_at(self, at: Any) -> pd.DataFrame:
         """``results_`` with the lives at a use condition."""
@@ -145,16 +173,20 @@ class AutoModel(SharedParameters, Wrapper):
             "results": self.results_,
             "candidates": [{"name": name, **one.to_state()} for name, one in self._contenders.items()],
             "rivals": self._rivals,
+            "findings": write_findings(self._findings),
         }
 
     def _from_state(
-        self, best_estimator: Any, results: pd.DataFrame, candidates: list[State], rivals: list[str]
+        self,
+        best_estimator: Any,
+        results: pd.DataFrame,
+        candidates: list[State],
+        rivals: list[str],
+        findings: Iterable[State] = (),
     ) -> None:
+        self._findings = read_findings(findings)
         self.best_estimator_, self.results_, self._rivals = best_estimator, results, rivals
         self._contenders = {one.pop("name"): Contender.from_state(**one) for one in candidates}
-
-
-AutoModel.__doc__ = with_shared_sections(AutoModel.__doc__)
 
 
 def _differs(value: Any, default: Any) -> bool:

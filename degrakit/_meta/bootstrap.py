@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from collections import Counter
-from typing import Any, Self
+from collections.abc import Collection, Iterable
+from typing import Any, Literal, Self
 
 import pandas as pd
 from joblib import effective_n_jobs
 from numpy.typing import ArrayLike
-from sklearn.base import MetaEstimatorMixin, clone
+from sklearn.base import clone
 
 from .._core.fit import read_fit
 from .._core.lifetime import make_generator
 from .._core.validation import check_count, check_option
-from .._estimator.model import warn_once
-from .._estimator.unwrap import Wrapper, unwrap
+from .._estimator.base import MetaEstimatorMixin
+from .._estimator.results import MetaEstimator
+from .._estimator.unwrap import unwrap
+from .._findings import caution, read_findings, warn, write_findings
 from .._inference.large_sample import Tails
 from .._inference.limits import METHODS, Resampled
 from .._inference.quantities import Quantity
@@ -27,7 +30,7 @@ MAX_RESAMPLES = 100_000
 _MAX_FAILED = 0.1
 
 
-class Bootstrap(MetaEstimatorMixin, Wrapper):
+class Bootstrap(MetaEstimatorMixin, MetaEstimator):
     """Confidence limits for any model, by refitting it to resampled data.
 
     After ``fit`` it has the methods of a model. Estimates are those of the fit to the original data; the
@@ -61,6 +64,17 @@ class Bootstrap(MetaEstimatorMixin, Wrapper):
         The scheme used.
     n_failed_ : int
         The replicates that could not be fitted and were left out. More than a tenth is an error.
+    findings_ : DataFrame
+        Those of the estimator, and of the resampling.
+
+    Examples
+    --------
+    >>> from degrakit import Bootstrap, NLMELeastSquares
+    >>> from degrakit.datasets import load_alloy_a
+    >>> model = NLMELeastSquares(threshold=1.6, response="log", path="paris")
+    >>> boot = Bootstrap(model, n_resamples=39, random_state=0).fit(*load_alloy_a(return_X_y=True))
+    >>> boot.percentile_interval(0.1, side="lower")["lower"].round(2).item()
+    0.09
     """
 
     def __init__(
@@ -68,7 +82,7 @@ class Bootstrap(MetaEstimatorMixin, Wrapper):
         estimator: Any,
         *,
         n_resamples: int = 999,
-        resample: str = "auto",
+        resample: Literal["auto", "units", "model"] = "auto",
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: int = 0,
@@ -83,6 +97,7 @@ class Bootstrap(MetaEstimatorMixin, Wrapper):
     def fit(self, X: Any, y: ArrayLike) -> Self:
         """Fit the estimator to the readings, and then to each resample of them."""
         self._forget()
+        self._findings = ()
         check_count("n_resamples", self.n_resamples, least=2, most=MAX_RESAMPLES)
         check_option("resample", self.resample, ("auto", "units", "model"))
         estimator = clone(self.estimator).fit(X, y)
@@ -94,7 +109,7 @@ class Bootstrap(MetaEstimatorMixin, Wrapper):
         if scheme == "units" and state.panel.n_units < 3:
             raise DataError('Resampling units needs at least 3 of them. Use resample="model".')
         entropy = int(make_generator(self.random_state).integers(2**63))
-        resampler = Resampler(clone(model), state.panel, state.fit, scheme, entropy)
+        resampler = Resampler(clone(model)._fit_panel, state.panel, state.fit, scheme, entropy)
         jackknife, resampled = self._run(resampler)
 
         failures = Counter(one for one in resampled if isinstance(one, str))
@@ -105,7 +120,8 @@ class Bootstrap(MetaEstimatorMixin, Wrapper):
                 raise DataError(
                     f"{count}, too many to trust the rest: try a simpler model or more units. {reason}"
                 )
-            warn_once([f"{count} and were left out. {reason}"])
+            self._findings = (caution("replicates_failed", f"{count} and were left out. {reason}"),)
+            warn(self._findings)
         self._replicates = Replicates(_succeeded(resampled), _succeeded(jackknife))
         self.estimator_, self.resample_, self.n_failed_ = estimator, scheme, failures.total()
         return self
@@ -130,15 +146,19 @@ class Bootstrap(MetaEstimatorMixin, Wrapper):
 
     def _interval(self, quantity: Quantity, tails: Tails, method: str) -> pd.DataFrame:
         check_option("method", method, METHODS)
-        state, replicates = self._state(), self._replicates
         needed = round(1 / max(tails.lower, tails.upper)) - 1
-        if len(replicates.resampled) < needed:
-            warn_once(
-                [
-                    f"Limits at this confidence are too narrow with fewer than {needed} replicates: raise n_resamples."
-                ]
+        if len(self._replicates.resampled) < needed:
+            message = (
+                f"Limits at this confidence are too narrow with fewer than {needed} replicates: "
+                "raise n_resamples."
             )
-        return Resampled(quantity, state, replicates, [method]).table(tails, method)
+            warn([caution("few_replicates", message)])
+        return self._resampled(quantity, [method]).table(tails, method)
+
+    def _resampled(self, quantity: Quantity, methods: Collection[str]) -> Resampled:
+        state = self._state()
+        original, size = Replicate(state.fit, state.covariance), state.fit.sample_size(state.panel)
+        return Resampled(quantity, original, size, self._replicates, methods)
 
     def _to_state(self) -> State:
         def written(replicates: tuple[Replicate, ...]) -> list[State]:
@@ -150,11 +170,19 @@ class Bootstrap(MetaEstimatorMixin, Wrapper):
             "n_failed": self.n_failed_,
             "replicates": written(self._replicates.resampled),
             "jackknife": written(self._replicates.jackknife),
+            "findings": write_findings(self._findings),
         }
 
     def _from_state(
-        self, estimator: Any, resample: str, n_failed: int, replicates: list[State], jackknife: list[State]
+        self,
+        estimator: Any,
+        resample: Any,
+        n_failed: int,
+        replicates: list[State],
+        jackknife: list[State],
+        findings: Iterable[State] = (),
     ) -> None:
+        self._findings = read_findings(findings)
         self.estimator_, self.resample_, self.n_failed_ = estimator, resample, n_failed
         scale = self._state().panel.scale
 

@@ -11,6 +11,7 @@ import pandas as pd
 from .._core.fit import Fit, read_fit
 from .._core.life import Condition, read_level
 from .._estimator.model import DegradationModel
+from .._findings import Finding, caution, grave
 from .._numerics import Array
 from .._panel.encoding import Encoding
 from .._saved import State
@@ -62,17 +63,18 @@ def choose(scores: Mapping[str, Array], models: Mapping[str, DegradationModel]) 
     return Choice(list(rivals), {name: flaws[name].beside(flaws[chosen]) for name in better})
 
 
-def disagreement(lives: pd.DataFrame) -> list[str]:
+def disagreement(lives: pd.DataFrame) -> list[Finding]:
     """A doubt, if any of these models gives a life far from that of the first."""
     for column, label in (("b10", "B10"), ("median", "the median life")):
         known, chosen = lives[column].dropna(), lives[column].iloc[0]
         if ((known > _APART * chosen) | (known < chosen / _APART)).any():
             other = known.idxmin() if known.min() < chosen / _APART else known.idxmax()
-            return [
+            message = (
                 f"Models that fit the readings well disagree about {label}: the chosen {lives.index[0]} gives "
                 f"{chosen:.4g}, but {other} gives {known[other]:.4g}. The intervals do not allow for that: "
                 "test for longer, or name the shape that the physics gives."
-            ]
+            )
+            return [caution("models_disagree", message)]
     return []
 
 
@@ -99,9 +101,9 @@ class _Flaws(NamedTuple):
             fit = state.fit
             condition = Condition(read_level(model.threshold, state.encoding, fit), np.zeros(len(fit.beta)))
             lives, far = condition.quantile(fit, FRACTIONS), _REACH * state.panel.clock(fit.beta)[0].max()
-            continued = fit.extrapolation(far, condition.levels(far), condition.stress) is not None
+            continued = fit.extrapolation(far, condition.levels(far), condition.stress)
             overreaches, endless = bool(continued and (lives > far).any()), bool(np.isinf(lives[-1]))
-        return cls(overreaches, not model.converged_, endless, len(state.notes))
+        return cls(overreaches, not model.converged_, endless, len(grave(state.findings)))
 
     def beside(self, chosen: _Flaws) -> str:
         reasons = (

@@ -2,4 +2,4 @@
 
 from . import nlme, process, semor
 
-FAMILIES = {family.name: family for package in (process, nlme, semor) for family in package.FAMILIES}
+FAMILIES = {family.name: family for package in (nlme, process, semor) for family in package.FAMILIES}

@@ -12,6 +12,7 @@ import pandas as pd
 
 from .._estimator.model import DegradationModel
 from .._estimator.unwrap import unwrap
+from .._findings import Finding, grave
 from .._version import __version__
 
 
@@ -61,7 +62,15 @@ class Analysis:
     """The time of the latest reading."""
     untested: tuple[str, ...]
     """The covariates whose use condition lies outside the levels tested."""
-    warnings: tuple[str, ...]
+    findings: tuple[Finding, ...]
+
+    @property
+    def warnings(self) -> list[Finding]:
+        return grave(self.findings)
+
+    @property
+    def notes(self) -> list[Finding]:
+        return [one for one in self.findings if one.severity == "note"]
 
     @property
     def model(self) -> DegradationModel:

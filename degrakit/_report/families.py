@@ -1,51 +1,11 @@
-"""The model families, by their names on the command line and in plain words."""
+"""Models in plain words."""
 
 import re
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
+from .._models import FAMILIES
 
-class Family(NamedTuple):
-    option: str
-    title: str
-    idea: str
-
-
-FAMILIES = {
-    "WienerRE": Family(
-        "wiener",
-        "Wiener process",
-        "Each unit drifts toward failure at its own rate, with random steps up and down on the way (Wang 2010).",
-    ),
-    "GammaRE": Family(
-        "gamma",
-        "Gamma process",
-        "Damage builds up in random steps and never heals, and some units take it faster than others (Wang 2008).",
-    ),
-    "InverseGaussianRE": Family(
-        "inverse-gaussian",
-        "Inverse Gaussian process",
-        "Damage builds up in random steps, a few of them large, and some units take it faster than others.",
-    ),
-    "NLMELeastSquares": Family(
-        "nlme-ls",
-        "Least-squares curves",
-        "Each unit follows its own smooth curve of a common form, and the readings scatter about it "
-        "(a mixed-effect model; Wu & Shao 1999).",
-    ),
-    "NLMEMaximumLikelihood": Family(
-        "nlme-ml",
-        "Likelihood curves",
-        "Each unit follows its own smooth curve of a common form, and the readings scatter about it "
-        "(a mixed-effect model; Lu & Meeker 1993).",
-    ),
-    "SemorFrailty": Family(
-        "semor",
-        "Free-form curve",
-        "All units follow one curve, whose shape comes from the readings, each at its own speed "
-        "(SEMOR; Bhuyan & Sengupta 2016).",
-    ),
-}
 CLASS = rf"\b(?:{'|'.join(FAMILIES)})\b"
 CALL = re.compile(rf"(?P<family>{CLASS})(?:\((?P<settings>(?:[^()]|\([^()]*\))*)\))?")
 """A model as ``compare`` names it."""

@@ -9,11 +9,12 @@ from collections.abc import Iterable
 from importlib import resources
 from pathlib import PurePath
 
+from .._findings import Finding
 from .._io.reading import describe_choices
+from .._models import FAMILIES
 from ..plotting._style import percent
 from . import wording
 from .analysis import Analysis, versions
-from .families import FAMILIES
 from .figures import Picture, draw_figures
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -62,7 +63,7 @@ def render_page(analysis: Analysis) -> str:
             tag("p", f"{size} · {datetime.date.today().isoformat()}", class_="aside"),
         ),
         _answer(analysis),
-        _warnings(analysis.warnings),
+        _findings(analysis),
         _lives(analysis),
         _section("Figures", tag("div", *map(_figure, draw_figures(analysis)), class_="figures")),
         _method(analysis),
@@ -87,11 +88,19 @@ def _answer(analysis: Analysis) -> Markup:
     )
 
 
-def _warnings(warnings: tuple[str, ...]) -> Markup:
-    if not warnings:
-        return tag("p", "The analysis raised no warnings.", class_="aside")
-    title = f"{wording.count(len(warnings), 'warning')} to read before using this answer"
-    return _section(title, _list(warnings), class_="warnings")
+def _findings(analysis: Analysis) -> Markup:
+    def listed(findings: Iterable[Finding]) -> Markup:
+        return _list(
+            Markup(tag("span", wording.stated(one), " ") + tag("code", one.code)) for one in findings
+        )
+
+    title = f"{wording.count(len(analysis.warnings), 'warning')} to read before using this answer"
+    warnings = (
+        _section(title, listed(analysis.warnings), class_="warnings")
+        if analysis.warnings
+        else tag("p", "The analysis raised no warnings.", class_="aside")
+    )
+    return Markup(warnings + (_section("Notes", listed(analysis.notes)) if analysis.notes else ""))
 
 
 def _lives(analysis: Analysis) -> Markup:
@@ -119,7 +128,7 @@ def _figure(picture: Picture) -> Markup:
 
 def _method(analysis: Analysis) -> Markup:
     model, comparison, bootstrap = analysis.model, analysis.comparison, analysis.bootstrap
-    facts = {"Model": f"{wording.model_name(analysis)}. {FAMILIES[type(model).__name__].idea}"}
+    facts = {"Model": f"{wording.model_name(analysis)}. {FAMILIES[type(model).__name__].description}"}
     if model.start is not None:
         facts["Start"] = f"Every unit is taken to start from {wording.given(model.start)}, as given."
     if analysis.question.at:

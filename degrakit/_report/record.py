@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._findings import write_findings
 from .analysis import Analysis, versions
 
 FORMAT_VERSION = 1
@@ -42,7 +43,8 @@ def render_json(analysis: Analysis) -> str:
         "comparison": []
         if comparison is None
         else _rows(comparison.drop(columns="fit_time").astype({"rank": "Int64"}), "model"),
-        "warnings": analysis.warnings,
+        "findings": write_findings(analysis.findings),
+        "warnings": [one.message for one in analysis.warnings],
         "versions": versions(),
     }
     return json.dumps(_strict(record), indent=2, allow_nan=False)

@@ -48,5 +48,6 @@ def render_text(analysis: Analysis, width: int, spell: Callable[[str], str]) -> 
         blocks.append(grid(wording.reliability_table(analysis)))
     blocks.append(paragraph(" ".join([wording.failure(analysis), *wording.evidence(analysis)])))
     blocks.append("\n".join(map(paragraph, wording.answer(analysis))))
-    blocks += bullets("Warnings", list(analysis.warnings))
+    for title, findings in (("Notes", analysis.notes), ("Warnings", analysis.warnings)):
+        blocks += bullets(title, [f"{wording.stated(one)} [{one.code}]" for one in findings])
     return "\n\n".join(blocks)

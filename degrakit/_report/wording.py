@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from .._findings import Finding
 from ..plotting._style import percent
 from .analysis import Analysis
 from .families import plain_name, titled
@@ -66,6 +67,10 @@ def chance(p: float) -> str:
 
 def count(n: int, noun: str) -> str:
     return f"{n:,} {noun}{'s' * (n != 1)}"
+
+
+def stated(finding: Finding) -> str:
+    return "The readings contradict this fit. " * (finding.severity == "contradicted") + finding.message
 
 
 def life_name(fraction: float) -> str:

@@ -15,8 +15,8 @@ from sklearn.model_selection import check_cv
 from sklearn.pipeline import Pipeline
 
 from .._core.validation import check_count
-from .._estimator.model import DegradationModel, warn_once
-from .._estimator.unwrap import Wrapper, unwrap
+from .._estimator.unwrap import layers, unwrap
+from .._findings import caution, warn
 from ..paths import _Path
 from .design import Design, covariate_columns, read_design
 from .ranking import FRACTIONS, rank_trials
@@ -77,19 +77,19 @@ def compare(
         design = _read_design(list(named.values()), finals, X, y)
         splits = unit_splits(design, cv or max(2, min(5, n_spare_units(design))))
     trials = run_trials(named, Study(X, y, splits), n_jobs)
-    table, _, doubts = rank_trials(trials)
+    table, _, findings = rank_trials(trials)
     fitted = {name: trial.estimator for name, trial in trials.items() if trial.failure is None}
     # A model without covariates has one life, but if none has any, at= is a mistake to report.
-    stressed = [
-        name for name, model in fitted.items() if unwrap(model).model._state().encoding.covariates.items
-    ]
+    stressed = [name for name, model in fitted.items() if unwrap(model).state.encoding.covariates.items]
     for name, estimator in fitted.items():
         lives, note = _lives(estimator, at if name in stressed or not stressed else None)
         table.loc[name, ["b10", "median"]] = lives
         table.loc[name, "note"] = f"{table.loc[name, 'note']} {note}".strip()
     if table["rank"].isna().all():
-        doubts.append(f"No model could be ranked. {table.index[0]}: {table['note'].iloc[0]}")
-    warn_once(doubts)
+        findings.append(
+            caution("none_ranked", f"No model could be ranked. {table.index[0]}: {table['note'].iloc[0]}")
+        )
+    warn(findings)
     return table
 
 
@@ -124,13 +124,7 @@ def given_splits(cv: Any, X: Any, y: Any) -> list[Split] | None:
 
 def _final(estimator: Any) -> Any:
     """The model, or AutoModel, at the end of an estimator that need not be fitted."""
-    while isinstance(estimator, Pipeline) or hasattr(estimator, "estimator"):
-        estimator = estimator[-1] if isinstance(estimator, Pipeline) else estimator.estimator
-    if not isinstance(estimator, DegradationModel | Wrapper):
-        raise TypeError(
-            f"Expected a degrakit model, or a Pipeline or search that ends in one; got {estimator!r}."
-        )
-    return estimator
+    return list(layers(estimator, fitted=False))[-1]
 
 
 def _describe(model: Any) -> str:
@@ -170,4 +164,4 @@ def _lives(estimator: Any, at: Any) -> tuple[Any, str]:
             lives = inner.model.percentile_(FRACTIONS, at=inner.at(at))
     except ValueError as error:
         return np.nan, str(error)
-    return lives, " ".join(str(warning.message) for warning in caught)
+    return lives, " ".join(str(warning.message).replace("\n", " ") for warning in caught)

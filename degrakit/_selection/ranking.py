@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._estimator.fitted import Fitted
 from .._estimator.unwrap import unwrap
+from .._findings import Finding, caution, grave
 from .._numerics import Array
 from .trial import Trial
 
@@ -18,21 +19,24 @@ FRACTIONS = np.array([0.1, 0.5])
 
 
 class Ranking(NamedTuple):
-    """The table without its lives, the scores behind it, and doubts about the comparison as a whole."""
+    """The table without its lives, the scores behind it, and findings about the comparison as a whole."""
 
     table: pd.DataFrame
     scores: dict[str, Array]
     """For each ranked model, the best first: (2, n_units) log-densities and counts of readings."""
-    doubts: list[str]
+    findings: list[Finding]
 
 
 def rank_trials(trials: Mapping[str, Trial]) -> Ranking:
     """Rank by the mean log-density of a held-out reading, over the splits that some model could score."""
-    states = {name: unwrap(t.estimator).model._state() for name, t in trials.items() if t.failure is None}
+    states = {name: unwrap(t.estimator).state for name, t in trials.items() if t.failure is None}
     rows: dict[str, dict[str, object]] = {name: {"note": trial.failure} for name, trial in trials.items()}
     for name, state in states.items():
-        rows[name] = {"fit_time": trials[name].fit_time, "note": " ".join(state.notes)}
-    scores, doubts = _common_scores({name: trials[name] for name in states}, rows)
+        rows[name] = {
+            "fit_time": trials[name].fit_time,
+            "note": " ".join(one.message for one in grave(state.findings)),
+        }
+    scores, findings = _common_scores({name: trials[name] for name in states}, rows)
     means = {name: densities.sum() / counts.sum() for name, (densities, counts) in scores.items()}
     # Scores that differ by rounding alone are a tie, which goes to the model listed first.
     order = sorted(means, key=lambda name: round(max(means.values()) - means[name], 6))
@@ -49,33 +53,42 @@ def rank_trials(trials: Mapping[str, Trial]) -> Ranking:
         if _coverage(states[name]) == _coverage(states[order[0]]):
             rows[name] |= _criteria(states[name])
     if any(trials[name].cuts_units for name in means):
-        doubts.append(
-            "The splits cut through units, so later readings were fitted, which flatters the scores. "
-            "Use cv=UnitKFold() or ForecastSplit()."
+        findings.append(
+            caution(
+                "split_cuts_units",
+                "The splits cut through units, so later readings were fitted, which flatters the scores. "
+                "Use cv=UnitKFold() or ForecastSplit().",
+            )
         )
     if len({_coverage(states[name])[1] for name in means}) > 1:
-        doubts.append(
-            "Only some of the models know which readings are censored, so their scores do not compare."
+        findings.append(
+            caution(
+                "scores_incomparable",
+                "Only some of the models know which readings are censored, so their scores do not compare.",
+            )
         )
     order += [name for name in trials if name not in states]
     table = pd.DataFrame([rows[name] for name in order], pd.Index(order, name="model"), COLUMNS)
-    return Ranking(table.astype(dict.fromkeys(COLUMNS[:-1], float)), ranked, doubts)
+    return Ranking(table.astype(dict.fromkeys(COLUMNS[:-1], float)), ranked, findings)
 
 
 def _common_scores(
     trials: Mapping[str, Trial], rows: dict[str, dict[str, object]]
-) -> tuple[dict[str, Array], list[str]]:
+) -> tuple[dict[str, Array], list[Finding]]:
     """For each model that can be ranked, (2, n_units) scores of the same readings. The others get a note."""
-    doubts: list[str] = []
+    findings: list[Finding] = []
     if not trials:
-        return {}, doubts
+        return {}, findings
     first = next(iter(trials.values()))
     n_splits = first.scores.shape[1]
     usable = [k for k in range(n_splits) if any(k not in trial.split_failures for trial in trials.values())]
     if 0 < len(usable) < n_splits:
         reason = next(why for k, why in first.split_failures.items() if k not in usable)
-        doubts.append(
-            f"No model could be scored on {n_splits - len(usable)} of the {n_splits} splits: {reason}"
+        findings.append(
+            caution(
+                "splits_unscored",
+                f"No model could be scored on {n_splits - len(usable)} of the {n_splits} splits: {reason}",
+            )
         )
     complete = {}
     for name, trial in trials.items():
@@ -88,9 +101,14 @@ def _common_scores(
     for kind in ("scores", "later_scores"):
         scores = {name: getattr(trial, kind)[:, usable].sum(axis=1) for name, trial in complete.items()}
         if len({counts.tobytes() for _, counts in scores.values()}) <= 1:
-            return scores, doubts
-    doubts.append("The models score different readings, so their scores do not compare: give them one unit=.")
-    return {name: trial.scores[:, usable].sum(axis=1) for name, trial in complete.items()}, doubts
+            return scores, findings
+    findings.append(
+        caution(
+            "scores_incomparable",
+            "The models score different readings, so their scores do not compare: give them one unit=.",
+        )
+    )
+    return {name: trial.scores[:, usable].sum(axis=1) for name, trial in complete.items()}, findings
 
 
 def std_error(scores: Array, best: Array) -> float:

@@ -44,7 +44,7 @@ class Trial:
 
 
 def run_trials(estimators: Mapping[str, Any], study: Study, n_jobs: int | None) -> dict[str, Trial]:
-    """One task a model. What a fit would warn of stays in its notes."""
+    """One task a model. What a fit would warn of stays in its findings."""
     with warnings.catch_warnings(action="ignore"):
         trials = list(run_tasks(_run_trial, study, list(estimators.values()), n_jobs))
     return dict(zip(estimators, trials, strict=True))
@@ -76,7 +76,7 @@ def _run_trial(study: Study, estimator: Any) -> Trial:
 
 def _row_units(inner: Unwrapped, study: Study) -> Array:
     """The unit of each row of ``X``; −1 if the row was left out."""
-    encoding = inner.model._state().encoding
+    encoding = inner.state.encoding
     table = read_readings(inner.transform(study.X), study.y, encoding.layout, encoding.covariates)
     return np.where(table.rows < 0, -1, table.panel.unit[table.rows])
 
@@ -85,13 +85,13 @@ def _score_split(estimator: Any, study: Study, split: Split, unit: Array, out: A
     """Write both kinds of score into ``out``, and say whether the split cuts through units."""
     train, test = split
     inner = unwrap(clone(estimator).fit(take_rows(study.X, train), take_rows(study.y, train)))
-    joined = inner.model._readings(inner.transform(take_rows(study.X, test)), take_rows(study.y, test))
+    joined = inner.readings(take_rows(study.X, test), take_rows(study.y, test))
     panel, read = joined.panel, joined.rows >= 0
-    scores = later = inner.model._log_densities(joined)
+    scores = later = inner.state.log_densities(joined)
     if (panel.scored & joined.new)[panel.first].any() and not panel.destructive:
         new = joined.new.copy()
         new[panel.first] = False
-        later = inner.model._log_densities(replace(joined, new=new))
+        later = inner.state.log_densities(replace(joined, new=new))
     if not np.isfinite([scores, later]).all():
         raise ValueError("Some held-out readings are impossible under the model.")
     out[:, :, unit[test][read]] = np.array([scores, later])[:, :, panel.unit[joined.rows[read]]]

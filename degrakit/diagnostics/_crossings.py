@@ -185,7 +185,7 @@ def reliability_error(
             "Give a threshold= that more units reach."
         )
     grid = np.linspace(failures[0], failures[-1], _GRID)
-    condition.warn_if_extrapolated(subject.fit, grid / subject.time_scale)
+    subject.state.warn_if_extrapolated(condition, grid, subject.time_scale)
     edges = np.union1d(grid, failures)
     middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
     fitted = np.interp(middles, grid, 1 - condition.cdf(subject.fit, grid / subject.time_scale))

@@ -14,7 +14,8 @@ from sklearn.base import clone
 from .._core.fit import Fit
 from .._core.lifetime import make_generator
 from .._core.validation import check_count
-from .._estimator.model import DegradationModel, warn_once
+from .._estimator.model import DegradationModel
+from .._findings import caution, warn
 from .._inference.resampling import apply_exit_rule, planned_schedule
 from .._meta.bootstrap import MAX_RESAMPLES
 from .._numerics import Array
@@ -76,7 +77,7 @@ def simulate_statistic(
         reason = f"The commonest reason: {failures.most_common(1)[0][0]}"
         if failures.total() > _MAX_FAILED * n_simulations:
             raise DataError(f"{count}, too many to calibrate a test: try a simpler model. {reason}")
-        warn_once([f"{count} and were left out. {reason}"])
+        warn([caution("replicates_failed", f"{count} and were left out. {reason}")])
     return np.array([one for one in results if not isinstance(one, str)])
 
 

@@ -10,10 +10,10 @@ import pandas as pd
 from scipy.special import betaincinv, ndtri
 
 from .._core.validation import check_option
+from .._estimator.unwrap import layers
 from .._numerics import Array
 from ..diagnostics._residuals import new_residuals
 from ..diagnostics._simulation import time_groups
-from ..diagnostics._subject import layers
 from ..exceptions import DataError
 from ._scene import Scene, describe
 from ._style import FIT, INK, LIMIT, PALETTE, band, dots, legend, listed, open_axes, padded, plain

@@ -26,7 +26,7 @@ from degrakit._cli.messages import _PHRASES, in_flags
         ("--resamples 100001", "to 100,000"),
         ("--jobs 0", "--jobs: '0' is not"),
         ("--seed -1", "--seed: '-1' is not"),
-        ("--model weibull", "is not one of auto, wiener"),
+        ("--model weibull", "is not one of auto, nlme-ls"),
         ("--model auto", "--model auto cannot be joined"),
         ("--model semor", "--model semor takes no --shape"),
         ("--shape paris", "--model wiener takes --shape linear, power"),

@@ -102,7 +102,7 @@ def test_every_warning_is_printed_once(quick, wear):
     wear.loc[7, "Wear"] = np.nan
     wear.iloc[[3, *range(len(wear))]].drop(columns="Temp C").to_csv("wear.csv", index=False)
     text = quick("--resamples", 9, "--reliability-at", 2000).text
-    assert text.count("- 1 missing reading was left out. - 1 reading repeats") == 1
+    assert text.count("- 1 missing reading was left out. [missing_readings] - 1 reading repeats") == 1
     assert text.count("raise --resamples") == 1
 
 

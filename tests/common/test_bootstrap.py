@@ -21,7 +21,7 @@ GAMMA = GammaRE(threshold=12, time_scale="power")
 
 def resampler(model, scheme):
     state = model._state()
-    return Resampler(model, state.panel, state.fit, scheme, 0)
+    return Resampler(model._fit_panel, state.panel, state.fit, scheme, 0)
 
 
 @pytest.mark.parametrize("method", ["percentile", "basic", "bca"])

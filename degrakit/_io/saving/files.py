@@ -7,10 +7,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from ..._estimator.model import DegradationModel
-from ..._estimator.unwrap import Wrapper, unwrap
+from ..._estimator.unwrap import unwrap
 from ..._version import __version__
 from ...exceptions import DataError
 from ..atomic import write_atomically
@@ -34,7 +31,7 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
     path : str or path
         Where to write. A file already there is replaced.
     """
-    content = Writer(unwrap(model).model._state().encoding.scale.time)(model)
+    content = Writer(unwrap(model).state.encoding.scale.time)(model)
     header = {"format": "degrakit", "format_version": FORMAT_VERSION, "written_by": __version__}
     text = json.dumps(header | {"sha256": _checksum(content), "model": content}, separators=(",", ":"))
     if len(text) >= MAX_SAVED_BYTES:
@@ -77,10 +74,7 @@ def load(path: str | os.PathLike[str], *, custom_path: Any = None, threshold: An
     try:
         content = format1.upgrade(document["model"]) if document["format_version"] == 1 else document["model"]
         model = Reader(Functions(paths, threshold))(content)
-        if not isinstance(model, DegradationModel | Wrapper):
-            raise ValueError("it holds no model")
-        with np.errstate(all="ignore"):
-            unwrap(model).model._state().params  # noqa: B018  (fails now, and not later, on parts that do not fit)
+        model.params_  # noqa: B018  (fails now, and not later, on parts that do not fit)
     except WrongFunction as error:
         raise DataError(str(error)) from None
     except Exception as error:  # the checksum is no signature, so the content can still be anything

@@ -46,7 +46,7 @@ class Writer:
             "class": _NAMES[type(value)],
             "params": {name: self._parameter(name, item) for name, item in params.items()},
         }
-        if isinstance(value, BaseEstimator) and value.__sklearn_is_fitted__():
+        if hasattr(value, "_to_state") and value.__sklearn_is_fitted__():
             written["state"] = self(value._to_state())
         return written
 

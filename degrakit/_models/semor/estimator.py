@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -99,3 +101,8 @@ class SemorFrailty(DegradationModel):
         return SemorFit.of(
             solution, limits, None if isinstance(self.bandwidth, str) else float(self.bandwidth)
         )
+
+    @classmethod
+    def _candidates(cls, panel: Panel, response: str, censored: bool) -> Iterator[dict[str, Any]]:
+        if not panel.destructive:
+            yield {}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,13 +12,15 @@ from ...._core.fit import Fit
 from ...._estimator.model import DegradationModel, check_option
 from ...._panel import Panel
 from ....exceptions import DataError
-from ....paths import _BUILT_IN, Custom, _Path
+from ....paths import _BUILT_IN, Custom, Power, _Path
 from ..checks import UNFITTABLE, check_signs
 from ..choice import Search
 from ..fit import MixedFit
 from ..laws import LAWS
 from ..population import MAX_EFFECTS
 from ..stages import Stages
+
+_FEW_READINGS = 4  # scored in a typical unit, below which units are not fitted one by one
 
 _PARAMETERS = """\
 path : str or path, default="auto"
@@ -109,6 +111,19 @@ class MixedEffectModel(DegradationModel):
         if not np.isfinite(found[0].population.vector).all():
             raise DataError(UNFITTABLE)
         return found
+
+    @classmethod
+    def _candidates(cls, panel: Panel, response: str, censored: bool) -> Iterator[dict[str, Any]]:
+        """Least squares where units can be fitted one by one, and the likelihood where they cannot."""
+        sparse = np.median(panel.sum(panel.scored.astype(int))) < _FEW_READINGS
+        if hasattr(cls, "censored") != (sparse or censored):
+            return
+        paths: list[Any] = ["linear", "power", "exponential", "logarithmic", "saturating"]
+        if sparse:
+            paths.insert(1, Power(power=0.5))  # the diffusion law, for data too thin to find a power in
+        elif response == "log":
+            paths.append("paris")
+        yield from ({"path": path} for path in paths)
 
 
 def _filled(docstring: str, key: str, text: str) -> str:

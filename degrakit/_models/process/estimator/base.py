@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import re
 from abc import abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -139,8 +140,18 @@ class ProcessModel(DegradationModel):
         """
         state, times = self._state(), self._times(t)
         scale = state.encoding.scale
-        Condition(0.0, np.zeros(len(state.fit.beta))).warn_if_extrapolated(state.fit, times / scale.time)
+        state.warn_if_extrapolated(Condition(0.0, np.zeros(len(state.fit.beta))), times, scale.time)
         return self._interval(_Heights(times, scale), Tails.of(confidence, side), method)
+
+    @classmethod
+    def _candidates(cls, panel: Panel, response: str, censored: bool) -> Iterator[dict[str, Any]]:
+        if cls._suits(panel) and (panel.known_start or not panel.destructive):
+            yield from ({"time_scale": shape} for shape in ("linear", "power", "exponential", "spline"))
+
+    @classmethod
+    def _suits(cls, panel: Panel) -> bool:
+        """Whether ``AutoModel`` should try this process on these readings."""
+        return False
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

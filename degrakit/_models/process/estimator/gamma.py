@@ -103,3 +103,7 @@ class GammaRE(RisingModel):
                 ]
             )
         return band
+
+    @classmethod
+    def _suits(cls, panel: Panel) -> bool:
+        return bool((panel.steps(panel.value)[panel.scored] >= 0).all())

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ...._estimator.model import check_option
+from ...._panel import Panel
 from ..em import em_start
 from ..problem import Estimate
 from ..process import Process
@@ -65,3 +66,7 @@ class WienerRE(ProcessModel):
 
     def _refine(self, steps: Steps, start: Estimate) -> Estimate:
         return start if "noise" in start.free else em_start(steps, start)
+
+    @classmethod
+    def _suits(cls, panel: Panel) -> bool:
+        return True

@@ -1,0 +1,139 @@
+"""The interval methods of every estimator, apart from how the limits are found."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from .._core.lifetime import read_fractions
+from .._core.types import IntervalMethod, Side, Threshold, UseCondition
+from .._inference.large_sample import Tails, large_sample_interval
+from .._inference.quantities import Acceleration, Curve, Parameters, Percentiles, Quantity, Reliabilities
+from .._numerics import Array
+from .._panel.columns import read_elapsed
+from ..exceptions import DataError
+from .base import Layer
+from .fitted import Fitted
+from .unwrap import unwrap
+
+
+class IntervalMethods(Layer):
+    """Each method states a quantity; a model then uses the delta method, and a Bootstrap its replicates."""
+
+    def _state(self) -> Fitted:
+        return unwrap(self).state
+
+    def _interval(self, quantity: Quantity, tails: Tails, method: str) -> pd.DataFrame:
+        state = self._state()
+        size = state.fit.sample_size(state.panel)
+        return large_sample_interval(quantity, state.fit, state.covariance, size, tails, method)
+
+    def reliability_interval(
+        self,
+        t: ArrayLike,
+        *,
+        confidence: float = 0.95,
+        side: Side = "two-sided",
+        method: IntervalMethod = "auto",
+        threshold: Threshold = None,
+        at: UseCondition = None,
+    ) -> pd.DataFrame:
+        """Confidence limits for R(t).
+
+        Parameters
+        ----------
+        t : float or array-like of shape (n_times,)
+            Times, as numbers or durations.
+        confidence : float, default=0.95
+            The chance that the limits hold the truth.
+        side : {"two-sided", "lower", "upper"}, default="two-sided"
+            A one-sided interval leaves its other end at the natural bound.
+        method : str, default="auto"
+            On a model, "auto" keeps the limits in range and allows for few units, and "wald" is the
+            estimate ± z standard errors. See ``Bootstrap`` for its methods.
+        threshold, at
+            As in ``lifetime``.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by t, with the columns ``estimate``, ``std_error``, ``lower`` and ``upper``.
+        """
+        state, tails = self._state(), Tails.of(confidence, side)
+        condition, times = unwrap(self).condition(threshold, at), self._times(t)
+        scale = state.encoding.scale.time
+        state.warn_if_extrapolated(condition, times / scale)
+        return self._interval(Reliabilities(times, condition, scale), tails, method)
+
+    def percentile_interval(
+        self,
+        p: ArrayLike,
+        *,
+        confidence: float = 0.95,
+        side: Side = "two-sided",
+        method: IntervalMethod = "auto",
+        threshold: Threshold = None,
+        at: UseCondition = None,
+    ) -> pd.DataFrame:
+        """Confidence limits for the time by which the fraction ``p`` has failed.
+
+        The table is indexed by p. The options and columns are those of ``reliability_interval``.
+        """
+        state, tails = self._state(), Tails.of(confidence, side)
+        condition, fractions = unwrap(self).condition(threshold, at), read_fractions(p).ravel()
+        lives = condition.quantile(state.fit, fractions)
+        state.warn_if_extrapolated(condition, lives)
+        guess = np.where((lives > 0) & (lives < np.inf), lives, 1.0)
+        return self._interval(
+            Percentiles(fractions, condition, state.encoding.scale.time, guess), tails, method
+        )
+
+    def curve_interval(
+        self,
+        t: ArrayLike,
+        *,
+        confidence: float = 0.95,
+        side: Side = "two-sided",
+        method: IntervalMethod = "auto",
+        at: UseCondition = None,
+    ) -> pd.DataFrame:
+        """Confidence limits for the population's fitted curve, on the scale of the threshold.
+
+        The table is indexed by t. The options and columns are those of ``reliability_interval``.
+        """
+        state = self._state()
+        curve = Curve(self._times(t), unwrap(self).stress(at), state.encoding, state.panel.known_start)
+        return self._interval(curve, Tails.of(confidence, side), method)
+
+    def summary(
+        self, *, confidence: float = 0.95, side: Side = "two-sided", method: IntervalMethod = "auto"
+    ) -> pd.DataFrame:
+        """The parameters with their confidence limits.
+
+        The table is indexed as ``params_``. The options and columns are those of ``reliability_interval``.
+        """
+        state = self._state()
+        with np.errstate(all="ignore"):
+            parameters = Parameters(state.fit, state.covariance, state.encoding)
+        return self._interval(parameters, Tails.of(confidence, side), method)
+
+    def acceleration_factor(
+        self,
+        stress: UseCondition,
+        *,
+        at: UseCondition,
+        confidence: float = 0.95,
+        side: Side = "two-sided",
+        method: IntervalMethod = "auto",
+    ) -> pd.DataFrame:
+        """How many times faster units degrade at ``stress`` than at the use condition ``at``.
+
+        Both are maps such as ``{"temp_c": 80}``. The table has one row. The other options and the columns
+        are those of ``reliability_interval``.
+        """
+        if not self._state().encoding.covariates.items:
+            raise DataError("An acceleration factor needs a model of the stress. Fit with covariates=.")
+        contrast = unwrap(self).stress(stress, "stress") - unwrap(self).stress(at)
+        return self._interval(Acceleration(contrast), Tails.of(confidence, side), method)
+
+    def _times(self, t: ArrayLike) -> Array:
+        return read_elapsed(t, "t", self._state().encoding.layout.time_unit).ravel()
