@@ -49,7 +49,7 @@ def test_imports_point_upward(parts):
     for package, *names in imports(parts):
         if package != "degrakit":
             private = {name for name in names if name.startswith("_") and not name.endswith("__")}
-            assert private <= {"_safe_indexing"}, package  # which scikit-learn documents as public
+            assert not private, package
             continue
         assert names[0] in ORDER[: ORDER.index(parts[0]) + 1], names
         if parts[0] == names[0] == "_models" and parts[1] in FAMILIES and names[1] in FAMILIES:

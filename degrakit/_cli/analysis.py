@@ -1,7 +1,5 @@
 """From readings and options to an analysis."""
 
-from __future__ import annotations
-
 import hashlib
 import warnings
 from argparse import Namespace
@@ -79,9 +77,10 @@ def analyse(estimator: Any, readings: Readings, options: Namespace, command: str
         comparison = _comparison(estimator, at)
     inner = unwrap(estimator)
     findings = [caution("reading_assumed", doubt) for doubt in readings.doubts()]
-    findings += _in_flags(
+    found = dict.fromkeys(
         [*inner.findings, *(one for warning in caught for one in _findings(warning.message))]
     )
+    findings += [one._replace(message=in_flags(one.message)) for one in found]
     return Analysis(
         file=options.file,
         sha256=_checksum(Path(options.file).expanduser()),
@@ -137,10 +136,6 @@ def _comparison(estimator: Any, at: Any) -> pd.DataFrame | None:
 def _findings(warning: Warning | str) -> list[Finding]:
     """Those behind one of our warnings; another library's has only its text."""
     return getattr(warning, "findings", None) or [caution("other_warning", str(warning))]
-
-
-def _in_flags(findings: list[Finding]) -> list[Finding]:
-    return [Finding(code, severity, in_flags(message)) for code, severity, message in dict.fromkeys(findings)]
 
 
 def _checksum(path: Path) -> str | None:

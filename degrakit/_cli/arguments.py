@@ -8,10 +8,11 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from decimal import Decimal
-from typing import NoReturn
+from typing import NoReturn, get_args
 
+from .._core.types import Side
+from .._inference.resampling import MAX_RESAMPLES
 from .._io.reading.options import LAYOUTS
-from .._meta.bootstrap import MAX_RESAMPLES
 from .._models import FAMILIES
 from .._panel.columns import SECONDS
 from .._panel.encoding import RESPONSES
@@ -108,7 +109,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--confidence", type=_confidence, default=0.95, metavar="LEVEL", help="as 0.95 or 95 (default: 0.95)")
     add(
         "--side",
-        choices=("two-sided", "lower", "upper"),
+        choices=get_args(Side),
         default="two-sided",
         metavar="SIDE",
         help="two-sided (default), or lower or upper for a one-sided limit",
@@ -259,11 +260,8 @@ def _number(text: str) -> float:
     try:
         value = float(text.removesuffix("%"))
     except ValueError:
-        _refuse(
-            text,
-            "a number"
-            + (". Use a point for decimals, a space between numbers, and no commas" * ("," in text)),
-        )
+        advice = ". Use a point for decimals, a space between numbers, and no commas"
+        _refuse(text, "a number" + advice * ("," in text))
     return value if math.isfinite(value) else _refuse(text, "a finite number")
 
 
@@ -284,11 +282,8 @@ def _time(text: str) -> float:
 def _confidence(text: str) -> float:
     value = _number(text)
     level = _hundredth(value) if value >= 1 or "%" in text else value
-    return (
-        level
-        if 0.5 <= level < 1
-        else _refuse(text, "a confidence level of at least 50% and below 100%, such as 0.95 or 95")
-    )
+    expected = "a confidence level of at least 50% and below 100%, such as 0.95 or 95"
+    return level if 0.5 <= level < 1 else _refuse(text, expected)
 
 
 def _whole(least: int, most: float = math.inf, but: int | None = None) -> Callable[[str], int]:

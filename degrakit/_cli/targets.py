@@ -28,7 +28,7 @@ def _check(flag: str, path: str, suffixes: tuple[str, ...], source: str) -> None
             )
         if target.exists() and not target.is_file():
             raise UsageError(f"{flag} {path} is a folder or a device. Give the name of a file.")
-        # This also keeps a slip, such as --report *.csv, from replacing other readings.
+        # This also keeps a mistake, such as --report *.csv, from replacing other readings.
         if not path.lower().endswith(suffixes):
             raise UsageError(f"{flag} needs a name that ends in {suffixes[0]}; got {path!r}.")
         if not target.parent.is_dir():

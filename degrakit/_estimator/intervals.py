@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from .._core.lifetime import read_fractions
 from .._core.types import IntervalMethod, Side, Threshold, UseCondition
 from .._inference.large_sample import Tails, large_sample_interval
-from .._inference.quantities import Acceleration, Curve, Parameters, Percentiles, Quantity, Reliabilities
+from .._inference.quantities import Curve, Parameters, Percentiles, Quantity, Reliabilities, acceleration
 from .._numerics import Array
 from .._panel.columns import read_elapsed
 from ..exceptions import DataError
@@ -133,7 +133,7 @@ class IntervalMethods(Layer):
         if not self._state().encoding.covariates.items:
             raise DataError("An acceleration factor needs a model of the stress. Fit with covariates=.")
         contrast = unwrap(self).stress(stress, "stress") - unwrap(self).stress(at)
-        return self._interval(Acceleration(contrast), Tails.of(confidence, side), method)
+        return self._interval(acceleration(contrast), Tails.of(confidence, side), method)
 
     def _times(self, t: ArrayLike) -> Array:
         return read_elapsed(t, "t", self._state().encoding.layout.time_unit).ravel()

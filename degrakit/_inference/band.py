@@ -16,16 +16,17 @@ from .._numerics import Array
 from .quantities import Percentiles, Reliabilities
 
 # A limit's distance from the estimate, in standard errors, changes slowly with p. It is found at these.
-_KNOTS = ndtri([1e-4, 0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99])
-_GRID = np.union1d(np.linspace(-5, 5, 81), _KNOTS)
+_NODES = ndtri([1e-4, 0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99])
+_GRID = np.union1d(np.linspace(-5, 5, 81), _NODES)
+# The share that ever fails moves as a tail probability does, so its standard error is an unsure guide.
+_SURE_ERRORS = 6
 
 
 def surely_failing(condition: Condition, fit: Fit, covariance: Array) -> float:
     """A low bound on the share of units that ever fail. A percentile past it may well be infinite."""
     end = np.array([1e40])
     error = np.sqrt(fit.cdf_variance(covariance, end, condition.levels(end), condition.stress))
-    # The share moves about as a tail probability does, so a small error is an unsure guide: hence 6 of them.
-    return float((condition.cdf(fit, end) - 6 * error)[0])
+    return float((condition.cdf(fit, end) - _SURE_ERRORS * error)[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,24 +48,24 @@ class Band:
         return replace(self, z=self.z[kept], log_life=self.log_life[kept], error=self.error[kept])
 
     @cached_property
-    def knots(self) -> "Band":
+    def nodes(self) -> "Band":
         """The points at which :meth:`limit` needs limits."""
-        return self._where(np.isin(self.z, _KNOTS) & (self.error > 0))
+        return self._where(np.isin(self.z, _NODES) & (self.error > 0))
 
     @cached_property
     def percentiles(self) -> Percentiles:
         return Percentiles(ndtr(self.z), self.quantity.condition, 1.0, np.exp(self.log_life))
 
-    def limit(self, at_knots: Array, pointwise: Array, side: int) -> Array:
-        """The lower (−1) or upper (1) limit of the probit of R(t), from that of log life at the knots.
+    def limit(self, at_nodes: Array, pointwise: Array, side: int) -> Array:
+        """The lower (−1) or upper (1) limit of the probit of R(t), from that of log life at the nodes.
 
         Where some units never fail, percentiles say nothing of late times, and the pointwise limit serves.
         """
-        knots = self.knots
-        if not len(knots.z):
+        nodes = self.nodes
+        if not len(nodes.z):
             return pointwise
-        reach = np.clip((at_knots - knots.log_life) / knots.error, -1e6, 1e6)
-        limits = self.log_life + np.interp(self.z, knots.z, reach) * self.error
+        distance = np.clip((at_nodes - nodes.log_life) / nodes.error, -1e6, 1e6)
+        limits = self.log_life + np.interp(self.z, nodes.z, distance) * self.error
         log_time = np.log(self.quantity.times)
         # A lower limit of one percentile holds for all later ones too, and an upper limit for all earlier ones.
         if side < 0:

@@ -13,6 +13,9 @@ from .._numerics.roots import invert_cdf
 from .band import Band, surely_failing
 from .quantities import Percentiles, Quantity, Reliabilities
 
+_VAGUE = 0.5  # a standard error of log life, above which a percentile may be one that is never reached
+_MOST_UNITS = 2000  # past this the non-central t no longer changes, and is costly to invert
+
 
 @dataclass(frozen=True)
 class Tails:
@@ -49,7 +52,7 @@ def large_sample_interval(
         std_error = (
             np.where(error > 0, quantity.report(work) - quantity.report(work - 1e-6 * error), 0.0) / 1e-6
         )
-        ends, n = [], max(sample_size, 2)
+        ends, n = [], sample_size
         band = (
             Band.of(quantity, fit, covariance)
             if isinstance(quantity, Reliabilities) and method == "auto"
@@ -63,18 +66,18 @@ def large_sample_interval(
             else:
                 limit = large_sample_limit(quantity, fit, work, error, n, tail, side)
                 if band is not None:
-                    knots = band.knots
-                    at_knots = large_sample_limit(
-                        knots.percentiles, fit, knots.log_life, knots.error, n, tail, side
+                    nodes = band.nodes
+                    at_nodes = large_sample_limit(
+                        nodes.percentiles, fit, nodes.log_life, nodes.error, n, tail, side
                     )
-                    limit = band.limit(at_knots, limit, side)
+                    limit = band.limit(at_nodes, limit, side)
                 limit = quantity.report(limit)
                 ends.append(limit if tail > 0.5 else side * np.maximum(side * limit, side * estimate))
         lower, upper = ends
         if isinstance(quantity, Percentiles):
             late = np.isinf(estimate) & (quantity.p < 1)
             std_error[late] = np.inf
-            if method == "auto" and (vague := error > 0.5).any():
+            if method == "auto" and (vague := error > _VAGUE).any():
                 late |= vague & (quantity.p > surely_failing(quantity.condition, fit, covariance))
             for end, tail, side in ((lower, tails.lower, -1), (upper, tails.upper, 1)):
                 if tail > 0 and late.any():
@@ -90,19 +93,18 @@ def large_sample_limit(
     """One limit on the working scale.
 
     For a life, the allowance for few units is that of a normal sample of n, whose percentiles have
-    non-central t limits. It applies in the share of the error that such a sample would explain; the rest,
-    which comes from extrapolating in time or stress, gets Student's t.
+    non-central t limits (Johnson and Welch 1940). It applies in the share of the error that such a sample
+    would explain; the rest, which comes from extrapolating in time or stress, gets Student's t.
     """
-    widen = np.sqrt(n / (n - 1))
-    student = -stdtrit(n - 1, tail) * widen
+    n = max(n, 2)
+    student = -stdtrit(n - 1, tail) * np.sqrt(n / (n - 1))
     if isinstance(quantity, Percentiles):
         z = np.clip(ndtri(quantity.p), -6, 6)
         z = z * np.sqrt(np.fmin(1.0, (1 + z * z / 2) / n / quantity.probit_error(fit, work, error) ** 2))
-        size = min(n, 2000)
-        pivot = nctdtrit(size - 1, -z * np.sqrt(size), tail if side > 0 else 1 - tail) * np.sqrt(
-            size / (size - 1)
-        )
-        pivot = (pivot + z * np.sqrt(size)) / np.sqrt(1 + z * z / 2)
+        size = min(n, _MOST_UNITS)
+        shift, level = z * np.sqrt(size), tail if side > 0 else 1 - tail
+        pivot = nctdtrit(size - 1, -shift, level) * np.sqrt(size / (size - 1))
+        pivot = (pivot + shift) / np.sqrt(1 + z * z / 2)
         return work - np.where(np.isfinite(pivot), pivot, -side * student) * error
     return work + side * student * error
 
@@ -114,4 +116,4 @@ def _from_cdf(percentiles: Percentiles, fit: Fit, covariance: Array, n: int, tai
         quantity = Reliabilities(t, percentiles.condition, 1.0)
         return ndtr(-large_sample_limit(quantity, fit, *quantity.measure(fit, covariance), n, tail, side))
 
-    return percentiles.time_scale * invert_cdf(cdf, percentiles.p, 1.0, tol=1e-4)
+    return percentiles.duration * invert_cdf(cdf, percentiles.p, 1.0, tol=1e-4)

@@ -1,4 +1,4 @@
-"""Confidence limits from bootstrap replicates."""
+"""Confidence limits from bootstrap replicates, by the methods of Davison and Hinkley (1997), chapter 5."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ from .resampling import Replicate, Replicates
 
 METHODS = ("auto", "percentile", "basic", "bca", "studentized")
 _STUDENTIZED = ("auto", "studentized")
+_MOST_INFINITE = 0.01  # of the replicates; more would reach into the tails from which limits are read
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,28 +32,30 @@ class Draws:
     @property
     def finite(self) -> bool:
         """Pivots mean nothing where a result is often infinite, as a life is that some units never reach."""
-        return bool(np.isfinite(self.value) and np.isinf(self.values).mean() <= 0.01)
+        return bool(np.isfinite(self.value) and np.isinf(self.values).mean() <= _MOST_INFINITE)
 
     def limit(self, method: str, q: float) -> float:
         """The limit that the truth lies below with probability ``q``."""
-        plain = _quantile(self.values, q)
+        percentile = _quantile(self.values, q)
         if method == "percentile" or not self.finite:
-            return plain
+            return percentile
         if method == "basic":
             return 2 * self.value - _quantile(self.values, 1 - q)
         if method == "bca":
             return _quantile(self.values, self._bca_level(q))
         gaps = self.values - self.value
         if not self.error > 0 or not gaps.any():
-            return plain
+            return percentile
+        # The bootstrap-t: quantiles of (replicate − estimate) / the replicate's standard error.
         pivots = np.where(gaps == 0, 0.0, gaps / self.errors)
         studentized = self.value - self.error * _quantile(np.where(np.isnan(pivots), gaps, pivots), 1 - q)
         if method == "auto" and self.near_boundary:
             # Replicates cannot pass the boundary, so the pivot alone would leave the far limit at the estimate.
-            return max(plain, studentized) if q > 0.5 else min(plain, studentized)
+            return max(percentile, studentized) if q > 0.5 else min(percentile, studentized)
         return studentized
 
     def _bca_level(self, q: float) -> float:
+        """The level that stands for ``q`` in Efron's (1987) bias-corrected and accelerated interval."""
         size = len(self.values)
         below = np.mean(self.values < self.value) + np.mean(self.values == self.value) / 2
         bias = ndtri(np.clip(below, 0.5 / size, 1 - 0.5 / size))
@@ -95,10 +98,8 @@ class Resampled:
         if errors and isinstance(quantity, Reliabilities):
             assert original.covariance is not None
             band = Band.of(quantity, original.fit, original.covariance)
-            self.band = (
-                band,
-                Resampled(band.knots.percentiles, original, sample_size, replicates, ["studentized"]),
-            )
+            lives = Resampled(band.nodes.percentiles, original, sample_size, replicates, ["studentized"])
+            self.band = band, lives
             errors = False
 
         def measure(one: Replicate) -> tuple[Array, Array]:
@@ -125,23 +126,21 @@ class Resampled:
             [one.limit(method, q) if tail and len(one.values) else side * np.inf for one in self.draws]
         )
         if method == "auto" and isinstance(self.quantity, Percentiles) and 0 < tail < 0.5:
-            return self._guarded(self.quantity, found, tail, side)
+            return self._widened(self.quantity, found, tail, side)
         if self.band is None or method not in _STUDENTIZED or not tail:
             return found
         band, lives = self.band
         return band.limit(lives.limit(method, tail, side), found, side)
 
-    def _guarded(self, lives: Percentiles, found: Array, tail: float, side: int) -> Array:
+    def _widened(self, lives: Percentiles, found: Array, tail: float, side: int) -> Array:
         """Limits no nearer than the large-sample ones, on the side to which more spread would move a life.
 
         A fit that has too little spread between units begets replicates that cannot have much less, so they
         understate the error just when it is largest.
         """
-        other = large_sample_limit(
-            lives, self.fit, self.value, self.error, max(self.sample_size, 2), tail, side
-        )
-        guarded = np.array([one.finite for one in self.draws], dtype=bool) & ((side < 0) | (lives.p >= 0.5))
-        return np.where(guarded, side * np.fmax(side * found, side * other), found)
+        other = large_sample_limit(lives, self.fit, self.value, self.error, self.sample_size, tail, side)
+        widen = np.array([one.finite for one in self.draws], dtype=bool) & ((side < 0) | (lives.p >= 0.5))
+        return np.where(widen, side * np.fmax(side * found, side * other), found)
 
     @np.errstate(all="ignore")
     def table(self, tails: Tails, method: str) -> pd.DataFrame:

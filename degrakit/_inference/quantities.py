@@ -1,10 +1,9 @@
 """The things that get an interval, each on a working scale where its estimate is close to normal."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,8 +18,11 @@ from .._panel import Panel
 from .._panel.encoding import Encoding
 
 _TAIL = 5.0  # past this probit, a cdf has too few digits left to differentiate
-_NUDGE = 1e-5
+_STEP = 1e-5  # of a finite difference: near the cube root of the machine precision
 _RHO_SHRINK = 0.98  # keeps Fisher's z finite for a correlation of ±1
+# A parameter is near its boundary where the normal approximation would put about 2.5% of it beyond.
+_NEAR_ZERO = 2.0  # standard errors
+_NEAR_ONE = 0.95  # for a correlation
 
 
 class Quantity(ABC):
@@ -42,9 +44,10 @@ class Quantity(ABC):
         return self.report(work)
 
 
-def _smooth(
-    function: Callable[[Fit], Array], fit: Fit, covariance: Array | None, step: float = _NUDGE
+def _delta_method(
+    function: Callable[[Fit], Array], fit: Fit, covariance: Array | None, step: float = _STEP
 ) -> tuple[Array, Array]:
+    """A smooth function of a fit, and its standard error by the delta method."""
     value = function(fit)
     if covariance is None:
         return value, np.zeros(len(value))
@@ -58,8 +61,8 @@ def _cdf_error(fit: Fit, covariance: Array, condition: Condition, t: Array) -> A
 
 
 def _log_time_density(fit: Fit, condition: Condition, t: Array) -> Array:
-    around = condition.raw_cdf(fit, np.concatenate([t * (1 - _NUDGE), t * (1 + _NUDGE)]))
-    return np.maximum(around[len(t) :] - around[: len(t)], 1e-300) / (2 * _NUDGE)
+    around = condition.raw_cdf(fit, np.concatenate([t * (1 - _STEP), t * (1 + _STEP)]))
+    return np.maximum(around[len(t) :] - around[: len(t)], 1e-300) / (2 * _STEP)
 
 
 def _normal_density(z: Array) -> Array:
@@ -72,7 +75,7 @@ class Percentiles(Quantity):
 
     p: Array
     condition: Condition
-    time_scale: float
+    duration: float
     guess: Array | float = 1.0
 
     def __post_init__(self) -> None:
@@ -86,12 +89,13 @@ class Percentiles(Quantity):
         )
         error = np.zeros(len(t))
         if covariance is not None and (inner := (t > 0) & (t < np.inf)).any():
+            # The implicit function theorem on F(t) = p: se(log t) = se(F) / (dF / d log t).
             spread = _cdf_error(fit, covariance, self.condition, t[inner])
             error[inner] = spread / _log_time_density(fit, self.condition, t[inner])
         return np.log(t), error
 
     def report(self, work: Array) -> Array:
-        return np.exp(work) * self.time_scale
+        return np.exp(work) * self.duration
 
     def probit_error(self, fit: Fit, work: Array, error: Array) -> Array:
         """The standard errors of log time, restated as those of the probit of the cdf at that time."""
@@ -105,11 +109,11 @@ class Reliabilities(Quantity):
 
     t: Array
     condition: Condition
-    time_scale: float
+    duration: float
 
     def __post_init__(self) -> None:
         self.index = pd.Index(self.t, name="t")
-        self.times = np.minimum(self.t / self.time_scale, 1e40)
+        self.times = np.minimum(self.t / self.duration, 1e40)
 
     def measure(self, fit: Fit, covariance: Array | None) -> tuple[Array, Array]:
         z, started = probit(self.condition.cdf(fit, self.times)), self.times > 0
@@ -137,17 +141,11 @@ class Curve(Quantity):
 
     def __post_init__(self) -> None:
         self.index = pd.Index(self.t, name="t")
-        scale, size = self.encoding.scale, len(self.t)
-        columns = (
-            np.arange(size),
-            self.t / scale.time,
-            np.full(size, np.nan),
-            np.tile(self.stress, (size, 1)),
-        )
-        self.panel = Panel(*columns, np.zeros(size, dtype=np.int8), scale, self.known_start)
+        scale, unit = self.encoding.scale, np.arange(len(self.t))
+        self.panel = Panel.unread(unit, self.t / scale.time, self.stress, scale, self.known_start)
 
     def measure(self, fit: Fit, covariance: Array | None) -> tuple[Array, Array]:
-        value, error = _smooth(lambda model: model.mean_path(self.panel), fit, covariance)
+        value, error = _delta_method(lambda model: model.mean_path(self.panel), fit, covariance)
         return self.encoding.scale.sign * value, np.where(np.isfinite(value), error, 0.0)
 
     def report(self, work: Array) -> Array:
@@ -155,19 +153,23 @@ class Curve(Quantity):
 
 
 @dataclass(eq=False)
-class Acceleration(Quantity):
-    """How many times faster units degrade at one stress than at another, worked on as its logarithm."""
+class Positive(Quantity):
+    """Any smooth, positive results, such as an acceleration factor, worked on as their logarithms."""
 
-    contrast: Array
-
-    def __post_init__(self) -> None:
-        self.index = pd.Index(["acceleration_factor"])
+    logarithm: Callable[[Any], Array]
+    """From a fit to the logarithms."""
+    index: pd.Index
 
     def measure(self, fit: Fit, covariance: Array | None) -> tuple[Array, Array]:
-        return _smooth(lambda model: np.array([self.contrast @ model.beta]), fit, covariance)
+        return _delta_method(self.logarithm, fit, covariance)
 
     def report(self, work: Array) -> Array:
         return np.exp(work)
+
+
+def acceleration(contrast: Array) -> Positive:
+    """How many times faster units degrade at one stress than at another, whose terms differ by ``contrast``."""
+    return Positive(lambda fit: np.array([contrast @ fit.beta]), pd.Index(["acceleration_factor"]))
 
 
 def all_parameters(fit: Fit, encoding: Encoding) -> dict[str, Parameter]:
@@ -184,12 +186,12 @@ class Parameters(Quantity):
 
     A positive one is worked on as log(value + shift). The shift is negligible when the value is well
     clear of 0, and about its standard error on the boundary, where a plain logarithm would fail.
+    A correlation is worked on as Fisher's z.
     """
 
     reference: Fit
     covariance: Array
     encoding: Encoding
-    shift: Array = field(init=False)
 
     def __post_init__(self) -> None:
         parameters = all_parameters(self.reference, self.encoding)
@@ -199,8 +201,8 @@ class Parameters(Quantity):
         self.positive = self.inverse | (kinds == "positive")
         value, error = self._measure_plain(self.reference, self.covariance)
         self.shift = np.where(self.positive & (error > 0), 2 * error * (error / (value + error)), 0.0)
-        self.near_boundary = (self.positive & (value < 2 * error)) | (
-            self.correlation & (np.abs(value) > 0.95)
+        self.near_boundary = (self.positive & (value < _NEAR_ZERO * error)) | (
+            self.correlation & (np.abs(value) > _NEAR_ONE)
         )
 
     def _values(self, fit: Fit) -> Array:
@@ -214,10 +216,10 @@ class Parameters(Quantity):
         return np.where(self.inverse, 1 / values, values)
 
     def _measure_plain(self, fit: Fit, covariance: Array | None) -> tuple[Array, Array]:
-        value, error = _smooth(self._plain, fit, covariance)
+        value, error = _delta_method(self._plain, fit, covariance)
         if (edge := (self.positive & (error > value)) | (self.correlation & (error > 1))).any():
             # The root of a variance is infinitely steep at 0, so take a whole step there.
-            error = np.where(edge, np.fmin(error, _smooth(self._plain, fit, covariance, 1.0)[1]), error)
+            error = np.where(edge, np.fmin(error, _delta_method(self._plain, fit, covariance, 1.0)[1]), error)
         return value, error
 
     def measure(self, fit: Fit, covariance: Array | None) -> tuple[Array, Array]:

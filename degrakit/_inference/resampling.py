@@ -1,18 +1,26 @@
 """Draw bootstrap samples of a panel and refit them."""
 
-from __future__ import annotations
-
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
+from joblib import effective_n_jobs
 
 from .._core.fit import Fit
+from .._findings import Finding, caution
 from .._numerics import Array
 from .._panel import Panel
+from .._parallel import run_tasks
+from ..exceptions import DataError
 
-JACKKNIFE_GROUPS = 20
+T = TypeVar("T")
+
+MAX_RESAMPLES = 100_000  # every replicate is kept in memory
+JACKKNIFE_GROUPS = 20  # enough for BCa's acceleration, at a cost that does not grow with the number of units
+_MAX_FAILED = 0.1  # the samples that fail are not a random few, so leaving out more would bias the rest
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +51,10 @@ class Resampler:
     panel: Panel
     fit: Fit
     scheme: str
+    """Here "units" draws whole units, and "model" is the family's model-based bootstrap. "parametric" only simulates.
+
+    A test needs the last, since a bootstrap that draws from the residuals copies their faults into the null.
+    """
     entropy: int
 
     @property
@@ -51,8 +63,7 @@ class Resampler:
 
     def run(self, indexes: range) -> list[Replicate | str]:
         """Each replicate, or the reason why it failed."""
-        with np.errstate(all="ignore"):
-            return [self._replicate(index) for index in indexes]
+        return _attempt(self.replicate, indexes)
 
     def sample(self, index: int) -> Panel:
         if index < 0:
@@ -61,21 +72,18 @@ class Resampler:
         if self.scheme == "units":
             members, start, size = self._pools
             return self.panel.take(members[start + rng.integers(size)])
+        if self.scheme == "parametric":
+            return apply_exit_rule(self._schedule.with_values(self.fit.simulate(self._schedule, rng)))
         return apply_exit_rule(self.fit.resample(self._schedule, rng))
 
-    def _replicate(self, index: int) -> Replicate | str:
-        try:
-            sample = self.sample(index)
-            fit = self.refit(sample, self.fit)
-            if not fit.converged:
-                return "The fit did not converge."
-            covariance = None if index < 0 else fit.covariance(sample)
-        except (ValueError, ArithmeticError) as error:
-            return str(error)
-        if not np.isfinite(fit.vector).all() or (
-            covariance is not None and not np.isfinite(covariance).all()
-        ):
-            return "The estimates are not finite."
+    def replicate(self, index: int) -> Replicate:
+        sample = self.sample(index)
+        fit = self.refit(sample, self.fit)
+        if not fit.converged:
+            raise ArithmeticError("The fit did not converge.")
+        covariance = None if index < 0 else fit.covariance(sample)
+        if not all(np.isfinite(part).all() for part in (fit.vector, covariance) if part is not None):
+            raise ArithmeticError("The estimates are not finite.")
         return Replicate(fit.slim(), covariance)
 
     @cached_property
@@ -98,6 +106,44 @@ class Resampler:
     @cached_property
     def _schedule(self) -> Panel:
         return planned_schedule(self.panel)
+
+
+def run_replicates(
+    task: Callable[[int], T], indexes: range, n_jobs: int | None, verbose: int = 0
+) -> list[T | str]:
+    """The task's result for each index, or the reason why it failed. The progress bar leaves out the jackknife."""
+    from tqdm import tqdm
+
+    size = -(-len(indexes) // max(8 * effective_n_jobs(n_jobs), 50 if verbose else 1))
+    chunks = [indexes[start : start + size] for start in range(0, len(indexes), size)]
+    results: list[T | str] = []
+    with tqdm(total=indexes.stop, desc="Bootstrap", unit="fit", disable=not verbose) as bar:
+        for chunk, done in zip(chunks, run_tasks(_attempt, task, chunks, n_jobs), strict=True):
+            results += done
+            bar.update(sum(index >= 0 for index in chunk))
+    return results
+
+
+def _attempt(task: Callable[[int], T], indexes: range) -> list[T | str]:
+    results: list[T | str] = []
+    for index in indexes:
+        try:
+            with np.errstate(all="ignore"):
+                results.append(task(index))
+        except (ValueError, ArithmeticError) as error:
+            results.append(str(error))
+    return results
+
+
+def review_failures(results: Sequence[Any], failed: str, too_many: str) -> tuple[Finding, ...]:
+    """A finding if some of the results are reasons for failure, and an error if too many are."""
+    if not (failures := Counter(one for one in results if isinstance(one, str))):
+        return ()
+    count = f"{failures.total()} of {len(results)} {failed}"
+    reason = f"The commonest reason: {failures.most_common(1)[0][0]}"
+    if failures.total() > _MAX_FAILED * len(results):
+        raise DataError(f"{count}, {too_many}. {reason}")
+    return (caution("replicates_failed", f"{count} and were left out. {reason}"),)
 
 
 def planned_schedule(panel: Panel) -> Panel:

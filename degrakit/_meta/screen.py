@@ -10,9 +10,10 @@ import pandas as pd
 
 from .._estimator.model import DegradationModel
 from .._numerics import Array
+from .._panel.columns import take_rows
 from .._selection.design import Design, read_design
 from .._selection.ranking import rank_trials
-from .._selection.trial import Study, Trial, run_trials, take_rows
+from .._selection.trial import Study, Trial, run_trials
 from .candidates import default_splits
 
 _LARGE = 4000  # readings

@@ -88,6 +88,17 @@ def _foreign(data: Any) -> Any:
     return frame if isinstance(frame, narwhals.DataFrame) else None
 
 
+def take_rows(data: Any, rows: Array) -> Any:
+    """Rows of X or y by position. A table keeps its library, and a lazy one is collected first."""
+    if isinstance(data, pd.DataFrame | pd.Series):
+        return data.iloc[rows]
+    if isinstance(data, list | tuple):
+        return [data[row] for row in rows]
+    if (frame := _foreign(data)) is not None:
+        return frame[rows].to_native()
+    return (data.tocsr() if sparse.issparse(data) else np.asanyarray(data))[rows]
+
+
 def read_target(y: Any, X: Any, n_rows: int) -> pd.Series:
     """``y`` as a Series, checked to line up with ``X``."""
     if y is None:
@@ -96,6 +107,7 @@ def read_target(y: Any, X: Any, n_rows: int) -> pd.Series:
         )
     if isinstance(y, pd.DataFrame) and y.shape[1] == 1:
         y = y.iloc[:, 0]
+    series = y
     if not isinstance(y, pd.Series):
         values = np.asarray(y, dtype=object) if isinstance(y, list | tuple) else np.asarray(y)
         if np.ma.isMaskedArray(y):
@@ -103,8 +115,6 @@ def read_target(y: Any, X: Any, n_rows: int) -> pd.Series:
         if values.ndim != 1 and values.shape[1:] != (1,):
             raise DataError(f"y must be one column of readings, but it has shape {values.shape}.")
         series = pd.Series(values.ravel())
-    else:
-        series = y
     if len(series) != n_rows:
         raise DataError(f"X has {n_rows} rows but y has {len(series)}. Pass one reading for each row.")
     if isinstance(X, pd.DataFrame):
@@ -167,18 +177,14 @@ def read_times(column: pd.Series, name: str, time_unit: str) -> tuple[Array, boo
     if kind == "O":
         inferred = types.infer_dtype(column)
         kind = "M" if inferred.startswith("date") else "m" if inferred.startswith("timedelta") else kind
+    if kind in "Mm" and isinstance(column.dtype, pd.ArrowDtype):
+        column = column.astype(object)
     if kind == "M":
-        dates = pd.to_datetime(column.astype(object) if _is_arrow(column) else column, utc=True)
-        instants = dates.dt.tz_localize(None).to_numpy().astype("datetime64[us]")
+        instants = pd.to_datetime(column, utc=True).dt.tz_localize(None).to_numpy().astype("datetime64[us]")
         return (instants - np.datetime64(0, "us")) / np.timedelta64(1, "us"), True
     if kind == "m":
-        spans = pd.to_timedelta(column.astype(object) if _is_arrow(column) else column).to_numpy()
-        return spans / np.timedelta64(1, "s") / SECONDS[time_unit], False
+        return pd.to_timedelta(column).to_numpy() / np.timedelta64(1, "s") / SECONDS[time_unit], False
     return read_numbers(column, name), False
-
-
-def _is_arrow(column: pd.Series) -> bool:
-    return isinstance(column.dtype, pd.ArrowDtype)
 
 
 def read_elapsed(t: Any, name: str, time_unit: str) -> Array:

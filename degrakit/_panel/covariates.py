@@ -14,9 +14,9 @@ from .._numerics import Array
 from ..exceptions import DataError
 from .columns import Columns, read_numbers, refuse_rows
 
-_KELVIN_PER_EV = 11604.518
+_KELVIN_PER_EV = 11604.518  # 1 / Boltzmann's constant, so that an Arrhenius coefficient is in eV
 _ZERO_CELSIUS = 273.15
-_MAX_LEVELS = 50
+_MAX_LEVELS = 50  # each level costs a coefficient, and a column with more is probably one of ids
 _LABELS = {
     "arrhenius": "activation_energy",
     "log": "exponent",
@@ -77,11 +77,7 @@ class Covariates:
     @classmethod
     def learn(cls, spec: Any, columns: Columns, wanted: Array) -> Covariates:
         """Interpret the ``covariates`` parameter on the rows that have a reading."""
-        if spec is None:
-            return cls()
-        if isinstance(spec, str | int):
-            spec = [spec]
-        kinds = spec if isinstance(spec, Mapping) else dict.fromkeys(spec)
+        kinds = spec if isinstance(spec, Mapping) else dict.fromkeys(covariate_columns(spec))
         return cls(
             tuple(_learn(key, kind, columns.get(key, "covariates"), wanted) for key, kind in kinds.items())
         )
@@ -123,6 +119,11 @@ class Covariates:
             for item in self.items
         ]
         return np.hstack(terms)[0] if terms else np.empty(0)
+
+
+def covariate_columns(spec: Any) -> list[Hashable]:
+    """The columns that a model's ``covariates`` parameter names."""
+    return [] if spec is None else [spec] if isinstance(spec, str | int) else list(spec)
 
 
 def read_condition(condition: Any, name: str = "at") -> dict[Hashable, Any]:

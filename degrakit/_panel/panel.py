@@ -58,6 +58,14 @@ class Panel:
     source: Array | None = None
     """(n_units,) In a resample of whole units, the training unit that each one copies."""
 
+    @classmethod
+    def unread(cls, unit: Array, time: Array, stress: Array, scale: Scale, known_start: bool) -> Panel:
+        """Rows with no readings yet. ``stress`` is one row of terms for all, or a row for each."""
+        stress = np.broadcast_to(stress, (len(time), stress.shape[-1])).copy()
+        return cls(
+            unit, time, np.full(len(time), np.nan), stress, np.zeros(len(time), np.int8), scale, known_start
+        )
+
     @cached_property
     def counts(self) -> Array:
         """(n_units,) The number of readings of each unit."""
@@ -113,7 +121,8 @@ class Panel:
     def accumulate(self, steps: Array) -> Array:
         """Running sums within each unit: the inverse of :meth:`steps`.
 
-        The sums double their reach in each pass, so that no unit's rounding touches another's.
+        This is the scan of Hillis and Steele (1986): the sums double their reach in each pass, so
+        that no unit's rounding touches another's.
         """
         total = steps.astype(float)
         position = np.arange(len(self.unit)) - self.first[self.unit]
@@ -125,7 +134,10 @@ class Panel:
         return total
 
     def clock(self, beta: Array) -> tuple[Array, Array]:
-        """The accelerated time ∫exp(x(s)′β)ds of each reading, (n,), and its gradient, (n, n_terms)."""
+        """The accelerated time ∫exp(x(s)′β)ds of each reading, (n,), and its gradient, (n, n_terms).
+
+        This is the cumulative exposure model of Nelson (1980).
+        """
         if not len(beta):
             return self.time, self.stress
         speed = np.exp(self.stress @ beta)
@@ -141,8 +153,8 @@ class Panel:
 
     def select(self, rows: Array) -> Panel:
         """The rows that a mask picks. Units left with none drop out, and the rest are renumbered."""
-        present = np.bincount(self.unit[rows], minlength=self.n_units) > 0
-        return self.gather(rows, (np.cumsum(present) - 1)[self.unit[rows]], ids=self._ids(present))
+        present, unit = renumber(self.unit[rows], self.n_units)
+        return self.gather(rows, unit, ids=self._ids(present))
 
     def take(self, units: Array) -> Panel:
         """The given units, in the given order; a unit named twice becomes two."""
@@ -192,6 +204,12 @@ class Panel:
 
     def _ids(self, units: Array) -> Array | None:
         return None if self.ids is None else self.ids[units]
+
+
+def renumber(unit: Array, size: int) -> tuple[Array, Array]:
+    """Which of ``size`` codes occur in ``unit``, and ``unit`` with the gaps between them closed."""
+    present = np.bincount(unit, minlength=size) > 0
+    return present, (np.cumsum(present) - 1)[unit]
 
 
 def _listing(names: list[str], total: int) -> str:

@@ -1,7 +1,5 @@
 """X and y as sorted arrays in the user's units."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,7 +12,7 @@ from .._numerics import Array
 from ..exceptions import DataError
 from .columns import SECONDS, Columns, read_numbers, read_target, read_times, refuse_rows
 from .covariates import Covariates
-from .panel import Panel
+from .panel import Panel, renumber
 
 
 @dataclass(frozen=True)
@@ -46,18 +44,20 @@ class Table:
 
 def read_table(columns: Columns, y: pd.Series | None, layout: Layout, covariates: Covariates) -> Table:
     """Read, check and sort the rows. Without ``y`` they are a schedule, and every value is NaN."""
-    value = np.full(columns.n_rows, np.nan) if y is None else read_numbers(y, "y")
-    wanted = ~np.isnan(value) | (y is None)
-    if not wanted.any():
-        raise DataError("Every reading in y is missing. Pass the column that holds the readings.")
-    unit, ids = _read_units(columns, layout.unit, wanted)
-    time, dated = _read_time(columns, layout, wanted)
+    value, wanted = read_values(y, columns.n_rows, np.nan)
+    unit, ids = read_units(columns, layout.unit, wanted)
+    time, dated = read_time(columns, layout.time, layout.time_unit, wanted)
+    if not dated:
+        problem = f"Column {layout.time!r} has a negative time"
+        refuse_rows(
+            columns.get(layout.time, "time"), time < 0, problem, "Count time from the start of the test."
+        )
     stress = covariates.design(columns, wanted)
     censor = _read_censoring(columns, None if y is None else layout.censored, wanted)
 
     order = np.flatnonzero((unit >= 0) & ~np.isnan(time))
     order = order[_sort_order(unit[order], time[order])]
-    present, unit = _renumber(unit[order], len(ids))
+    present, unit = renumber(unit[order], len(ids))
     panel = Panel(unit, time[order], value[order], stress[order], censor[order], ids=ids[present])
     epochs = panel.time[panel.first] if dated else None
     if epochs is not None:
@@ -87,7 +87,17 @@ def read_readings(X: Any, y: Any, layout: Layout, covariates: Covariates) -> Tab
     return read_table(columns, read_target(y, X, columns.n_rows), layout, covariates)
 
 
-def _read_units(columns: Columns, key: Hashable | None, wanted: Array) -> tuple[Array, Array]:
+def read_values(y: pd.Series | None, n_rows: int, fill: float) -> tuple[Array, Array]:
+    """The readings, and a mask of the rows that have one. Without ``y``, every row counts and holds ``fill``."""
+    value = np.full(n_rows, fill) if y is None else read_numbers(y, "y")
+    wanted = ~np.isnan(value) | (y is None)
+    if not wanted.any():
+        raise DataError("Every reading in y is missing. Pass the column that holds the readings.")
+    return value, wanted
+
+
+def read_units(columns: Columns, key: Hashable | None, wanted: Array) -> tuple[Array, Array]:
+    """A code for each row, which is −1 where there is no id, and the id of each code."""
     if key is None:
         return np.arange(columns.n_rows), np.arange(columns.n_rows)
     column = columns.get(key, "unit")
@@ -99,13 +109,11 @@ def _read_units(columns: Columns, key: Hashable | None, wanted: Array) -> tuple[
     return codes, np.asarray(ids)
 
 
-def _read_time(columns: Columns, layout: Layout, wanted: Array) -> tuple[Array, bool]:
-    name = f"Column {layout.time!r}"
-    column = columns.get(layout.time, "time")
-    time, dated = read_times(column, name, layout.time_unit)
-    refuse_rows(column, np.isnan(time) & wanted, f"{name} has no time", "Fill it in or drop the row.")
-    if not dated:
-        refuse_rows(column, time < 0, f"{name} has a negative time", "Count time from the start of the test.")
+def read_time(columns: Columns, key: Hashable, time_unit: str, wanted: Array) -> tuple[Array, bool]:
+    """The time of each row as :func:`read_times` gives it, and whether the times are dates."""
+    column = columns.get(key, "time")
+    time, dated = read_times(column, f"Column {key!r}", time_unit)
+    refuse_rows(column, np.isnan(time) & wanted, f"Column {key!r} has no time", "Fill it in or drop the row.")
     return time, dated
 
 
@@ -126,11 +134,6 @@ def _sort_order(unit: Array, time: Array) -> Array | slice:
     return np.lexsort((time, unit))
 
 
-def _renumber(unit: Array, size: int) -> tuple[Array, Array]:
-    present = np.bincount(unit, minlength=size) > 0
-    return present, (np.cumsum(present) - 1)[unit]
-
-
 def _check_stress_history(panel: Panel, kept: Array) -> None:
     """Refuse to drop a row that records a spell at a stress which the next row does not."""
     stress = panel.stress
@@ -145,9 +148,7 @@ def _check_stress_history(panel: Panel, kept: Array) -> None:
 
 def _merge_repeats(panel: Panel) -> tuple[Panel, Array, str]:
     """Average the readings of one unit at one time. Also gives each old row's new place, and a note."""
-    repeat = np.concatenate(
-        [[False], (panel.unit[1:] == panel.unit[:-1]) & (panel.time[1:] == panel.time[:-1])]
-    )
+    repeat = np.append(False, (np.diff(panel.unit) == 0) & (np.diff(panel.time) == 0))
     merged = np.cumsum(~repeat) - 1
     if not repeat.any():
         return panel, merged, ""

@@ -13,7 +13,7 @@ from .columns import Columns, read_target
 from .covariates import Covariates
 from .encoding import Encoding, changes, to_response
 from .panel import Panel, Scale
-from .screen import late_times, wild_readings
+from .plausibility import calendar_times, outlying_readings
 from .table import Layout, read_table
 from .trend import check_start, common_start, find_direction, find_exit_level
 
@@ -79,9 +79,8 @@ def read_training(X: Any, y: Any, settings: Settings) -> Training:
     """Check, sort, orient and rescale the readings."""
     columns = Columns(X)
     target = read_target(y, X, columns.n_rows)
-    covariates = Covariates()
-    if settings.covariates is not None and (wanted := target.notna().to_numpy()).any():
-        covariates = Covariates.learn(settings.covariates, columns, wanted)
+    wanted = target.notna().to_numpy()
+    covariates = Covariates.learn(settings.covariates, columns, wanted) if wanted.any() else Covariates()
     table = read_table(columns, target, settings.layout, covariates)
     raw = table.panel
     _check_design(raw, settings, covariates, dated=table.epochs is not None)
@@ -93,7 +92,7 @@ def read_training(X: Any, y: Any, settings: Settings) -> Training:
     sign, weak = find_direction(panel, settings.direction)
     scale = replace(panel.scale, sign=sign)
     panel = replace(panel, value=sign * panel.value, censor=sign * panel.censor, scale=scale)
-    findings += weak + wild_readings(panel) + late_times(panel)
+    findings += weak + outlying_readings(panel) + calendar_times(panel)
     encoding = Encoding(settings.layout, covariates, settings.baseline, scale)
     level = (
         None if settings.threshold is None else float(encoding.encode(np.asarray(settings.threshold, float)))
@@ -139,10 +138,8 @@ def _check_design(panel: Panel, settings: Settings, covariates: Covariates, date
         )
     if covariates.items:
         stress = panel.stress[panel.time > 0]
-        if (
-            np.linalg.matrix_rank(stress - stress.mean(axis=0), tol=1e-8 * np.sqrt(len(stress)))
-            < stress.shape[1]
-        ):
+        rank = np.linalg.matrix_rank(stress - stress.mean(axis=0), tol=1e-8 * np.sqrt(len(stress)))
+        if rank < stress.shape[1]:
             raise DataError(
                 f"The covariates {covariates.columns} do not vary, or vary together, after time 0, so their "
                 "effects cannot be told apart. Leave one out of covariates=."

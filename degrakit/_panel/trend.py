@@ -10,13 +10,26 @@ from .._numerics import Array
 from ..exceptions import DataError
 from .panel import Panel
 
+# The p-values of the two tests of a trend. A wrong direction inverts every answer, so "auto" asks for more
+# evidence than a direction that the user has stated.
+_CLEAR = 0.005  # above this in either test, the trend is weak
+_MOST_P_FOUND = (_CLEAR, 0.1)  # the slope within units, and the mean slope of the units
+_MOST_P_STATED = (0.1, 0.5)
+_DISSENT = 0.2  # the share of units going the other way, below which they are exceptions and not a dispute
+
+# Readings at time 0 refute a known start if their mean is off by more than both of these:
+_START_ERRORS = 4.0  # standard errors, which noise alone seldom reaches
+_START_GAP = 0.02  # of the size of the readings, since less hardly moves a life
+
+_LEAST_WITNESSES = 3  # units that must agree on a start or an exit level, since two may do so by chance
+
 _NO_TREND = "Check that y is the degrading quantity and that the time column is right, or test for longer."
 
 
 def find_direction(panel: Panel, direction: str) -> tuple[int, list[Finding]]:
     """The sign of the trend in a panel that is not yet oriented, and any doubt about it.
 
-    Two tests must pass: that the slope within units stands out from their scatter, and, where units
+    Two t-tests must pass: that the slope within units stands out from their scatter, and, where units
     disagree about its sign, that their mean slope stands out from the spread of their slopes.
     """
     sxx, sxy, syy, dof = _moments(panel)
@@ -30,15 +43,16 @@ def find_direction(panel: Panel, direction: str) -> tuple[int, list[Finding]]:
 
     slopes = sign * sxy[sxx > 0] / np.sqrt(sxx[sxx > 0])
     p_common = 0.0
-    if len(slopes) > 1 and np.mean(slopes < 0) >= 0.2:
+    if len(slopes) > 1 and np.mean(slopes < 0) >= _DISSENT:
         p_common = 2 * stdtr(len(slopes) - 1, -slopes.mean() / slopes.std(ddof=1) * np.sqrt(len(slopes)))
-    if p_value > (0.005 if direction == "auto" else 0.1):
+    most_within, most_common = _MOST_P_FOUND if direction == "auto" else _MOST_P_STATED
+    if p_value > most_within:
         raise DataError(f"The readings show no trend that stands out from their scatter. {_NO_TREND}")
-    if p_common > (0.1 if direction == "auto" else 0.5):
+    if p_common > most_common:
         raise DataError(f"The readings show no trend in common: some units rise and others fall. {_NO_TREND}")
     if direction not in ("auto", found):
         raise DataError(f"direction={direction!r}, but the readings are {found}. Use direction={found!r}.")
-    weak = max(p_value, p_common) > 0.005
+    weak = max(p_value, p_common) > _CLEAR
     message = "The trend barely stands out from the scatter, so the life is poorly known."
     return sign, [caution("weak_trend", message)] if weak else []
 
@@ -61,7 +75,9 @@ def _moments(panel: Panel) -> tuple[Array, Array, float, int]:
 def common_start(panel: Panel, from_every_unit: bool) -> float | None:
     """The one value that all time-0 readings share, if enough units have such a reading to trust it."""
     opening = panel.value[panel.time == 0]
-    needed = panel.n_units if from_every_unit else min(panel.n_units, max(3, panel.n_units / 2))
+    needed = (
+        panel.n_units if from_every_unit else min(panel.n_units, max(_LEAST_WITNESSES, panel.n_units / 2))
+    )
     return float(opening[0]) if len(opening) >= needed and np.ptp(opening) == 0 else None
 
 
@@ -73,7 +89,7 @@ def check_start(panel: Panel) -> list[Finding]:
     if not (panel.known_start and off.any()):
         return []
     spread = opening.std(ddof=1) if len(rows) > 1 else np.inf
-    if abs(opening.mean()) > max(0.02, 4 * spread / np.sqrt(len(rows))):
+    if abs(opening.mean()) > max(_START_GAP, _START_ERRORS * spread / np.sqrt(len(rows))):
         raise DataError(
             f"The time-0 readings ({panel.name_rows(rows[off])}) disagree with the level that every unit is "
             "taken to start from. Correct start=, or leave it out; use baseline= if units start apart."
@@ -96,6 +112,6 @@ def find_exit_level(panel: Panel, threshold: float | None) -> float | None:
     highest, final = panel.value[going].max(), panel.value[panel.last]
     if threshold is not None and highest < threshold <= final[early].max():
         return threshold
-    if 3 <= early.sum() <= going.sum() and final[early].min() > highest:
+    if _LEAST_WITNESSES <= early.sum() <= going.sum() and final[early].min() > highest:
         return float(highest + final[early].min()) / 2
     return None

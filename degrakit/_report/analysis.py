@@ -1,7 +1,5 @@
 """What was asked and what was found. Every form of output is made from these."""
 
-from __future__ import annotations
-
 import platform
 from collections.abc import Mapping
 from dataclasses import dataclass

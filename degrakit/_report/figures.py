@@ -1,22 +1,17 @@
 """The figures of the page, as SVG."""
 
-from __future__ import annotations
-
 import io
 import math
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from .. import plotting
 from ..exceptions import DataError
-from ..plotting._style import LIMIT, percent, plain
+from ..plotting._style import LIMIT, Axes, life_name, percent, plain
 from . import wording
 from .analysis import Analysis
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 # Small enough that the lettering can be read at the width of a phone.
 _SIZE = (4.7, 3.9)
@@ -111,7 +106,7 @@ def _plans(analysis: Analysis) -> Iterator[tuple[str, str, Callable[..., object]
         ax.yaxis.set_major_formatter(lambda share, _: percent(share))
         if math.isfinite(row["estimate"]):
             mark = {"color": LIMIT, "markeredgecolor": "white", "markersize": 7, "zorder": 5}
-            ax.plot(row["estimate"], 1 - fraction, "D", label=wording.life_name(fraction), **mark)  # type: ignore[arg-type]
+            ax.plot(row["estimate"], 1 - fraction, "D", label=life_name(fraction), **mark)  # type: ignore[arg-type]
 
     def stress(column: str, ax: Axes) -> None:
         fractions = list(dict.fromkeys([fraction, 0.5]))

@@ -1,7 +1,5 @@
 """The analysis as one web page that needs no other file, no script and no network."""
 
-from __future__ import annotations
-
 import base64
 import datetime
 import html

@@ -1,7 +1,5 @@
 """The analysis in plain words and formatted tables, for the terminal and the page alike."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Callable, Iterable
@@ -11,11 +9,12 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from .._findings import Finding
-from ..plotting._style import percent
+from ..plotting._style import life_name, percent
 from .analysis import Analysis
 from .families import plain_name, titled
 
-_FEW_UNITS = 10
+_FEW_UNITS = 10  # with fewer, not even one is expected to fail before B10
+_BEYOND = 1.05  # times the length of the test, past which a life is said to be a forecast
 _MOST_MODELS = 10
 _ENDS = {"two-sided": ("lower", "upper"), "lower": ("lower",), "upper": ("upper",)}
 
@@ -33,7 +32,7 @@ def visible(text: Any) -> str:
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in str(text))
 
 
-def figure(value: float, digits: int = 4) -> str:
+def significant(value: float, digits: int = 4) -> str:
     """A result to so many significant digits, trailing zeros included."""
     if not math.isfinite(value) or value == 0:
         return {math.inf: "∞", -math.inf: "−∞", 0: "0"}.get(value, "–")
@@ -52,7 +51,7 @@ def life(analysis: Analysis, t: float) -> str:
     """A life to three digits, or to more if the limits are too close for three to tell apart."""
     table = analysis.life
     gap = (table[["lower", "upper"]].div(table["estimate"], axis=0) - 1).abs().min(axis=None)
-    return "never" if t == math.inf else figure(t, 5 if gap < 0.002 else 4 if gap < 0.02 else 3)
+    return "never" if t == math.inf else significant(t, 5 if gap < 0.002 else 4 if gap < 0.02 else 3)
 
 
 def chance(p: float) -> str:
@@ -71,10 +70,6 @@ def count(n: int, noun: str) -> str:
 
 def stated(finding: Finding) -> str:
     return "The readings contradict this fit. " * (finding.severity == "contradicted") + finding.message
-
-
-def life_name(fraction: float) -> str:
-    return "Median" if fraction == 0.5 else f"B{percent(fraction)[:-1]}"
 
 
 def model_name(analysis: Analysis) -> str:
@@ -111,12 +106,12 @@ def condition(analysis: Analysis) -> str:
 def failure(analysis: Analysis) -> str:
     """What counts as failure."""
     model, name = analysis.model, analysis.labels.value
-    subject = f"its reading ({name})" if name else "its reading"
+    what = f"its reading ({name})" if name else "its reading"
     if model.baseline is not None:
         relation = "change from" if model.baseline == "subtract" else "ratio to"
-        subject = f"the {relation} its first reading" + (f" ({name})" if name else "")
+        what = f"the {relation} its first reading" + (f" ({name})" if name else "")
     moves = "rises" if model.direction_ == "increasing" else "falls"
-    return f"A unit fails when {subject} {moves} to {given(analysis.question.threshold)}."
+    return f"A unit fails when {what} {moves} to {given(analysis.question.threshold)}."
 
 
 def answer(analysis: Analysis) -> list[str]:
@@ -163,9 +158,9 @@ def evidence(analysis: Analysis) -> list[str]:
             f"The use condition lies outside the tested range of {' and '.join(analysis.untested)}, so the answer "
             "holds only if units degrade in the same way there."
         )
-    if 1.05 < (reach := row["estimate"] / analysis.duration) < math.inf and not analysis.untested:
+    if _BEYOND < (reach := row["estimate"] / analysis.duration) < math.inf and not analysis.untested:
         sentences.append(
-            f"The {life_name(fraction).replace('M', 'm')} life is {figure(reach, 2)} times as long as the test, "
+            f"The {life_name(fraction).replace('M', 'm')} life is {significant(reach, 2)} times as long as the test, "
             "so it holds only if the trend goes on."
         )
     return sentences
@@ -194,7 +189,7 @@ def reliability_table(analysis: Analysis) -> Table:
 
 def parameter_table(analysis: Analysis, title: str, table: pd.DataFrame) -> Table:
     names = [f"{name} (eV)" if name.startswith("activation_energy[") else name for name in table.index]
-    return _estimates(analysis, title, "Parameter", names, table, figure)
+    return _estimates(analysis, title, "Parameter", names, table, significant)
 
 
 def comparison_table(analysis: Analysis, table: pd.DataFrame) -> Table:

@@ -1,7 +1,5 @@
 """Compare models in one ranked table."""
 
-from __future__ import annotations
-
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -17,8 +15,9 @@ from sklearn.pipeline import Pipeline
 from .._core.validation import check_count
 from .._estimator.unwrap import layers, unwrap
 from .._findings import caution, warn
+from .._panel.covariates import covariate_columns
 from ..paths import _Path
-from .design import Design, covariate_columns, read_design
+from .design import Design, read_design
 from .ranking import FRACTIONS, rank_trials
 from .split import Split, n_spare_units, unit_splits
 from .trial import Study, run_trials

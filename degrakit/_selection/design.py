@@ -1,7 +1,5 @@
 """The design of a test, as a splitter needs it: the unit, age and stress levels of each row of X."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -10,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from .._numerics import Array
-from .._panel.columns import Columns, read_numbers, read_target, read_times, refuse_rows
-from ..exceptions import DataError
+from .._panel.columns import Columns, read_target
+from .._panel.covariates import covariate_columns
+from .._panel.table import read_time, read_units, read_values
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,27 +57,22 @@ class Design:
 def read_design(X: Any, y: Any, unit: Hashable | None, time: Hashable | None, covariates: Any) -> Design:
     """Read the columns. With ``covariates="auto"``, any other column may hold stress levels."""
     columns = Columns(X)
-    value = np.zeros(columns.n_rows) if y is None else read_numbers(read_target(y, X, columns.n_rows), "y")
-    read = ~np.isnan(value)
-    if not read.any():
-        raise DataError("Every reading in y is missing. Pass the column that holds the readings.")
-    codes = np.arange(columns.n_rows) if unit is None else _unit_codes(columns.get(unit, "unit"), unit, read)
-    age = None if time is None else _ages(columns.get(time, "time"), time, codes, read)
-    telling = read if age is None else age > 0
+    value, read = read_values(None if y is None else read_target(y, X, columns.n_rows), columns.n_rows, 0.0)
+    codes = (
+        np.arange(columns.n_rows) if unit is None else _sorted_codes(*read_units(columns, unit, read), read)
+    )
+    age = None if time is None else _ages(*read_time(columns, time, "days", read), codes, read)
+    informative = read if age is None else age > 0
     stresses = [
-        _codes(columns.get(key, "covariates"), telling)
+        _codes(columns.get(key, "covariates"), informative)
         for key in _stress_columns(columns, covariates, (unit, time))
     ]
+    # A column with more values than half the units is a continuous covariate, and has no levels.
     levels = tuple(one for one in stresses if 2 <= one.max() + 1 <= max(2, (codes.max() + 1) // 2))
-    steady = all(pd.Series(one[telling]).groupby(codes[telling]).nunique().max() == 1 for one in stresses)
-    return Design(codes, age, value, levels, steady)
-
-
-def covariate_columns(covariates: Any) -> list[Hashable]:
-    """The columns that a model's ``covariates`` parameter names."""
-    return (
-        [] if covariates is None else [covariates] if isinstance(covariates, str | int) else list(covariates)
+    steady = all(
+        pd.Series(one[informative]).groupby(codes[informative]).nunique().max() == 1 for one in stresses
     )
+    return Design(codes, age, value, levels, steady)
 
 
 def _stress_columns(columns: Columns, covariates: Any, taken: tuple[Any, ...]) -> Iterable[Hashable]:
@@ -92,29 +86,23 @@ def _stress_columns(columns: Columns, covariates: Any, taken: tuple[Any, ...]) -
     ]
 
 
-def _unit_codes(column: pd.Series, key: Hashable, read: Array) -> Array:
-    try:
-        codes, ids = pd.factorize(column)
-    except TypeError:
-        raise DataError(f"Column {key!r} must hold a number or a name for each unit.") from None
-    refuse_rows(column, (codes < 0) & read, f"Column {key!r} has no unit id", "Fill it in or drop the row.")
+def _sorted_codes(codes: Array, ids: Array, read: Array) -> Array:
+    """The units that have a reading, numbered in the order of their ids as text."""
     used = np.unique(codes[read])
     rank = np.full(len(ids) + 1, -1)
-    rank[used[np.argsort(np.asarray(ids)[used].astype(str), kind="stable")]] = np.arange(len(used))
+    rank[used[np.argsort(ids[used].astype(str), kind="stable")]] = np.arange(len(used))
     return rank[codes]
 
 
-def _ages(column: pd.Series, key: Hashable, unit: Array, read: Array) -> Array:
-    time, dated = read_times(column, f"Column {key!r}", "days")
-    refuse_rows(column, np.isnan(time) & read, f"Column {key!r} has no time", "Fill it in or drop the row.")
+def _ages(time: Array, dated: bool, unit: Array, read: Array) -> Array:
     if dated:
         time = time - pd.Series(time).groupby(unit).transform("min").to_numpy()
     return np.where(read, np.round(time / (time[read].max() or 1.0), 12), np.nan)
 
 
-def _codes(column: pd.Series, telling: Array) -> Array:
+def _codes(column: pd.Series, informative: Array) -> Array:
     """The place of each row's value among the sorted values; −1 throughout if they cannot be sorted."""
     try:
-        return pd.factorize(column.astype(object).where(telling), sort=True)[0]
+        return pd.factorize(column.astype(object).where(informative), sort=True)[0]
     except TypeError:
         return np.full(len(column), -1)

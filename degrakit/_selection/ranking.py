@@ -1,7 +1,5 @@
 """From trials to one ranked table."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -50,7 +48,7 @@ def rank_trials(trials: Mapping[str, Trial]) -> Ranking:
     ranked = {name: scores[name] for name in order}
     order += [name for name in states if name not in means]
     for name in order:
-        if _coverage(states[name]) == _coverage(states[order[0]]):
+        if _reading_counts(states[name]) == _reading_counts(states[order[0]]):
             rows[name] |= _criteria(states[name])
     if any(trials[name].cuts_units for name in means):
         findings.append(
@@ -60,7 +58,7 @@ def rank_trials(trials: Mapping[str, Trial]) -> Ranking:
                 "Use cv=UnitKFold() or ForecastSplit().",
             )
         )
-    if len({_coverage(states[name])[1] for name in means}) > 1:
+    if len({_reading_counts(states[name])[1] for name in means}) > 1:
         findings.append(
             caution(
                 "scores_incomparable",
@@ -112,7 +110,10 @@ def _common_scores(
 
 
 def std_error(scores: Array, best: Array) -> float:
-    """The standard error of the difference of two mean scores, paired by unit."""
+    """The standard error of the difference of two mean scores, paired by unit.
+
+    It is that of a ratio estimator under cluster sampling (Cochran 1977), with units as the clusters.
+    """
     counts, n = scores[1], np.count_nonzero(scores[1])
     if n < 2 or not np.array_equal(counts, best[1]):
         return np.nan
@@ -121,12 +122,13 @@ def std_error(scores: Array, best: Array) -> float:
     return float(np.sqrt(deviations @ deviations * n / (n - 1)) / counts.sum())
 
 
-def _coverage(state: Fitted) -> tuple[int, int]:
+def _reading_counts(state: Fitted) -> tuple[int, int]:
     """How many readings a likelihood covers, and how many of them as censored."""
     return int(state.panel.scored.sum()), int(np.count_nonzero(state.panel.censor))
 
 
 def _criteria(state: Fitted) -> dict[str, float]:
+    """The information criteria of Akaike (1974) and Schwarz (1978)."""
     if (count := state.fit.n_parameters) is None:
         return {}
     deviance = -2 * state.log_likelihood

@@ -1,7 +1,5 @@
 """Try one model on the data: a fit to all of it, and a fit and a score for each split."""
 
-from __future__ import annotations
-
 import time
 import warnings
 from collections.abc import Mapping, Sequence
@@ -10,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import clone
-from sklearn.utils import _safe_indexing
 
 from .._estimator.unwrap import Unwrapped, unwrap
 from .._numerics import Array
+from .._panel.columns import take_rows
 from .._panel.table import read_readings
 from .._parallel import run_tasks
 from .split import Split
@@ -48,11 +46,6 @@ def run_trials(estimators: Mapping[str, Any], study: Study, n_jobs: int | None) 
     with warnings.catch_warnings(action="ignore"):
         trials = list(run_tasks(_run_trial, study, list(estimators.values()), n_jobs))
     return dict(zip(estimators, trials, strict=True))
-
-
-def take_rows(data: Any, rows: Array) -> Any:
-    """Rows of X or y by position, in the form in which they came; a lazy table is worked out first."""
-    return _safe_indexing(data.collect() if callable(getattr(data, "collect", None)) else data, rows)
 
 
 def _run_trial(study: Study, estimator: Any) -> Trial:

@@ -13,10 +13,10 @@ from .._core.life import Condition
 from .._estimator.fitted import unit_table
 from .._numerics import Array
 from ..exceptions import DataError
-from ._subject import Subject
+from ._data import FitData
 
-_MOST_PASSES = 2000
-_GRID = 2001
+_MOST_PASSES = 2000  # of Turnbull's iteration, which converges only linearly
+_GRID = 2001  # times at which R(t) is found for its integrals; it is taken as straight between them
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class Crossings:
     """Its last sound reading before any failed one; 0 if it has none."""
     upper: Array
     """Its first failed reading; ``inf`` if it has none."""
-    placed: Array
+    interpolated: Array
     """Whether ``time`` is a crossing rather than a bound on it."""
 
     @property
@@ -37,12 +37,12 @@ class Crossings:
         return np.isfinite(self.upper)
 
     def pick(self, units: Array) -> Crossings:
-        return Crossings(self.time[units], self.lower[units], self.upper[units], self.placed[units])
+        return Crossings(self.time[units], self.lower[units], self.upper[units], self.interpolated[units])
 
 
-def find_crossings(subject: Subject, condition: Condition, clock: Array) -> Crossings:
+def find_crossings(data: FitData, condition: Condition, clock: Array) -> Crossings:
     """Each unit's first crossing, interpolated on the response scale and reported on ``clock``."""
-    panel, size = subject.panel, len(subject.panel.unit)
+    panel, size = data.panel, len(data.panel.unit)
     gap, row = panel.value - condition.levels(panel.time), np.arange(size)
     past, sound = (gap >= 0) & (panel.censor >= 0), (gap < 0) & (panel.censor <= 0)
     after = np.minimum.reduceat(np.where(past, row, size), panel.first)
@@ -50,24 +50,27 @@ def find_crossings(subject: Subject, condition: Condition, clock: Array) -> Cros
     # The rows −1 and `size` both reach what is appended: the start, or a failure that never comes.
     lower, upper = np.append(clock, 0.0)[before], np.append(clock, np.inf)[after]
     short, beyond = np.append(-gap, condition.levels(np.zeros(1)))[before], np.append(gap, 0.0)[after]
-    placed = (after < size) & ((before >= 0) | (panel.known_start and not panel.destructive))
+    interpolated = (after < size) & ((before >= 0) | (panel.known_start and not panel.destructive))
     time = np.where(after < size, upper, lower)
-    time[placed] = lower[placed] + (upper - lower)[placed] * short[placed] / (short + beyond)[placed]
-    scale = subject.time_scale
-    return Crossings(time * scale, lower * scale, upper * scale, placed)
+    time[interpolated] = (
+        lower[interpolated]
+        + (upper - lower)[interpolated] * short[interpolated] / (short + beyond)[interpolated]
+    )
+    scale = data.duration
+    return Crossings(time * scale, lower * scale, upper * scale, interpolated)
 
 
-def crossings_at(subject: Subject, condition: Condition) -> Crossings:
+def crossings_at(data: FitData, condition: Condition) -> Crossings:
     """The crossings that bear on life at the condition's stress.
 
     Where the fitted acceleration can move them to that stress, these are all of them. Otherwise they are
     those of the units tested at it.
     """
-    panel = subject.panel
-    if subject.scales_time and not callable(condition.level):
-        return find_crossings(subject, condition, subject.age(condition.stress))
+    panel = data.panel
+    if data.scales_time and not callable(condition.level):
+        return find_crossings(data, condition, data.equivalent_time(panel, condition.stress))
     elsewhere = (np.abs(panel.stress - condition.stress) > 1e-9).any(axis=1) & (panel.time > 0)
-    return find_crossings(subject, condition, panel.time).pick(panel.sum(elsewhere.astype(int)) == 0)
+    return find_crossings(data, condition, panel.time).pick(panel.sum(elsewhere.astype(int)) == 0)
 
 
 def survival_curve(crossings: Crossings) -> pd.DataFrame:
@@ -76,11 +79,12 @@ def survival_curve(crossings: Crossings) -> pd.DataFrame:
     times, at = np.unique(crossings.time, return_inverse=True)
     exact, earlier, total = (
         np.bincount(at, weights, len(times))
-        for weights in (crossings.placed, crossings.failed & ~crossings.placed, None)
+        for weights in (crossings.interpolated, crossings.failed & ~crossings.interpolated, None)
     )
     if exact.any() or not earlier.any():
         reliability = _self_consistent(exact, earlier, total - exact - earlier)
     else:
+        # Current-status data, whose estimate is the isotonic regression of Ayer et al. (1955), by PAVA.
         reliability = 1 - isotonic_regression(earlier / total, weights=total).x
     columns = {
         "reliability": reliability,
@@ -95,18 +99,16 @@ def _self_consistent(exact: Array, earlier: Array, sound: Array) -> Array:
     failures = exact + earlier
     for _ in range(_MOST_PASSES):
         reliability = np.cumprod(1 - failures / np.cumsum((failures + sound)[::-1])[::-1])
-        claims = np.divide(earlier, 1 - reliability, out=np.zeros(len(exact)), where=earlier > 0)
-        previous, failures = (
-            failures,
-            exact - np.diff(reliability, prepend=1.0) * np.cumsum(claims[::-1])[::-1],
-        )
+        weights = np.divide(earlier, 1 - reliability, out=np.zeros(len(exact)), where=earlier > 0)
+        previous = failures
+        failures = exact - np.diff(reliability, prepend=1.0) * np.cumsum(weights[::-1])[::-1]
         if np.abs(failures - previous).max(initial=0.0) < 1e-8:
             break
     return reliability
 
 
-def _observed(subject: Subject, condition: Condition) -> pd.DataFrame:
-    curve = survival_curve(crossings_at(subject, condition))
+def _observed(data: FitData, condition: Condition) -> pd.DataFrame:
+    curve = survival_curve(crossings_at(data, condition))
     if curve.empty:
         raise DataError(
             "No unit shows anything of life at this condition. With a moving threshold, or a covariate_effect "
@@ -137,10 +139,10 @@ def crossing_times(model: Any, X: Any = None, y: Any = None, *, threshold: Any =
         last reading. The crossing lies between ``lower`` and ``upper``. Where a unit's first reading is already
         past the threshold and its start is unknown, ``lower`` is 0 and ``time`` is that reading's.
     """
-    subject = Subject(model, X, y)
-    found = find_crossings(subject, subject.condition(threshold), subject.panel.time)
+    data = FitData(model, X, y)
+    found = find_crossings(data, data.condition(threshold), data.panel.time)
     columns = {"time": found.time, "failed": found.failed, "lower": found.lower, "upper": found.upper}
-    return unit_table(subject.panel, columns)
+    return unit_table(data.panel, columns)
 
 
 def kaplan_meier(
@@ -158,8 +160,8 @@ def kaplan_meier(
         Indexed by each time at which a unit failed or was last seen: the ``reliability`` from then on, the
         number ``at_risk`` just before, and the number that ``failed``.
     """
-    subject = Subject(model, X, y)
-    return _observed(subject, subject.condition(threshold, subject.stress(at)))
+    data = FitData(model, X, y)
+    return _observed(data, data.condition_at(threshold, at))
 
 
 def reliability_error(
@@ -175,9 +177,9 @@ def reliability_error(
     Series
         ``iae`` and ``ise``, in units of time, and the ``start`` and ``end`` of the integrals.
     """
-    subject = Subject(model, X, y)
-    condition = subject.condition(threshold, subject.stress(at))
-    curve = _observed(subject, condition)
+    data = FitData(model, X, y)
+    condition = data.condition_at(threshold, at)
+    curve = _observed(data, condition)
     failures = curve.index[curve["failed"] > 0].to_numpy()
     if len(failures) < 2:
         raise DataError(
@@ -185,10 +187,10 @@ def reliability_error(
             "Give a threshold= that more units reach."
         )
     grid = np.linspace(failures[0], failures[-1], _GRID)
-    subject.state.warn_if_extrapolated(condition, grid, subject.time_scale)
+    data.state.warn_if_extrapolated(condition, grid, data.duration)
     edges = np.union1d(grid, failures)
     middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-    fitted = np.interp(middles, grid, 1 - condition.cdf(subject.fit, grid / subject.time_scale))
+    fitted = np.interp(middles, grid, 1 - condition.cdf(data.fit, grid / data.duration))
     error = fitted - curve["reliability"].to_numpy()[curve.index.searchsorted(middles, side="right") - 1]
     return pd.Series(
         {"iae": np.abs(error) @ widths, "ise": error**2 @ widths, "start": grid[0], "end": grid[-1]}

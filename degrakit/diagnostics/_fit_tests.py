@@ -12,13 +12,14 @@ from .._core.validation import check_number
 from .._estimator.fitted import unit_table
 from .._numerics import Array
 from .._panel import Panel
-from ._residuals import standardised, unit_sums
+from ._data import FitData
+from ._residuals import largest_rows, standardised, unit_sums
 from ._simulation import simulate_statistic, time_groups, upper_tail
-from ._subject import Subject
 
 _ASPECTS = ("shape", "spread", "normality", "correlation", "units", "stress")
+# Finer groups would spread a smooth misfit over more degrees of freedom, and lose power.
 _TIME_GROUPS = 8
-_MOST_STRESSES = 12
+_MOST_STRESSES = 12  # more levels than this are grouped by their acceleration
 
 
 def goodness_of_fit(
@@ -49,15 +50,15 @@ def goodness_of_fit(
         differ otherwise than the model has them ("units"); or stress levels do ("stress"). A row that the
         design cannot show is left out.
     """
-    subject = Subject(model)
-    observed = _misfits(subject.fit, subject.panel)
+    data = FitData(model)
+    observed = _statistics(data.fit, data.panel)
     simulated = simulate_statistic(
-        subject.model, subject.fit, subject.panel, _misfits, n_simulations, n_jobs, random_state
+        data.model, data.fit, data.panel, _statistics, n_simulations, n_jobs, random_state
     )
     shown = np.isfinite(observed)
     values = np.nan_to_num(np.vstack([observed, simulated])[:, shown])
     p_values = rankdata(-values, method="max", axis=0) / len(values)
-    # The least p-value decides. Fisher's sum breaks its many ties, which would otherwise cost much power.
+    # Tippett's least p-value decides. Fisher's sum breaks its many ties, which would otherwise cost much power.
     combined = -np.log(p_values.min(axis=1)) - 1e-6 * np.log(p_values).sum(axis=1)
     return pd.DataFrame(
         {
@@ -68,7 +69,7 @@ def goodness_of_fit(
     )
 
 
-def _misfits(fit: Fit, panel: Panel) -> Array:
+def _statistics(fit: Fit, panel: Panel) -> Array:
     """A statistic for each aspect, large when the fit is bad; NaN where the design cannot show it."""
     everywhere = standardised(fit, panel)
     rows = np.isfinite(everywhere)
@@ -79,27 +80,22 @@ def _misfits(fit: Fit, panel: Panel) -> Array:
     stratum = panel.stratum[panel.unit[rows]]
     if stratum.max() >= _MOST_STRESSES:
         stratum = time_groups(panel.stress[rows] @ fit.beta, _TIME_GROUPS)
+    shape, spread = _chi_square(z, groups), _chi_square((z * z - 1) / np.sqrt(2), groups)
+    correlation = abs(pairs.sum()) / np.sqrt(len(pairs)) if len(pairs) else np.nan
+    units = _anderson_darling(totals[counts > 0]) if len(pairs) else np.nan
+    stress = _chi_square(z, stratum) + _chi_square(z, stratum * _TIME_GROUPS + groups)
     return np.array(
-        [
-            _group_means(z, groups),
-            _group_means((z * z - 1) / np.sqrt(2), groups),
-            _anderson_darling(z),
-            abs(pairs.sum()) / np.sqrt(len(pairs)) if len(pairs) else np.nan,
-            _anderson_darling(totals[counts > 0]) if len(pairs) else np.nan,
-            _group_means(z, stratum) + _group_means(z, stratum * _TIME_GROUPS + groups)
-            if stratum.any()
-            else np.nan,
-        ]
+        [shape, spread, _anderson_darling(z), correlation, units, stress if stratum.any() else np.nan]
     )
 
 
-def _group_means(z: Array, groups: Array) -> float:
+def _chi_square(z: Array, groups: Array) -> float:
     """The chi-square statistic for a mean of 0 in every group."""
     return float(np.sum(np.bincount(groups, z) ** 2 / np.maximum(np.bincount(groups), 1)))
 
 
 def _anderson_darling(z: Array) -> float:
-    """The distance from the standard normal."""
+    """The A² of Anderson and Darling (1954) against the standard normal."""
     z, n = np.sort(z), len(z)
     return float(-n - (2 * np.arange(n) + 1) @ (log_ndtr(z) + log_ndtr(-z[::-1])) / n)
 
@@ -131,32 +127,33 @@ def outlying_units(
         that is at most ``alpha``. ``time`` is that of its largest residual. Nothing is removed from the fit.
     """
     check_number("alpha", alpha, 0, 1)
-    subject = Subject(model)
-    panel = subject.panel
-    worst = simulate_statistic(subject.model, subject.fit, panel, _worst, n_simulations, n_jobs, random_state)
+    data = FitData(model)
+    panel = data.panel
+    worst = simulate_statistic(
+        data.model, data.fit, panel, _largest_score, n_simulations, n_jobs, random_state
+    )
     if alpha * (len(worst) + 1) < 1 - 1e-9:
         raise ValueError(
             f"No unit can be flagged at alpha={alpha} by {len(worst)} simulations. Raise n_simulations."
         )
-    z = standardised(subject.fit, panel)
-    statistic = _surprise(panel, z)
+    z = standardised(data.fit, panel)
+    statistic = _chi_square_scores(panel, z)
     p_value = upper_tail(statistic, worst)
-    largest = np.lexsort((np.nan_to_num(np.abs(z), nan=-1.0), panel.unit))[panel.last]
     columns = {
         "statistic": statistic,
         "p_value": p_value,
         "outlier": p_value <= alpha + 1e-12,
-        "time": np.where(np.isnan(statistic), np.nan, panel.time[largest] * subject.time_scale),
+        "time": np.where(np.isnan(statistic), np.nan, panel.time[largest_rows(panel, z)] * data.duration),
     }
     return unit_table(panel, columns).sort_values("statistic", ascending=False, kind="stable")
 
 
-def _surprise(panel: Panel, z: Array) -> Array:
-    """Each unit's chi-square as Wilson and Hilferty's normal score, which stays finite far in the tail."""
+def _chi_square_scores(panel: Panel, z: Array) -> Array:
+    """Each unit's chi-square as Wilson and Hilferty's (1931) normal score, which stays finite far in the tail."""
     counts, _, squares = unit_sums(panel, z)
     dof = np.where(counts > 0, counts, np.nan)
     return (np.cbrt(squares / dof) - 1 + 2 / (9 * dof)) * np.sqrt(4.5 * dof)
 
 
-def _worst(fit: Fit, panel: Panel) -> Array:
-    return np.nanmax(_surprise(panel, standardised(fit, panel)))
+def _largest_score(fit: Fit, panel: Panel) -> Array:
+    return np.nanmax(_chi_square_scores(panel, standardised(fit, panel)))

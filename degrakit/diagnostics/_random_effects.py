@@ -1,7 +1,7 @@
 """Whether units differ by more than chance."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from sklearn.base import clone
@@ -12,10 +12,13 @@ from .._estimator.model import DegradationModel
 from .._numerics import Array
 from .._panel import Panel
 from ..exceptions import DataError
+from ._data import FitData
 from ._simulation import check_simulations, simulate_statistic, time_groups, upper_tail
-from ._subject import Subject
 
-_TIME_GROUPS = 30
+_LEAST_GAIN = 1e-4  # a fit on the boundary gains nothing, apart from its optimiser's rounding
+# Readings are permuted within cells of time and stress.
+_TIME_GROUPS = 30  # narrow enough that the mean and the variance hardly change within a cell
+_CELL_SIZE = 4  # the least mean number of readings in a cell, so that there is something to permute
 
 
 class RandomEffectsTest(NamedTuple):
@@ -23,7 +26,7 @@ class RandomEffectsTest(NamedTuple):
 
     statistic: float
     p_value: float
-    method: str
+    method: Literal["likelihood ratio", "permutation"]
 
 
 def random_effects_test(
@@ -43,60 +46,51 @@ def random_effects_test(
         A named tuple of ``statistic``, ``p_value`` and ``method``: "likelihood ratio" or "permutation".
     """
     check_simulations(n_simulations)
-    subject = Subject(model)
-    panel = subject.panel
+    data = FitData(model)
+    panel = data.panel
     if np.sum(panel.sum((panel.time > 0).astype(int)) > 1) < 2:
         raise DataError(
             "Differences between units cannot be told from noise unless two or more units have several "
             "readings after time 0. Add readings, or units."
         )
     with np.errstate(all="ignore"):
-        if "random_effects" in subject.model.get_params():
-            method = "likelihood ratio"
-            observed, simulated = _likelihood_ratios(subject, n_simulations, n_jobs, random_state)
+        if "random_effects" in data.model.get_params():
+            method: Literal["likelihood ratio", "permutation"] = "likelihood ratio"
+            observed, simulated = _likelihood_ratios(data, n_simulations, n_jobs, random_state)
         else:
             method = "permutation"
-            observed, simulated = _shuffled_shares(subject, n_simulations, make_generator(random_state))
+            observed, simulated = _shuffled_shares(data, n_simulations, make_generator(random_state))
     return RandomEffectsTest(float(observed), float(upper_tail(observed, simulated)), method)
 
 
-@dataclass(frozen=True, eq=False)
-class _LikelihoodRatio:
+def _likelihood_ratio(full: DegradationModel, null: Fit, panel: Panel) -> Array:
     """Twice the gain in log-likelihood from adding random effects to a fit without them."""
-
-    model: DegradationModel
-
-    def __call__(self, null: Fit, panel: Panel) -> Array:
-        full = self.model._fit_panel(panel)
-        gain = 2 * (full.log_density(panel).sum() - null.log_density(panel).sum())
-        # A fit on the boundary gains nothing, apart from its optimiser's rounding.
-        return np.where(gain > 1e-4, gain, 0.0)
+    gain = 2 * (full._fit_panel(panel).log_density(panel).sum() - null.log_density(panel).sum())
+    return np.where(gain > _LEAST_GAIN, gain, 0.0)
 
 
 def _likelihood_ratios(
-    subject: Subject, n_simulations: int, n_jobs: int | None, random_state: Any
+    data: FitData, n_simulations: int, n_jobs: int | None, random_state: Any
 ) -> tuple[Array, Array]:
     # Both fits keep the shape that was chosen, so that they differ in their random effects alone.
-    settings = subject.model.get_params()
+    shape = {"time_scale", "n_knots"} & data.model.get_params().keys()
     chosen = {
-        name: choice
-        for name in ("time_scale", "n_knots")
-        if name in settings and (choice := subject.fit.choices.get(name)) is not None
+        name: choice for name, choice in data.fit.choices.items() if name in shape and choice is not None
     }
-    without, full = (clone(subject.model).set_params(**chosen, random_effects=flag) for flag in (False, True))
-    null, ratio = without._fit_panel(subject.panel), _LikelihoodRatio(full)
-    simulated = simulate_statistic(without, null, subject.panel, ratio, n_simulations, n_jobs, random_state)
-    return ratio(null, subject.panel), simulated
+    without, full = (clone(data.model).set_params(**chosen, random_effects=flag) for flag in (False, True))
+    null, ratio = without._fit_panel(data.panel), partial(_likelihood_ratio, full)
+    simulated = simulate_statistic(without, null, data.panel, ratio, n_simulations, n_jobs, random_state)
+    return ratio(null, data.panel), simulated
 
 
-def _shuffled_shares(subject: Subject, n_shuffles: int, rng: np.random.Generator) -> tuple[Array, Array]:
+def _shuffled_shares(data: FitData, n_shuffles: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """The share of the scatter about the mean curve that a line for each unit explains, as read and shuffled."""
-    mean = subject.fit.mean_path(subject.panel)
-    rows = np.isfinite(mean) & ((subject.panel.time > 0) | (not subject.panel.known_start))
-    panel = subject.panel.select(rows)
+    mean = data.fit.mean_path(data.panel)
+    rows = np.isfinite(mean) & ((data.panel.time > 0) | (not data.panel.known_start))
+    panel = data.panel.select(rows)
     # Readings change places only with others at about the same time and stress.
     level = panel.stratum if np.bincount(panel.stratum).min() > 1 else np.zeros_like(panel.stratum)
-    most = int(np.clip(len(panel.unit) // (4 * (level.max() + 1)), 1, _TIME_GROUPS))
+    most = int(np.clip(len(panel.unit) // (_CELL_SIZE * (level.max() + 1)), 1, _TIME_GROUPS))
     cell = np.unique(level[panel.unit] * most + time_groups(panel.time, most), return_inverse=True)[1]
     error = panel.value - mean[rows]
     error -= (np.bincount(cell, error) / np.bincount(cell))[cell]

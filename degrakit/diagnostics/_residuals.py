@@ -11,7 +11,7 @@ from .._estimator.fitted import unit_table
 from .._numerics import Array
 from .._panel import Panel
 from ..exceptions import DataError
-from ._subject import Subject
+from ._data import FitData
 
 _LARGEST = 38.0  # the normal tail underflows here
 
@@ -29,21 +29,26 @@ def standardised(fit: Fit, panel: Panel) -> Array:
     return z
 
 
-def new_residuals(subject: Subject) -> Array:
+def new_residuals(data: FitData) -> Array:
     """The residuals of the readings in question, with the sign of ``y``; NaN in the other rows."""
-    z = np.where(subject.joined.new, standardised(subject.fit, subject.panel), np.nan)
+    z = np.where(data.joined.new, standardised(data.fit, data.panel), np.nan)
     if np.isnan(z).all():
         raise DataError(
             "No reading has a residual: each is at time 0, or is a unit's first and stands in for its start. "
             "Give later readings too."
         )
-    return subject.encoding.scale.sign * z
+    return data.encoding.scale.sign * z
 
 
 def unit_sums(panel: Panel, z: Array) -> tuple[Array, Array, Array]:
     """For each unit, the number of its residuals, their sum over the root of that, and their sum of squares."""
     counts, z = panel.sum(np.isfinite(z).astype(int)), np.nan_to_num(z)
     return counts, panel.sum(z) / np.sqrt(np.where(counts > 0, counts, np.nan)), panel.sum(z * z)
+
+
+def largest_rows(panel: Panel, z: Array) -> Array:
+    """For each unit, the row of its largest residual."""
+    return np.lexsort((np.nan_to_num(np.abs(z), nan=-1.0), panel.unit))[panel.last]
 
 
 def residuals(model: Any, X: Any = None, y: Any = None) -> pd.DataFrame:
@@ -65,15 +70,15 @@ def residuals(model: Any, X: Any = None, y: Any = None) -> pd.DataFrame:
         The columns ``unit``, ``time``, ``reading`` and ``residual``, which is NaN for a reading that ``score``
         leaves out. With ``X`` it has the rows of ``X``; without, they are sorted by unit and time.
     """
-    subject = Subject(model, X, y)
-    panel, joined = subject.panel, subject.joined
+    data = FitData(model, X, y)
+    panel, joined = data.panel, data.joined
     assert panel.ids is not None
     table = pd.DataFrame(
         {
             "unit": panel.ids[panel.unit],
-            "time": panel.time * subject.time_scale,
-            "reading": subject.encoding.readings(panel.value, joined.baselines[panel.unit]),
-            "residual": new_residuals(subject),
+            "time": panel.time * data.duration,
+            "reading": data.encoding.readings(panel.value, joined.baselines[panel.unit]),
+            "residual": new_residuals(data),
         }
     )
     if X is None:
@@ -95,7 +100,7 @@ def unit_transforms(model: Any, X: Any = None, y: Any = None) -> pd.DataFrame:
         unit that keeps running higher than forecast. ``scatter`` transforms their sum of squares, and is near
         1 for an erratic unit and near 0 for one that is too smooth. Both are NaN for a unit with no residual.
     """
-    subject = Subject(model, X, y)
-    counts, total, squares = unit_sums(subject.panel, new_residuals(subject))
+    data = FitData(model, X, y)
+    counts, total, squares = unit_sums(data.panel, new_residuals(data))
     scatter = np.where(counts > 0, chdtr(np.maximum(counts, 1), squares), np.nan)
-    return unit_table(subject.panel, {"n_scored": counts, "drift": ndtr(total), "scatter": scatter})
+    return unit_table(data.panel, {"n_scored": counts, "drift": ndtr(total), "scatter": scatter})

@@ -1,9 +1,7 @@
 """Figures that judge a fit: its residuals, and its held-out score against the number of knots."""
 
-from __future__ import annotations
-
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,22 +10,25 @@ from scipy.special import betaincinv, ndtri
 from .._core.validation import check_option
 from .._estimator.unwrap import layers
 from .._numerics import Array
-from ..diagnostics._residuals import new_residuals
+from ..diagnostics._residuals import largest_rows, new_residuals
 from ..diagnostics._simulation import time_groups
 from ..exceptions import DataError
-from ._scene import Scene, describe
-from ._style import FIT, INK, LIMIT, PALETTE, band, dots, legend, listed, open_axes, padded, plain
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from ._data import PlotData, describe
+from ._style import FIT, INK, LIMIT, PALETTE, Axes, band, dots, legend, line, listed, open_axes, padded, plain
 
 _LEGEND_COLUMNS = 2
 _MOST_NAMED = 3
+_MOST_MEANS = 16  # points of the running mean; each has about 15 residuals or more, or else one time
 _MOST_QUANTILES = 2000
 
 
 def plot_residuals(
-    model: Any, X: Any = None, y: Any = None, *, kind: str = "time", ax: Axes | None = None
+    model: Any,
+    X: Any = None,
+    y: Any = None,
+    *,
+    kind: Literal["time", "normal"] = "time",
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw the standardised residuals, which are independent and standard normal if the model is right.
 
@@ -36,19 +37,19 @@ def plot_residuals(
     quantiles. The other arguments are those of :func:`plot_paths`.
     """
     check_option("kind", kind, ("time", "normal"))
-    scene = Scene(model, X, y)
-    z = new_residuals(scene)
-    ax = open_axes(ax, scene.time_label if kind == "time" else "Normal quantile", "Standardised residual")
+    data = PlotData(model, X, y)
+    z = new_residuals(data)
+    ax = open_axes(ax, data.time_label if kind == "time" else "Normal quantile", "Standardised residual")
     if kind == "time":
-        _against_time(ax, scene, z)
+        _against_time(ax, data, z)
     else:
         _against_normal(ax, np.sort(z[np.isfinite(z)]))
     return ax
 
 
-def _against_time(ax: Axes, scene: Scene, z: Array) -> None:
-    panel, scored = scene.panel, np.isfinite(z)
-    time = panel.time * scene.time_scale
+def _against_time(ax: Axes, data: PlotData, z: Array) -> None:
+    panel, scored = data.panel, np.isfinite(z)
+    time = panel.time * data.duration
     ax.axhspan(-1.96, 1.96, color=FIT, alpha=0.09, linewidth=0, label="95% expected")
     ax.axhline(0, color=INK, linewidth=0.7)
     # On a shared schedule, many readings would hide each other; set the units slightly apart.
@@ -56,26 +57,18 @@ def _against_time(ax: Axes, scene: Scene, z: Array) -> None:
     crowded = 1 < len(distinct) <= scored.sum() / 40
     width = 0.5 * min(np.diff(distinct).min(), time.max() / 12) if crowded else 0.0
     x = time + width * (np.random.default_rng(0).random(panel.n_units) - 0.5)[panel.unit]
-    for group in scene.groups():
+    for group in data.groups():
         rows = scored & group.units[panel.unit]
         dots(ax, x[rows], z[rows], group.label, group.color)
-    cell = time_groups(
-        panel.time[scored], 16 if len(distinct) <= 16 else int(np.clip(scored.sum() // 15, 1, 16))
-    )
-    means = pd.DataFrame({"t": time[scored], "z": z[scored]}).groupby(cell).mean()
-    ax.plot(
-        means["t"],
-        means["z"],
-        color=INK if scene.has_covariates else FIT,
-        linewidth=2,
-        label="Mean",
-        zorder=3,
-    )
+    n_groups = _MOST_MEANS if len(distinct) <= _MOST_MEANS else np.clip(scored.sum() // 15, 1, _MOST_MEANS)
+    cell = time_groups(panel.time[scored], int(n_groups))
+    means = pd.DataFrame({"t": time[scored], "z": z[scored]}).groupby(cell).mean().to_numpy()
+    line(ax, means[:, 0], means[:, 1], "Mean", INK if data.has_covariates else FIT)
 
-    size = np.nan_to_num(np.abs(z))
-    worst = np.lexsort((size, panel.unit))[panel.last]
+    size, worst = np.nan_to_num(np.abs(z)), largest_rows(panel, z)
     worst = worst[np.argsort(-size[worst])[:_MOST_NAMED]]
     assert panel.ids is not None
+    # Those beyond the Bonferroni bound at 5%.
     for row in worst[size[worst] > -ndtri(0.025 / scored.sum())]:
         side = -1 if time[row] > 0.7 * time.max() else 1
         ax.plot(x[row], z[row], "o", color=LIMIT, markersize=4.5)
@@ -101,9 +94,10 @@ def _against_normal(ax: Axes, z: Array) -> None:
     rank = np.arange(1, n + 1)
     if n > _MOST_QUANTILES:  # keep all of both tails, and thin the middle
         rank = rank[(np.minimum(rank, n + 1 - rank) <= 500) | (rank % (n // 1000) == 0)]
-    expected = ndtri((rank - 0.375) / (n + 0.25))
+    expected = ndtri((rank - 0.375) / (n + 0.25))  # Blom's (1958) plotting positions
     dots(ax, expected, z[rank - 1], alpha=0.8, zorder=3)
     ax.plot(expected[[0, -1]], expected[[0, -1]], color=FIT, linewidth=1.3, label="Standard normal")
+    # A uniform order statistic has a beta law.
     band(ax, expected, ndtri(betaincinv(rank, n + 1 - rank, [[0.025], [0.975]])), "95% pointwise")
     legend(ax, loc="upper left")
 
@@ -122,9 +116,8 @@ def plot_knots(search: Any, *, ax: Axes | None = None) -> Axes:
             'GridSearchCV(model, {"n_knots": range(7)}, cv=UnitKFold()).fit(X, y).'
         )
     folds = pd.DataFrame(results).filter(regex=r"^split\d+_test_score$").to_numpy()
-    counts = pd.to_numeric(
-        pd.Series([row.get(keys[0]) for row in results["params"]]), errors="coerce"
-    ).to_numpy()
+    given = pd.Series([row.get(keys[0]) for row in results["params"]])
+    counts = pd.to_numeric(given, errors="coerce").to_numpy()
     usable = np.isfinite(folds).all(axis=1) & np.isfinite(counts)
     if not usable.any():
         raise DataError(
@@ -140,20 +133,12 @@ def plot_knots(search: Any, *, ax: Axes | None = None) -> Axes:
     ax = open_axes(ax, "Interior knots", "Held-out score (higher is better)")
     names = table.groupby("line")["score"].max().nlargest(len(PALETTE)).index
     for name, color in zip(names, cycle(PALETTE)):
-        line = table[table["line"] == name].sort_values("count")
-        style: dict[str, Any] = {
-            "color": color,
-            "marker": "o",
-            "markersize": 4.5,
-            "elinewidth": 1,
-            "capsize": 2.5,
-        }
+        x, y, error = (
+            table[table["line"] == name].sort_values("count")[["count", "score", "error"]].to_numpy().T
+        )
+        label = listed(name) or "Mean ± standard error"
         ax.errorbar(
-            line["count"],
-            line["score"],
-            line["error"],
-            label=listed(name) or "Mean ± standard error",
-            **style,
+            x, y, error, label=label, color=color, marker="o", markersize=4.5, elinewidth=1, capsize=2.5
         )
     count, score = table.iloc[best][["count", "score"]]
     ax.axhline(score, color=INK, linewidth=0.7, linestyle=":")

@@ -1,31 +1,21 @@
 """The two parts of a fit: the shape that all units share, and the effects in which they differ."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._core.fit import Fit
 from .._core.validation import check_option
-from .._inference.large_sample import Tails
-from .._inference.quantities import Curve, Quantity
+from .._inference.quantities import Curve, Positive
 from .._models.process.fit import ProcessFit
 from .._models.semor.fit import SemorFit
 from .._numerics import Array
-from .._numerics.delta import delta_variance
-from .._panel import Scale
 from ..exceptions import DataError
-from ._scene import Scene, describe
-from ._style import DATA, FIT, INK, band, dots, legend, open_axes, padded, plain, shade
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from ._data import PlotData, describe
+from ._style import DATA, FIT, INK, Axes, band, dots, legend, line, open_axes, padded, plain, shade, time_grid
 
 _POINTS = 300
-_OVERHANG = 1.15
+_OVERHANG = 1.15  # times the length of the test, to show how the curve is continued
 _MOST_RUG = 200
 _MOST_KNOTS = 50
 
@@ -38,45 +28,45 @@ def plot_curve(model: Any, *, threshold: Any = None, at: Any = None, ax: Axes | 
     frailties. Time is that at the condition ``at``, by default the fit's ``reference_``. The arguments are
     those of :func:`plot_paths`.
     """
-    scene = Scene(model)
-    fit = scene.fit
-    stress = np.zeros(len(fit.beta)) if at is None else scene.stress(at)
-    if not scene.scales_time:  # stress then leaves the time scale alone
+    data = PlotData(model)
+    fit = data.fit
+    stress = np.zeros(len(fit.beta)) if at is None else data.unwrapped.stress(at)
+    if not data.scales_time:  # stress then leaves the time scale alone
         at, stress = None, np.zeros_like(stress)
-    pace = (
-        float(np.exp(stress @ fit.beta)) / scene.time_scale
-    )  # of the fit's clock, per unit of the user's time
-    tested = scene.tested_until(stress)
+    speed = float(np.exp(stress @ fit.beta)) / data.duration  # the fit's clock per unit of the user's time
+    tested = data.tested_until(stress)
     if isinstance(fit, SemorFit):
-        ax = open_axes(ax, f"{scene.time_label} × frailty", scene.value_label)
-        tested = _draw_collapsed(ax, scene, fit, pace)
+        ax = open_axes(ax, f"{data.time_label} × frailty", data.value_label)
+        tested = _draw_collapsed(ax, data, fit, speed)
     elif isinstance(fit, ProcessFit):
-        ax = open_axes(ax, scene.time_label, "Time scale, Λ(t)")
-        _draw_time_scale(ax, scene, fit, pace, tested)
+        ax = open_axes(ax, data.time_label, "Time scale, Λ(t)")
+        _draw_time_scale(ax, data, fit, speed, tested)
     else:
-        ax = open_axes(ax, scene.time_label, scene.value_label)
-        _draw_mean(ax, scene, stress, tested)
-    if scene.threshold(threshold) is not None and not isinstance(fit, ProcessFit):
-        condition = scene.condition(threshold, stress)
+        ax = open_axes(ax, data.time_label, data.value_label)
+        _draw_mean(ax, data, stress, tested)
+    if data.unwrapped.threshold(threshold) is not None and not isinstance(fit, ProcessFit):
+        condition = data.condition(threshold, stress)
         if not (callable(condition.level) and isinstance(fit, SemorFit)):
-            level = scene.draw_threshold(ax, condition, 0.0, _OVERHANG * tested)
+            level = data.draw_threshold(ax, condition, 0.0, _OVERHANG * tested)
             ax.set_ylim(padded(np.array(ax.get_ylim()), level, share=0.02))
     ax.set_xlim(0, _OVERHANG * tested)
     shade(ax, tested)
-    reference = f"At {describe(scene.covariate_values(stress))}" if scene.has_covariates else None
-    return legend(ax, scene.caption(at) or reference)
+    reference = f"At {describe(data.covariate_values(stress))}" if data.has_covariates else None
+    return legend(ax, data.caption(at) or reference)
 
 
 @np.errstate(all="ignore")
-def _draw_collapsed(ax: Axes, scene: Scene, fit: SemorFit, pace: float) -> float:
+def _draw_collapsed(ax: Axes, data: PlotData, fit: SemorFit, speed: float) -> float:
     """The curve with its knots and the readings; the greatest age among them is returned."""
-    decode = scene.encoding.decode
-    age, value = fit.collapsed(scene.panel)
-    dots(ax, age / pace, decode(value), "Readings")
+    decode = data.encoding.decode
+    age, value = fit.collapsed(data.panel)
+    dots(ax, age / speed, decode(value), "Readings")
     grid, knots = np.linspace(0, _OVERHANG * age.max(), _POINTS), fit.population.curve.knots[1:-1]
-    ax.plot(grid / pace, decode(fit.curve(grid)), color=FIT, linewidth=1.6, label="Common curve, η", zorder=3)
-    _draw_knots(ax, knots / pace, decode(fit.curve(knots)))
-    return float(age.max() / pace)
+    ax.plot(
+        grid / speed, decode(fit.curve(grid)), color=FIT, linewidth=1.6, label="Common curve, η", zorder=3
+    )
+    _draw_knots(ax, knots / speed, decode(fit.curve(knots)))
+    return float(age.max() / speed)
 
 
 def _draw_knots(ax: Axes, x: Array, y: Array) -> None:
@@ -84,50 +74,26 @@ def _draw_knots(ax: Axes, x: Array, y: Array) -> None:
         ax.plot(x, y, "D", color=FIT, markerfacecolor="white", markersize=5.5, label="Knots", zorder=4)
 
 
-@dataclass(eq=False)
-class _TimeScale(Quantity):
-    """Λ at some clock times, worked on as its logarithm."""
-
-    clock: Array
-    scale: Scale
-
-    def __post_init__(self) -> None:
-        self.index = pd.Index(self.clock)
-
-    def measure(self, fit: Fit, covariance: Array | None) -> tuple[Array, Array]:
-        def log_height(vector: Array) -> Array:
-            return np.log(
-                np.maximum(cast(ProcessFit, fit).moved(vector).cumulative(self.clock, self.scale), 1e-300)
-            )
-
-        variance = (
-            0 * self.clock if covariance is None else delta_variance(log_height, fit.vector, covariance)
-        )
-        return log_height(fit.vector), np.sqrt(variance)
-
-    def report(self, work: Array) -> Array:
-        return np.exp(work)
-
-
-def _draw_time_scale(ax: Axes, scene: Scene, fit: ProcessFit, pace: float, tested: float) -> None:
-    scale, knots = scene.encoding.scale, fit.curve.knots[1:-1] if fit.curve.continuation else np.empty(0)
-    t = _OVERHANG * tested * np.linspace(0, 1, _POINTS) ** 1.5
-    height = fit.cumulative(t * pace, scale)
-    ax.plot(t, height, color=FIT, linewidth=2, label=f"Λ(t), {fit.choices['time_scale']}", zorder=3)
-    limits = scene.source._interval(_TimeScale(t * pace, scale), Tails.of(0.95), "auto")
+def _draw_time_scale(ax: Axes, data: PlotData, fit: ProcessFit, speed: float, tested: float) -> None:
+    scale, knots = data.encoding.scale, fit.curve.knots[1:-1] if fit.curve.continuation else np.empty(0)
+    t = time_grid(_OVERHANG * tested, _POINTS)
+    height = fit.cumulative(t * speed, scale)
+    line(ax, t, height, f"Λ(t), {fit.choices['time_scale']}")
+    heights = Positive(lambda one: np.log(np.maximum(one.cumulative(t * speed, scale), 1e-300)), pd.Index(t))
+    limits = data.limits(heights, 0.95)
     band(ax, t, np.minimum(limits[["lower", "upper"]].to_numpy().T, 10 * height[-1]), "95% confidence")
-    _draw_knots(ax, knots / pace, fit.cumulative(knots, scale))
+    _draw_knots(ax, knots / speed, fit.cumulative(knots, scale))
     ax.set_ylim(0, min(1.05 * np.fmax(limits["upper"].iloc[-1], height[-1]), 2 * height[-1]))
 
 
-def _draw_mean(ax: Axes, scene: Scene, stress: Array, tested: float) -> None:
-    t = _OVERHANG * tested * np.linspace(0, 1, 50) ** 1.5
-    curve = Curve(t, stress, scene.encoding, scene.panel.known_start)
-    table = scene.source._interval(curve, Tails.of(0.95), "auto").replace([np.inf, -np.inf], np.nan)
+def _draw_mean(ax: Axes, data: PlotData, stress: Array, tested: float) -> None:
+    t = time_grid(_OVERHANG * tested, 50)
+    curve = Curve(t, stress, data.encoding, data.panel.known_start)
+    table = data.limits(curve, 0.95).replace([np.inf, -np.inf], np.nan)
     estimate, lower, upper = table[["estimate", "lower", "upper"]].to_numpy().T
-    ax.plot(t, estimate, color=FIT, linewidth=2, label="Fitted mean", zorder=3)
+    line(ax, t, estimate, "Fitted mean")
     band(ax, t, (lower, upper), "95% confidence")
-    readings = scene.encoding.decode(scene.panel.value)
+    readings = data.encoding.decode(data.panel.value)
     ax.set_ylim(padded(np.clip([estimate, lower, upper], *padded(readings, share=0.5))))
 
 
@@ -136,8 +102,8 @@ def plot_effects(model: Any, *, effect: str | None = None, ax: Axes | None = Non
 
     For ``SemorFrailty`` the kernel estimate of the density of the frailty is drawn over it.
     """
-    scene = Scene(model)
-    effects = scene.model.unit_effects_
+    data = PlotData(model)
+    effects = data.model.unit_effects_
     if not effects.shape[1]:
         raise DataError("This model has no effects that differ between units. Fit one with random effects.")
     effect = effects.columns[0] if effect is None else effect
@@ -149,21 +115,16 @@ def plot_effects(model: Any, *, effect: str | None = None, ax: Axes | None = Non
         ax.axvline(values[0], color=DATA, linewidth=2, label=f"All {len(values):,} units alike")
         ax.set(xlim=padded(values[0], share=0.5), yticks=[])
         return legend(ax)
+    # The Rice rule.
     bins = int(np.clip(2 * np.cbrt(len(values)), 5, 40))
     ax.hist(
         values, bins, density=True, color=DATA, alpha=0.3, edgecolor="white", label=f"{len(values):,} units"
     )
     if len(values) <= _MOST_RUG:
-        ax.plot(
-            values,
-            np.full(len(values), 0.018),
-            "|",
-            color=INK,
-            markersize=8,
-            transform=ax.get_xaxis_transform(),
-        )
-    if isinstance(scene.fit, SemorFit) and effect == "frailty":
-        reach = 3 * scene.fit.population.frailty.bandwidth
+        rug = np.full(len(values), 0.018)
+        ax.plot(values, rug, "|", color=INK, markersize=8, transform=ax.get_xaxis_transform())
+    if isinstance(data.fit, SemorFit) and effect == "frailty":
+        reach = 3 * data.fit.population.frailty.bandwidth
         grid = np.linspace(max(values.min() - reach, 0.0), values.max() + reach, _POINTS)
-        ax.plot(grid, scene.fit.frailty_density(grid), color=FIT, linewidth=2, label="Kernel estimate")
+        ax.plot(grid, data.fit.frailty_density(grid), color=FIT, linewidth=2, label="Kernel estimate")
     return legend(ax)

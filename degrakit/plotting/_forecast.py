@@ -1,8 +1,6 @@
 """One unit's readings, and where it is going."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,11 +12,8 @@ from .._numerics import Array
 from .._numerics.roots import invert_cdf
 from .._panel import Panel
 from ..exceptions import DataError
-from ._scene import Scene
-from ._style import FIT, INK, legend, number, open_axes, padded, percent, plain, shade
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from ._data import PlotData
+from ._style import FIT, INK, Axes, legend, line, number, open_axes, padded, percent, plain, shade
 
 _LEVELS = 60
 _FURTHEST = 3.0  # times the median wait, so that a long tail does not squeeze the rest
@@ -49,34 +44,34 @@ def plot_forecast(
     model, X, y, threshold, ax
         As in :func:`plot_paths`.
     """
-    scene, tail = Scene(model, X, y), Tails.of(confidence).lower
-    panel = _one_unit(scene.panel, unit)
-    stress = panel.stress[-1] if at is None else scene.stress(at)
-    condition, p = scene.condition(threshold), [0.5, tail, 1 - tail]
+    data, tail = PlotData(model, X, y), Tails.of(confidence).lower
+    panel = _one_unit(data.panel, unit)
+    stress = panel.stress[-1] if at is None else data.unwrapped.stress(at)
+    condition, p = data.condition(threshold), [0.5, tail, 1 - tail]
     with np.errstate(all="ignore"):
-        waits = remaining_lives(scene.fit, panel, condition, stress[None], p, None)[:3, 0] * scene.time_scale
-    time, readings = panel.time * scene.time_scale, scene.encoding.decode(panel.value)
+        waits = remaining_lives(data.fit, panel, condition, stress[None], p, None)[:3, 0] * data.duration
+    time, readings = panel.time * data.duration, data.encoding.decode(panel.value)
     now, (median, soonest, latest) = float(time[-1]), waits
-    typical = next((wait for wait in (median, 2 * soonest) if wait < np.inf), scene.time_scale)
-    until = 1.08 * (now + min(latest, _FURTHEST * typical)) or scene.time_scale
+    typical = next((wait for wait in (median, 2 * soonest) if wait < np.inf), data.duration)
+    until = 1.08 * (now + min(latest, _FURTHEST * typical)) or data.duration
 
-    ax = open_axes(ax, scene.time_label, scene.value_label)
+    ax = open_axes(ax, data.time_label, data.value_label)
     marker = "o" if len(time) <= 60 else "none"
     ax.plot(time, readings, color=INK, linewidth=1, marker=marker, markersize=3.5, label="Readings", zorder=4)
-    level = scene.draw_threshold(ax, condition, 0.0, until)
+    level = data.draw_threshold(ax, condition, 0.0, until)
     ax.set(xlim=(-0.012 * until, until), ylim=padded(readings, level, share=0.1))
     assert panel.ids is not None
     title = f"Unit {plain(panel.ids[0])}: "
     if latest > 0:
-        _draw_fan(ax, scene, panel, stress, p)
-        _draw_life(ax, scene, condition, now + waits, until)
+        _draw_fan(ax, data, panel, stress, p)
+        _draw_life(ax, data, condition, now + waits, until)
         title += f"{_wait(median)} left\n({_wait(soonest)} to {_wait(latest)})"
-        reached = panel.clock(scene.fit.beta)[0][-1] / np.exp(stress @ scene.fit.beta) * scene.time_scale
-        untested = scene.tested_until(stress) - (reached if scene.scales_time else now)
+        reached = data.equivalent_time(panel, stress)[-1] * data.duration
+        untested = data.tested_until(stress) - (reached if data.scales_time else now)
         shade(ax, now + max(untested, 0.0))
     else:
         title += "already failed"
-    return legend(ax, "\n".join(filter(None, [title, scene.caption(at)])))
+    return legend(ax, "\n".join(filter(None, [title, data.caption(at)])))
 
 
 def _wait(wait: float) -> str:
@@ -94,26 +89,26 @@ def _one_unit(panel: Panel, unit: Any) -> Panel:
 
 
 @np.errstate(all="ignore")
-def _draw_fan(ax: Axes, scene: Scene, panel: Panel, stress: Array, p: list[float]) -> None:
+def _draw_fan(ax: Axes, data: PlotData, panel: Panel, stress: Array, p: list[float]) -> None:
     """Quantiles of the time to reach each level between the unit's present one and the edge of the axes."""
-    present = float(np.fmin(panel.value[-1], scene.fit.unit_path(panel)[-1]))
-    edge = float(np.minimum(scene.encoding.encode(np.array(ax.get_ylim())).max(), present + 1e3))
+    present = float(np.fmin(panel.value[-1], data.fit.unit_path(panel)[-1]))
+    edge = float(np.minimum(data.encoding.encode(np.array(ax.get_ylim())).max(), present + 1e3))
     levels = present + (edge - present) * np.linspace(0.01, 1, _LEVELS) ** 2
-    forecast = scene.fit.forecast(panel.take(np.zeros(_LEVELS, dtype=np.intp)), np.tile(stress, (_LEVELS, 1)))
+    forecast = data.fit.forecast(panel.take(np.zeros(_LEVELS, dtype=np.intp)), np.tile(stress, (_LEVELS, 1)))
     waits = [
         invert_cdf(lambda wait: forecast.cdf(wait, levels), np.full(_LEVELS, one), 0.3, 1e-5) for one in p
     ]
-    times = np.minimum((panel.time[-1] + np.array(waits)) * scene.time_scale, 10 * ax.get_xlim()[1])
-    values = scene.encoding.decode(levels)
-    ax.plot(times[0], values, color=FIT, linewidth=2, label="Median forecast", zorder=3)
+    times = np.minimum((panel.time[-1] + np.array(waits)) * data.duration, 10 * ax.get_xlim()[1])
+    values = data.encoding.decode(levels)
+    line(ax, times[0], values, "Median forecast")
     label = f"{percent(p[2] - p[1])} band"
     ax.fill_betweenx(values, times[1], times[2], color=FIT, alpha=0.17, linewidth=0, label=label)
 
 
-def _draw_life(ax: Axes, scene: Scene, condition: Condition, lives: Array, until: float) -> None:
+def _draw_life(ax: Axes, data: PlotData, condition: Condition, lives: Array, until: float) -> None:
     """The interval for the time of failure, along the threshold."""
     median, soonest, latest = np.minimum(lives, 2 * until)
     t = np.append(np.linspace(soonest, latest, 50), median)
-    level = scene.encoding.decode(condition.levels(t / scene.time_scale))
+    level = data.encoding.decode(condition.levels(t / data.duration))
     ax.plot(t[:-1], level[:-1], color=FIT, linewidth=3.5, solid_capstyle="butt", zorder=4)
     ax.plot(t[-1], level[-1], "o", color=FIT, markerfacecolor="white", markeredgewidth=1.6, zorder=5)

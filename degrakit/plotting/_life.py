@@ -1,10 +1,8 @@
 """The fitted life distribution against the failures that were seen."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,17 +10,19 @@ from scipy.special import ndtr, ndtri
 
 from .._core.life import Condition
 from .._core.validation import check_number, check_option
+from .._inference.quantities import Reliabilities
 from .._numerics import Array
 from ..diagnostics._crossings import Crossings, crossings_at, survival_curve
-from ._scene import Scene, check_confidence
+from ._data import PlotData, check_confidence
 from ._style import (
     DASHES,
-    FIT,
     INK,
     PALETTE,
+    Axes,
     band,
     dots,
     legend,
+    line,
     listed,
     log_ticks,
     open_axes,
@@ -30,9 +30,6 @@ from ._style import (
     plain,
     shade,
 )
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _POINTS = 300
 _FURTHEST = 4.0  # times the median, so that a long tail does not squeeze the rest
@@ -61,21 +58,21 @@ def plot_reliability(
     time axis runs until nearly all units have failed. The arguments are those of :func:`plot_paths`.
     """
     check_confidence(confidence)
-    scene = Scene(model, X, y)
-    condition = scene.condition(threshold, scene.stress(at))
-    until = _horizon(scene, condition) if until is None else until
+    data = PlotData(model, X, y)
+    condition = data.condition_at(threshold, at)
+    until = _horizon(data, condition) if until is None else until
     check_number("until", until, above=0)
-    ax = open_axes(ax, scene.time_label, "Reliability, R(t)")
-    t = _times(scene, condition, until, _POINTS)
-    ax.plot(t, scene.reliability(condition, t), color=FIT, linewidth=2, label="Fitted", zorder=3)
+    ax = open_axes(ax, data.time_label, "Reliability, R(t)")
+    t = _times(data, condition, until, _POINTS)
+    line(ax, t, data.reliability(condition, t), "Fitted")
     if confidence is not None:
-        _draw_limits(ax, scene, condition, _times(scene, condition, until, 16), confidence, failed=False)
-    _finish_reliability(ax, scene, condition, until, scene.tested_until(condition.stress))
-    return legend(ax, scene.caption(at))
+        _draw_limits(ax, data, condition, _times(data, condition, until, 16), confidence, failed=False)
+    _finish_reliability(ax, data, condition, until, data.tested_until(condition.stress))
+    return legend(ax, data.caption(at))
 
 
 def plot_comparison(
-    models: Any,
+    models: Sequence[Any] | Mapping[Any, Any],
     X: Any = None,
     y: Any = None,
     *,
@@ -91,28 +88,22 @@ def plot_comparison(
     if not isinstance(models, Mapping | list | tuple) or not len(models):
         raise TypeError("models must be a list of fitted models, or a dict from names to them.")
     first, *others = models.values() if isinstance(models, Mapping) else models
-    scenes = [Scene(first, X, y), *map(Scene, others)]
-    names = list(models) if isinstance(models, Mapping) else _names([scene.model for scene in scenes])
-    conditions = [scene.condition(threshold, scene.stress(at)) for scene in scenes]
-    pairs = list(zip(scenes, conditions, strict=True))
+    fits = [PlotData(first, X, y), *map(PlotData, others)]
+    names = list(models) if isinstance(models, Mapping) else _names([data.model for data in fits])
+    conditions = [data.condition_at(threshold, at) for data in fits]
+    pairs = list(zip(fits, conditions, strict=True))
     if until is None:
         horizons = [_horizon(*pair) for pair in pairs]
         until = min(max(horizons), _FURTHEST * float(np.median(horizons)))
     check_number("until", until, above=0)
-    ax = open_axes(ax, scenes[0].time_label, "Reliability, R(t)")
-    for name, (scene, condition), color, dash in zip(names, pairs, cycle(PALETTE), cycle(DASHES[:3])):
-        t = _times(scene, condition, until, _POINTS)
-        ax.plot(
-            t,
-            scene.reliability(condition, t),
-            color=color,
-            linestyle=dash,
-            linewidth=1.8,
-            label=listed(plain(name)),
-        )
-    tested = min(scene.tested_until(condition.stress) for scene, condition in pairs)
+    ax = open_axes(ax, fits[0].time_label, "Reliability, R(t)")
+    for name, (data, condition), color, dash in zip(names, pairs, cycle(PALETTE), cycle(DASHES[:3])):
+        t = _times(data, condition, until, _POINTS)
+        label = listed(plain(name))
+        line(ax, t, data.reliability(condition, t), label, color, linestyle=dash, linewidth=1.8, zorder=2)
+    tested = min(data.tested_until(condition.stress) for data, condition in pairs)
     _finish_reliability(ax, *pairs[0], until, tested)
-    return legend(ax, scenes[0].caption(at))
+    return legend(ax, fits[0].caption(at))
 
 
 def plot_probability(
@@ -120,7 +111,7 @@ def plot_probability(
     X: Any = None,
     y: Any = None,
     *,
-    paper: str = "lognormal",
+    paper: Literal["lognormal", "weibull"] = "lognormal",
     confidence: float | None = 0.95,
     threshold: Any = None,
     at: Any = None,
@@ -133,15 +124,15 @@ def plot_probability(
     """
     check_option("paper", paper, _PAPERS)
     check_confidence(confidence)
-    scene = Scene(model, X, y)
-    condition = scene.condition(threshold, scene.stress(at))
-    seen = _plotting_positions(crossings_at(scene, condition))
+    data = PlotData(model, X, y)
+    condition = data.condition_at(threshold, at)
+    seen = _plotting_positions(crossings_at(data, condition))
     least = min(0.005, seen.min() / 2) if len(seen) else 0.005
-    end = max(_horizon(scene, condition), seen.index.max() * 1.03 if len(seen) else 0.0)
-    start = min(0.85 * scene.lives(condition, least)[0], 0.95 * seen.index.min() if len(seen) else end / 1.2)
+    end = max(_horizon(data, condition), seen.index.max() * 1.03 if len(seen) else 0.0)
+    start = min(0.85 * data.lives(condition, least)[0], 0.95 * seen.index.min() if len(seen) else end / 1.2)
     start = float(np.clip(start, end * 1e-6, end / 1.2))
 
-    ax = open_axes(ax, scene.time_label, f"Fraction failed ({paper.replace('w', 'W')} scale)")
+    ax = open_axes(ax, data.time_label, f"Fraction failed ({paper.replace('w', 'W')} scale)")
     forward, inverse = _PAPERS[paper]
     ax.set_xscale("log")
     ax.set_yscale("function", functions=(lambda p: forward(np.clip(p, 1e-12, 1 - 1e-12)), inverse))
@@ -150,65 +141,58 @@ def plot_probability(
     ax.set(xlim=(start, end), ylim=(least, max(0.993, (1 + seen.max()) / 2 if len(seen) else 0.0)))
     log_ticks(ax.xaxis)
     t = np.geomspace(start, end, _POINTS)
-    ax.plot(t, 1 - scene.reliability(condition, t), color=FIT, linewidth=2, label="Fitted", zorder=3)
+    line(ax, t, 1 - data.reliability(condition, t), "Fitted")
     if confidence is not None:
-        _draw_limits(ax, scene, condition, np.geomspace(start, end, 32), confidence, failed=True)
+        _draw_limits(ax, data, condition, np.geomspace(start, end, 32), confidence, failed=True)
     if len(seen):
-        dots(ax, seen.index.to_numpy(), seen.to_numpy(), _observed_label(scene, "Observed"), INK, zorder=4)
-    shade(ax, scene.tested_until(condition.stress))
-    return legend(ax, scene.caption(at), "upper left")
+        dots(ax, seen.index.to_numpy(), seen.to_numpy(), _observed_label(data, "Observed"), INK, zorder=4)
+    shade(ax, data.tested_until(condition.stress))
+    return legend(ax, data.caption(at), "upper left")
 
 
 def _plotting_positions(crossings: Crossings) -> pd.Series:
     """The fraction failed by time: halfway up each step, or as estimated where no crossing itself was seen."""
     failed = 1 - survival_curve(crossings)["reliability"]
-    if not crossings.placed.any():
+    if not crossings.interpolated.any():
         return failed[(failed > 1e-9) & (failed < 1 - 1e-9)]
     step = np.diff(failed, prepend=0.0)
     return (failed - step / 2)[step > 1e-6]
 
 
-def _horizon(scene: Scene, condition: Condition) -> float:
+def _horizon(data: PlotData, condition: Condition) -> float:
     """A time by which nearly all the units that will fail have done so."""
-    ever = 1 - scene.reliability(condition, np.array([1e30 * scene.time_scale]))[0]
-    median, last = scene.lives(condition, ever * np.array([0.5, 0.99]))
+    ever = 1 - data.reliability(condition, np.array([1e30 * data.duration]))[0]
+    median, last = data.lives(condition, ever * np.array([0.5, 0.99]))
     if ever < 1e-6 or not 0 < median < np.inf:
-        return 2 * scene.tested_until(condition.stress)
+        return 2 * data.tested_until(condition.stress)
     return float(min(1.1 * last, _FURTHEST * median))
 
 
-def _times(scene: Scene, condition: Condition, until: float, size: int) -> Array:
+def _times(data: PlotData, condition: Condition, until: float, size: int) -> Array:
     """Evenly spaced times, and more of them where R(t) falls."""
-    lives = scene.lives(condition, ndtr(np.linspace(-4, 3, 22)))
+    lives = data.lives(condition, ndtr(np.linspace(-4, 3, 22)))
     return np.union1d(np.linspace(0, until, size), lives[lives < until])
 
 
 def _draw_limits(
-    ax: Axes, scene: Scene, condition: Condition, t: Array, confidence: float, failed: bool
+    ax: Axes, data: PlotData, condition: Condition, t: Array, confidence: float, failed: bool
 ) -> None:
     """A band through the limits at a few times, since each costs a pass over a Bootstrap's replicates."""
     from scipy.interpolate import PchipInterpolator
 
-    limits = scene.reliability_limits(condition, t, confidence)[["lower", "upper"]].dropna()
+    limits = data.limits(Reliabilities(t, condition, data.duration), confidence)[["lower", "upper"]].dropna()
     t, fine = limits.index.to_numpy(), np.union1d(t, np.linspace(t[0], t[-1], _POINTS))
     smooth = ndtr(PchipInterpolator(t, ndtri(np.clip(limits.to_numpy(), 1e-9, 1 - 1e-9)))(fine).T)
     band(ax, fine, 1 - smooth if failed else smooth, f"{percent(confidence)} confidence")
 
 
-def _finish_reliability(ax: Axes, scene: Scene, condition: Condition, until: float, tested: float) -> None:
-    crossings = crossings_at(scene, condition)
+def _finish_reliability(ax: Axes, data: PlotData, condition: Condition, until: float, tested: float) -> None:
+    crossings = crossings_at(data, condition)
     if len(curve := survival_curve(crossings)):
-        name = "Kaplan–Meier" if (crossings.placed == crossings.failed).all() else "Turnbull"
+        name = "Kaplan–Meier" if (crossings.interpolated == crossings.failed).all() else "Turnbull"
         t, reliability = np.append(0.0, curve.index), np.append(1.0, curve["reliability"])
-        ax.step(
-            t,
-            reliability,
-            where="post",
-            color=INK,
-            linewidth=1.1,
-            label=_observed_label(scene, name),
-            zorder=4,
-        )
+        label = _observed_label(data, name)
+        ax.step(t, reliability, where="post", color=INK, linewidth=1.1, label=label, zorder=4)
         _mark_survivors(ax, curve)
     ax.set(xlim=(0, until), ylim=(-0.02, 1.02))
     shade(ax, tested)
@@ -221,8 +205,8 @@ def _mark_survivors(ax: Axes, curve: pd.DataFrame) -> None:
         ax.plot(left.index, left["reliability"], "|", color=INK, markersize=6, zorder=4)
 
 
-def _observed_label(scene: Scene, name: str) -> str:
-    return f"{name}, moved by the fit" if scene.has_covariates and scene.scales_time else name
+def _observed_label(data: PlotData, name: str) -> str:
+    return f"{name}, moved by the fit" if data.has_covariates and data.scales_time else name
 
 
 def _names(models: list[Any]) -> list[str]:

@@ -1,22 +1,17 @@
 """The readings, with the fitted curve and the threshold."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._core.validation import check_number
 from .._inference.large_sample import Tails
 from .._numerics import Array
-from ._scene import Group, Scene
-from ._style import DATA, FIT, INK, band, legend, open_axes, padded, percent, shade
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from ._data import Group, PlotData
+from ._style import DATA, FIT, INK, Axes, band, legend, line, open_axes, padded, percent, shade, time_grid
 
 _POINTS = 120
-_SIMULATED_UNITS = 4000
+_SIMULATED_UNITS = 4000  # enough for the edges of the band to look smooth
 _FURTHEST = 4.0  # times the length of the test, beyond which the readings would be squeezed out of sight
 
 
@@ -57,57 +52,54 @@ def plot_paths(
     -------
     Axes
     """
-    scene, tail = Scene(model, X, y), None if confidence is None else Tails.of(confidence).lower
-    by_stress = scene.has_covariates and at is None
-    stress = np.zeros(len(scene.fit.beta)) if by_stress else scene.stress(at)
-    condition = None if scene.threshold(threshold) is None else scene.condition(threshold, stress)
-    moved = scene.has_covariates and not by_stress and scene.scales_time
-    time = (scene.age(stress) if moved else scene.panel.time) * scene.time_scale
-    tested = scene.time_scale if by_stress else scene.tested_until(stress)
+    data, tail = PlotData(model, X, y), None if confidence is None else Tails.of(confidence).lower
+    by_stress = data.has_covariates and at is None
+    stress = np.zeros(len(data.fit.beta)) if by_stress else data.unwrapped.stress(at)
+    condition = None if data.unwrapped.threshold(threshold) is None else data.condition(threshold, stress)
+    moved = data.has_covariates and not by_stress and data.scales_time
+    time = (data.equivalent_time(data.panel, stress) if moved else data.panel.time) * data.duration
+    tested = data.duration if by_stress else data.tested_until(stress)
     if until is None:
         until = 1.02 * (float(time.max()) or tested)
         if condition is not None and not by_stress:
-            until = float(np.clip(1.08 * scene.lives(condition, 0.5)[0], until, _FURTHEST * until))
+            until = float(np.clip(1.08 * data.lives(condition, 0.5)[0], until, _FURTHEST * until))
     check_number("until", until, above=0)
 
-    ax = open_axes(ax, scene.time_label + (", equivalent" if moved else ""), scene.value_label)
-    groups = scene.groups()
-    scene.draw_readings(ax, groups, time)
+    ax = open_axes(ax, data.time_label + (", equivalent" if moved else ""), data.value_label)
+    groups = data.groups()
+    data.draw_readings(ax, groups, time)
     if by_stress:
-        paired = max([_draw_group_means(ax, scene, group) for group in groups]) > 1
+        paired = max([_draw_group_means(ax, data, group) for group in groups]) > 1
         label = "Fitted mean, mildest and harshest" if paired else "Fitted mean"
         ax.plot([], [], color=DATA if groups[0].label else FIT, linewidth=2, label=label)
         curve = np.empty(0)
     else:
-        curve = _draw_population(ax, scene, stress, until, tail, INK if groups[0].label else FIT)
-    level = np.empty(0) if condition is None else scene.draw_threshold(ax, condition, 0.0, until)
+        curve = _draw_population(ax, data, stress, until, tail, INK if groups[0].label else FIT)
+    level = np.empty(0) if condition is None else data.draw_threshold(ax, condition, 0.0, until)
 
     # A curve may run far past the threshold, or to infinity, and must not flatten the readings.
-    readings = scene.encoding.decode(scene.panel.value[time <= max(until, time.min())])
+    readings = data.encoding.decode(data.panel.value[time <= max(until, time.min())])
     curve = np.clip(curve, *padded(readings, level, share=0.08 if len(level) else 1.0))
     ax.set(xlim=(-0.012 * until, until), ylim=padded(readings, level, curve, share=0.04))
     if until > 1.03 * tested:
         shade(ax, tested)
-    return legend(ax, scene.caption(at))
+    return legend(ax, data.caption(at))
 
 
 @np.errstate(all="ignore")
 def _draw_population(
-    ax: Axes, scene: Scene, stress: Array, until: float, tail: float | None, color: str
+    ax: Axes, data: PlotData, stress: Array, until: float, tail: float | None, color: str
 ) -> Array:
     """The mean path at one stress, which is returned, and a band of simulated readings."""
-    # The times are closer near 0, where a concave path is steepest.
-    t = until * np.linspace(0, 1, _POINTS) ** 1.5
-    mean = scene.encoding.decode(scene.fit.mean_path(scene.schedule(t / scene.time_scale, stress)))
-    ax.plot(
-        t, np.where(np.isfinite(mean), mean, np.nan), color=color, linewidth=2, label="Fitted mean", zorder=4
-    )
+    t = time_grid(until, _POINTS)
+    mean = data.mean_path(t / data.duration, stress)
+    line(ax, t, mean, "Fitted mean", color, zorder=4)
     if tail is not None:
-        t = until * np.linspace(0, 1, _POINTS // 3) ** 1.5
-        schedule = scene.schedule(t / scene.time_scale, stress, _SIMULATED_UNITS)
-        draws = scene.fit.simulate(schedule, np.random.default_rng(0)).reshape(_SIMULATED_UNITS, -1)
+        t = time_grid(until, _POINTS // 3)
+        schedule = data.schedule(t / data.duration, stress, _SIMULATED_UNITS)
+        draws = data.fit.simulate(schedule, np.random.default_rng(0)).reshape(_SIMULATED_UNITS, -1)
         ends = np.quantile(draws, [tail, 1 - tail], axis=0, method="nearest")
-        lower, upper = np.clip(scene.encoding.decode(ends), *padded(mean, share=100))
+        lower, upper = np.clip(data.encoding.decode(ends), *padded(mean, share=100))
         color = FIT if color == FIT else DATA
         band(ax, t, (lower, upper), f"{percent(1 - 2 * tail)} of new units", color)
         ax.plot(t, lower, t, upper, color=color, linewidth=0.6, alpha=0.7, zorder=2.5)
@@ -115,27 +107,20 @@ def _draw_population(
 
 
 @np.errstate(all="ignore")
-def _draw_group_means(ax: Axes, scene: Scene, group: Group) -> int:
+def _draw_group_means(ax: Axes, data: PlotData, group: Group) -> int:
     """The mean path under a group's stress history, or two if those differ; their number is returned."""
-    panel = scene.panel
+    panel = data.panel
     ends = np.where(group.units, panel.time[panel.last], 0.0)
     if not ends.any():
         return 0
     # A record that ends early has only the start of its group's history.
     members = np.flatnonzero(ends > (0.9 * ends.max() if group.label else 0.0))
-    speeds = panel.clock(scene.fit.beta)[0][panel.last[members]] / ends[members]
+    speeds = panel.clock(data.fit.beta)[0][panel.last[members]] / ends[members]
     units = members[[np.argmin(speeds), np.argmax(speeds)]][: 1 + (speeds.max() > 1.1 * speeds.min())]
     for unit in units:
         own = slice(panel.first[unit], panel.last[unit] + 1)
-        t = np.union1d(ends.max() * np.linspace(0, 1, _POINTS) ** 1.5, panel.time[own])
+        t = np.union1d(time_grid(ends.max(), _POINTS), panel.time[own])
         stress = panel.stress[own][np.minimum(np.searchsorted(panel.time[own], t), panel.counts[unit] - 1)]
-        mean = scene.encoding.decode(scene.fit.mean_path(scene.schedule(t, stress)))
         color = group.color if group.label else FIT
-        ax.plot(
-            t * scene.time_scale,
-            np.where(np.isfinite(mean), mean, np.nan),
-            color=color,
-            linewidth=2.2,
-            zorder=4,
-        )
+        line(ax, t * data.duration, data.mean_path(t, stress), "", color, linewidth=2.2, zorder=4)
     return len(units)

@@ -1,32 +1,33 @@
 """Life against stress: the figure of an accelerated test."""
 
-from __future__ import annotations
-
+from collections.abc import Hashable
 from dataclasses import replace
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.life import Condition
 from .._core.lifetime import read_fractions
-from .._inference.large_sample import Tails
 from .._inference.quantities import Percentiles
 from .._numerics import Array
 from .._panel.covariates import Covariate
 from ..diagnostics._crossings import find_crossings
 from ..exceptions import DataError
-from ._scene import Scene, check_confidence, describe, value_of
+from ._data import PlotData, check_confidence, describe, value_of
 from ._style import (
     DASHES,
     FIT,
     HOLLOW,
     INK,
     LIMIT,
+    Axes,
     band,
     dots,
     legend,
+    life_name,
+    line,
     log_ticks,
     number,
     open_axes,
@@ -36,20 +37,17 @@ from ._style import (
     shade,
 )
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _POINTS = 25
-_LIMIT_STRIDE = (
-    4  # limits are found at every fourth point, since each costs a pass over a Bootstrap's replicates
-)
+# From °C to −1 / kelvin, on which log life is straight, and back.
+_ARRHENIUS = (lambda c: -1 / np.maximum(c + 273.15, 1e-3), lambda u: -1 / np.minimum(u, -1e-9) - 273.15)
+_LIMIT_STRIDE = 4  # points between limits, since each limit costs a pass over a Bootstrap's replicates
 
 
 def plot_life_stress(
     model: Any,
     *,
     at: Any = None,
-    covariate: Any = None,
+    covariate: Hashable | None = None,
     p: ArrayLike = (0.1, 0.5),
     confidence: float | None = 0.95,
     threshold: Any = None,
@@ -72,23 +70,23 @@ def plot_life_stress(
         As in :func:`plot_reliability`.
     """
     check_confidence(confidence)
-    scene, fractions = Scene(model), read_fractions(p).ravel()
+    data, fractions = PlotData(model), read_fractions(p).ravel()
     if not (len(fractions) and ((fractions > 0) & (fractions < 1)).all()):
         raise ValueError(f"p must hold fractions strictly between 0 and 1; got {p!r}.")
-    item, terms = _choose(scene, covariate)
-    free = at is None and len(scene.encoding.covariates.items) == 1
-    use = scene.condition(threshold, None if free else scene.stress(at))
-    tested = scene.panel.stress[scene.panel.time > 0, terms]
+    item, terms = _choose(data, covariate)
+    free = at is None and len(data.encoding.covariates.items) == 1
+    use = data.condition(threshold, None if free else data.unwrapped.stress(at))
+    tested = data.panel.stress[data.panel.time > 0, terms]
     if item.kind == "category":
         designs = np.eye(len(item.levels))[:, 1:]
     else:
         designs = np.linspace(*padded(tested, use.stress[terms], share=0.04), _POINTS)[:, None]
     conditions = [_with_terms(use, terms, design) for design in designs]
-    lives = np.array([scene.lives(condition, fractions) for condition in conditions])
+    lives = np.array([data.lives(condition, fractions) for condition in conditions])
     if not np.isfinite(lives).any():
         raise DataError(f"Less than {percent(fractions.min())} of units ever fail under this model. Lower p.")
 
-    time = scene.time_label
+    time = data.time_label
     ax = open_axes(
         ax, plain(item.column), f"Life{time[4:]}" if time.split(" (")[0] == "Time" else f"Life ({time})"
     )
@@ -98,33 +96,27 @@ def plot_life_stress(
         style: dict[str, Any] = {"linestyle": dash, "linewidth": 2 if fraction == fractions[0] else 1.3}
         if item.kind == "category":
             style = {"linestyle": "none", "marker": "o" if fraction == fractions[0] else "_", "markersize": 7}
-        ax.plot(
-            x, np.where(np.isfinite(life), life, np.nan), color=FIT, label=_name(fraction), zorder=3, **style
-        )
+        line(ax, x, life, life_name(fraction), **style)
     if confidence is not None:
-        _draw_limits(ax, scene, item, x, conditions, fractions[:1], confidence)
-    _draw_units(ax, scene, item, terms, use)
+        _draw_limits(ax, data, item, x, conditions, fractions[:1], confidence)
+    _draw_units(ax, data, item, terms, use)
     if item.kind != "category":
         low, high = _position(item, np.array([[tested.min()], [tested.max()]]))
         if not tested.min() - 1e-9 <= use.stress[terms][0] <= tested.max() + 1e-9:
             shade(ax, *((-np.inf, low) if use.stress[terms][0] < tested.min() else (high, np.inf)))
-    if not free and np.isfinite(life := scene.lives(use, fractions[0])[0]):
+    if not free and np.isfinite(life := data.lives(use, fractions[0])[0]):
         place = _position(item, use.stress[None, terms])
-        label = f"{_name(fractions[0])} in use: {number(life, 3)}"
+        label = f"{life_name(fractions[0])} in use: {number(life, 3)}"
         ax.plot(place, life, "D", color=LIMIT, markeredgecolor="white", markersize=7, label=label, zorder=5)
     log_ticks(ax.yaxis)
-    others = {key: value for key, value in scene.covariate_values(use.stress).items() if key != item.column}
-    caveat = scene.caveat(_with_terms(use, terms, tested[0]).stress)
+    others = {key: value for key, value in data.covariate_values(use.stress).items() if key != item.column}
+    caveat = data.caveat(_with_terms(use, terms, tested[0]).stress)
     return legend(ax, f"At {describe(others)}{caveat}" if others else None)
 
 
-def _name(fraction: float) -> str:
-    return "Median" if fraction == 0.5 else f"B{100 * fraction:.6g}"
-
-
-def _choose(scene: Scene, covariate: Any) -> tuple[Covariate, slice]:
+def _choose(data: PlotData, covariate: Any) -> tuple[Covariate, slice]:
     """A covariate, and where its terms lie among all."""
-    covariates = scene.encoding.covariates
+    covariates = data.encoding.covariates
     if not covariates.items:
         raise DataError("Life against stress needs a model of the stress. Fit with covariates=.")
     if covariate is not None and covariate not in covariates.columns:
@@ -158,13 +150,7 @@ def _set_axis(ax: Axes, item: Covariate, designs: Array) -> Array:
         ax.set_xlim(-0.5, 1.6 * len(x) - 0.5)  # with room for the legend
         return x
     if item.kind == "arrhenius":
-        ax.set_xscale(
-            "function",
-            functions=(
-                lambda c: -1 / np.maximum(c + 273.15, 1e-3),
-                lambda u: -1 / np.minimum(u, -1e-9) - 273.15,
-            ),
-        )
+        ax.set_xscale("function", functions=_ARRHENIUS)
         ax.set_xlabel(f"{ax.get_xlabel()} (°C, Arrhenius scale)")
     elif item.kind == "log":
         ax.set_xscale("log")
@@ -176,7 +162,7 @@ def _set_axis(ax: Axes, item: Covariate, designs: Array) -> Array:
 
 def _draw_limits(
     ax: Axes,
-    scene: Scene,
+    data: PlotData,
     item: Covariate,
     x: Array,
     conditions: list[Condition],
@@ -188,17 +174,15 @@ def _draw_limits(
     picks = np.arange(0, len(x), 1 if item.kind == "category" else _LIMIT_STRIDE)
     limits = np.empty((len(picks), 2))
     for row, pick in enumerate(picks):
-        guess = np.clip(scene.lives(conditions[pick], p) / scene.time_scale, 1e-12, 1e12)
-        quantity = Percentiles(p, conditions[pick], scene.time_scale, guess)
-        limits[row] = scene.source._interval(quantity, Tails.of(confidence), "auto")[["lower", "upper"]].iloc[
-            0
-        ]
+        guess = np.clip(data.lives(conditions[pick], p) / data.duration, 1e-12, 1e12)
+        quantity = Percentiles(p, conditions[pick], data.duration, guess)
+        limits[row] = data.limits(quantity, confidence)[["lower", "upper"]].iloc[0]
     # An open limit runs to the edge of the axes, and does not set their range.
     bounded = (limits > 0) & (limits < np.inf)
     ax.update_datalim(np.column_stack([np.repeat(x[picks], 2), limits.ravel()])[bounded.ravel()])
     known = ax.dataLim.frozen()
     limits = np.clip(np.nan_to_num(limits, nan=0.0), known.y0 * 1e-6, known.y1 * 1e6)
-    label = f"{percent(confidence)} confidence for {_name(p[0])}"
+    label = f"{percent(confidence)} confidence for {life_name(p[0])}"
     if item.kind == "category":
         ax.vlines(x, *limits.T, color=FIT, alpha=0.3, linewidth=6, label=label)
     elif bounded.all():
@@ -208,22 +192,22 @@ def _draw_limits(
     ax.dataLim.set(known)
 
 
-def _draw_units(ax: Axes, scene: Scene, item: Covariate, terms: slice, use: Condition) -> None:
+def _draw_units(ax: Axes, data: PlotData, item: Covariate, terms: slice, use: Condition) -> None:
     """The units that stayed at one level of the covariate, moved to the use condition in the others."""
-    panel = scene.panel
+    panel = data.panel
     own = panel.stress[panel.last][panel.unit]
     held = np.tile(use.stress, (len(own), 1))
     held[:, terms] = own[:, terms]
-    movable = scene.scales_time and not callable(use.level)
+    movable = data.scales_time and not callable(use.level)
     differs = np.abs(panel.stress - held)[:, terms if movable else slice(None)] > 1e-9
     steady = panel.sum((differs.any(axis=1) & (panel.time > 0)).astype(int)) == 0
-    clock = panel.clock(scene.fit.beta)[0] / np.exp(held @ scene.fit.beta) if movable else panel.time
-    found = find_crossings(scene, use, clock)
+    clock = data.equivalent_time(panel, held) if movable else panel.time
+    found = find_crossings(data, use, clock)
     x = _position(item, panel.stress[panel.last, terms]) + (0.15 if item.kind == "category" else 0.0)
     for units, label, style in (
-        (found.placed, "Crossed", {}),
+        (found.interpolated, "Crossed", {}),
         (~found.failed, "Not yet crossed", HOLLOW | {"marker": "^"}),
-        (found.failed & ~found.placed, "Crossed earlier", HOLLOW | {"marker": "v"}),
+        (found.failed & ~found.interpolated, "Crossed earlier", HOLLOW | {"marker": "v"}),
     ):
         if (shown := units & steady & (found.time > 0)).any():
             dots(ax, x[shown], found.time[shown], label, INK, zorder=4, **style)

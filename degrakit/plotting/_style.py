@@ -1,7 +1,5 @@
 """The look that all figures share. Nothing here changes matplotlib's global settings."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +8,9 @@ import numpy as np
 from .._numerics import Array
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+    from matplotlib.axes import Axes as Axes
+else:
+    Axes = Any  # matplotlib is imported on first use
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#7A6A00", "#6B4C9A")
@@ -37,15 +37,21 @@ def listed(label: str) -> str:
 def number(value: float, digits: int = 4) -> str:
     """A number to a few significant digits, with an exponent only when it is very large or small."""
     rounded = float(f"{value:.{digits}g}")
-    return (
-        f"{rounded:,.0f}"
-        if 1e3 <= abs(rounded) < 1e9 and rounded.is_integer()
-        else f"{rounded:.{digits + 2}g}"
-    ).replace("-", "−")
+    whole = 1e3 <= abs(rounded) < 1e9 and rounded.is_integer()
+    return (f"{rounded:,.0f}" if whole else f"{rounded:.{digits + 2}g}").replace("-", "−")
 
 
 def percent(fraction: float) -> str:
     return f"{100 * fraction:.6g}%"
+
+
+def life_name(fraction: float) -> str:
+    return "Median" if fraction == 0.5 else f"B{100 * fraction:.6g}"
+
+
+def time_grid(end: float, size: int) -> Array:
+    """Times that are closer near 0, where a concave path is steepest."""
+    return end * np.linspace(0, 1, size) ** 1.5
 
 
 def open_axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
@@ -90,6 +96,12 @@ def shade(ax: Axes, start: float, end: float = np.inf) -> None:
         ax.axvspan(start, end, color=SHADE, linewidth=0, zorder=0, label="Extrapolated")
 
 
+def line(ax: Axes, x: Array, y: Array, label: str = "", color: Any = FIT, **style: Any) -> None:
+    """A fitted curve, with a gap wherever it is infinite."""
+    look: dict[str, Any] = {"linewidth": 2, "zorder": 3}
+    ax.plot(x, np.where(np.isfinite(y), y, np.nan), color=color, label=label, **(look | style))
+
+
 def band(ax: Axes, x: Array, limits: Any, label: str = "", color: Any = FIT) -> None:
     """A tint between a pair of limits."""
     lower, upper = limits
@@ -124,13 +136,10 @@ def log_ticks(axis: Any) -> None:
     low, high = axis.get_view_interval()
     decades = np.log10(high / low)
     bins = 4 if not 1e-3 < high < 1e5 else 9 if decades < 0.6 and high < 1e4 else 6  # long labels need room
-    steps = (1, 2, 5) if decades < 2.5 else (1,)
-    axis.set_major_locator(
-        ticker.MaxNLocator(bins, steps=[1, 2, 5, 10])
-        if decades < 0.9
-        else ticker.LogLocator(subs=steps, numticks=9)
-    )
     axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: number(value, 6)))
     axis.set_minor_formatter(ticker.NullFormatter())
     if decades < 0.9:
+        axis.set_major_locator(ticker.MaxNLocator(bins, steps=[1, 2, 5, 10]))
         axis.set_minor_locator(ticker.NullLocator())
+    else:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if decades < 2.5 else (1,), numticks=9))

@@ -1,27 +1,22 @@
 """What several figures say about a model: its axes, its stresses, its readings and its limits."""
 
-from __future__ import annotations
-
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._core.life import Condition
 from .._inference.large_sample import Tails
-from .._inference.quantities import Reliabilities
+from .._inference.quantities import Quantity
 from .._numerics import Array
 from .._panel import Panel
 from .._panel.covariates import Covariate, read_condition
-from ..diagnostics._subject import Subject
-from ._style import DATA, HOLLOW, LIMIT, MANY, PALETTE, dots, listed, number, plain
+from ..diagnostics._data import FitData
+from ._style import DATA, HOLLOW, LIMIT, MANY, PALETTE, Axes, dots, listed, number, plain
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-_MOST_PATHS = 2000
-_MOST_MARKED = 600
+_MOST_PATHS = 2000  # more would only darken the figure, and slow it
+_MOST_MARKED = 600  # readings, past which their dots would hide the paths
 _CENSORING = {1: ("^", "Censored: truly higher"), -1: ("v", "Censored: truly lower")}
 _HEAT = ("#0072B2", "#009E73", "#E69F00", "#B5367A")
 
@@ -35,7 +30,7 @@ class Group(NamedTuple):
     color: Any
 
 
-class Scene(Subject):
+class PlotData(FitData):
     """A model and readings to be drawn."""
 
     @property
@@ -52,15 +47,14 @@ class Scene(Subject):
     def tested_until(self, stress: Array) -> float:
         """The time at ``stress`` that the oldest unit of the fit has reached."""
         panel = self.state.panel
-        if not self.scales_time:
-            return float(panel.time.max() * self.time_scale)
-        return float(panel.clock(self.fit.beta)[0].max() / np.exp(stress @ self.fit.beta) * self.time_scale)
+        time = self.equivalent_time(panel, stress) if self.scales_time else panel.time
+        return float(time.max() * self.duration)
 
     def caption(self, at: Any) -> str | None:
         """The use condition in words, and whether it lies outside the stresses that were tested."""
         if at is None or not self.has_covariates:
             return None
-        return f"At {describe(read_condition(at))}{self.caveat(self.stress(at))}"
+        return f"At {describe(read_condition(at))}{self.caveat(self.unwrapped.stress(at))}"
 
     def caveat(self, stress: Array) -> str:
         """A line for a caption, if any of these terms lies outside the range that was tested."""
@@ -96,23 +90,26 @@ class Scene(Subject):
 
     def schedule(self, time: Array, stress: Array, n_units: int = 1) -> Panel:
         """Units with no readings yet, all with these times and stresses."""
-        size = len(time) * n_units
         stress = np.tile(np.broadcast_to(stress, (len(time), len(self.fit.beta))), (n_units, 1))
-        columns = (np.tile(time, n_units), np.full(size, np.nan), stress, np.zeros(size, dtype=np.int8))
         unit, fitted = np.repeat(np.arange(n_units), len(time)), self.state.panel
-        return Panel(unit, *columns, fitted.scale, fitted.known_start, fitted.destructive)
+        panel = Panel.unread(unit, np.tile(time, n_units), stress, fitted.scale, fitted.known_start)
+        return replace(panel, destructive=fitted.destructive)
+
+    def mean_path(self, time: Array, stress: Array) -> Array:
+        """The expected readings of a new unit, at times in the panel's units."""
+        return self.encoding.decode(self.fit.mean_path(self.schedule(time, stress)))
 
     def reliability(self, condition: Condition, t: Array) -> Array:
-        return 1 - np.clip(condition.cdf(self.fit, t / self.time_scale), 0.0, 1.0)
+        return 1 - np.clip(condition.cdf(self.fit, t / self.duration), 0.0, 1.0)
 
     def lives(self, condition: Condition, p: Any) -> Array:
         with np.errstate(all="ignore"):
-            return condition.quantile(self.fit, np.array(p, dtype=float, ndmin=1)) * self.time_scale
+            return condition.quantile(self.fit, np.array(p, dtype=float, ndmin=1)) * self.duration
 
-    def reliability_limits(self, condition: Condition, t: Array, confidence: float) -> pd.DataFrame:
-        """As ``reliability_interval``, without the warning of extrapolation, which a figure shades instead."""
-        quantity = Reliabilities(t, condition, self.time_scale)
-        return self.source._interval(quantity, Tails.of(confidence), "auto")
+    def limits(self, quantity: Quantity, confidence: float) -> pd.DataFrame:
+        """As the interval methods, without the warning of extrapolation, which a figure shades instead."""
+        # The outermost layer, so that a Bootstrap in a Pipeline is not passed over.
+        return self.unwrapped.layers[0]._interval(quantity, Tails.of(confidence), "auto")
 
     def draw_readings(self, ax: Axes, groups: list[Group], time: Array) -> None:
         """The readings against ``time``, in the colours of their groups."""
@@ -151,7 +148,7 @@ class Scene(Subject):
     def draw_threshold(self, ax: Axes, condition: Condition, start: float, end: float) -> Array:
         """The failure level between two times; its values are returned."""
         t = np.linspace(start, end, 200)
-        level = self.encoding.decode(condition.levels(t / self.time_scale))
+        level = self.encoding.decode(condition.levels(t / self.duration))
         label = "Threshold" if callable(condition.level) else f"Threshold, {number(level[0], 6)}"
         ax.plot(t, level, color=LIMIT, linestyle=(0, (5, 2)), linewidth=1.3, label=label, zorder=3)
         return level
@@ -165,9 +162,9 @@ def check_confidence(confidence: float | None) -> None:
 def value_of(item: Covariate, term: float) -> float:
     """The value of a numeric covariate at which it has this term."""
     value = replace(item, centre=item.centre + item.spread * term).reference
-    # Rounding leaves a value of 0 as a speck.
-    speck = {"arrhenius": 1e-9, "linear": 1e-12 * item.spread}.get(item.kind, 0.0)
-    return value if abs(value) > speck else 0.0
+    # Rounding leaves a value of 0 slightly off.
+    rounding = {"arrhenius": 1e-9, "linear": 1e-12 * item.spread}.get(item.kind, 0.0)
+    return value if abs(value) > rounding else 0.0
 
 
 def describe(values: dict[Any, Any], later: dict[Any, Any] | None = None) -> str:

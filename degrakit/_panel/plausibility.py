@@ -5,12 +5,15 @@ import numpy as np
 from .._findings import Finding, caution
 from .panel import Panel
 
-_WILD = 10.0  # in large steps: those at the 90th percentile
-_HARMLESS = 0.25  # of the range of the readings
-_LATE = 0.9  # of the last time
+# An outlying reading lies outside its neighbours by more than both of these:
+_LARGE_STEPS = 10.0  # times the 90th percentile of the steps, which noise and ordinary jumps do not reach
+_HARMLESS = 0.25  # of the range of the readings, since less would hardly sway a fit
+_LEAST_STEPS = 20  # with fewer, the outlier's own two steps set that percentile
+
+_LATE = 0.9  # of the last time; hardly any test starts its readings later, but calendar years do
 
 
-def wild_readings(panel: Panel) -> list[Finding]:
+def outlying_readings(panel: Panel) -> list[Finding]:
     """Readings far outside their two nearest, in a panel whose values rise.
 
     A jump that stays, or that ends a record in the direction of failure, may be real damage and is let pass.
@@ -26,9 +29,9 @@ def wild_readings(panel: Panel) -> list[Finding]:
     apart[first] = value[first] - np.maximum(value[first + 1], value[first + 2])
     apart[last] = np.minimum(value[last - 1], value[last - 2]) - value[last]
     sizes = np.abs(back[back != 0])
-    if len(sizes) < 20 or apart.max() < sizes.mean():
+    if len(sizes) < _LEAST_STEPS or apart.max() < sizes.mean():
         return []
-    least = max(_WILD * np.quantile(sizes, 0.9), _HARMLESS * np.ptp(np.quantile(value, [0.05, 0.95])))
+    least = max(_LARGE_STEPS * np.quantile(sizes, 0.9), _HARMLESS * np.ptp(np.quantile(value, [0.05, 0.95])))
     rows = np.flatnonzero((apart > least) & (panel.censor == 0))
     if not len(rows):
         return []
@@ -41,7 +44,7 @@ def wild_readings(panel: Panel) -> list[Finding]:
     ]
 
 
-def late_times(panel: Panel) -> list[Finding]:
+def calendar_times(panel: Panel) -> list[Finding]:
     """Times that may be years or clock readings, and not ages."""
     earliest = panel.time.min()
     if not _LATE < earliest < 1:
