@@ -14,7 +14,7 @@ from .band import Band, surely_failing
 from .quantities import Percentiles, Quantity, Reliabilities
 
 _VAGUE = 0.5  # a standard error of log life, above which a percentile may be one that is never reached
-_MOST_UNITS = 2000  # past this the non-central t no longer changes, and is costly to invert
+_MOST_UNITS = 2000  # past this the non-central t hardly changes, and is costly to invert
 
 
 @dataclass(frozen=True)

@@ -76,6 +76,7 @@ class Resampler:
             return apply_exit_rule(self._schedule.with_values(self.fit.simulate(self._schedule, rng)))
         return apply_exit_rule(self.fit.resample(self._schedule, rng))
 
+    @np.errstate(all="ignore")
     def replicate(self, index: int) -> Replicate:
         sample = self.sample(index)
         fit = self.refit(sample, self.fit)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from sklearn.model_selection import check_cv
 from sklearn.pipeline import Pipeline
 
+from .._core.types import UseCondition
 from .._core.validation import check_count
 from .._estimator.unwrap import layers, unwrap
 from .._findings import caution, warn
@@ -32,7 +33,7 @@ def compare(
     *,
     cv: Any = None,
     n_jobs: int | None = None,
-    at: Any = None,
+    at: UseCondition = None,
 ) -> pd.DataFrame:
     """Rank models by how well they predict held-out readings.
 
@@ -40,8 +41,10 @@ def compare(
     ----------
     models : list or dict
         Models, or Pipelines or searches that end in one. They are cloned. A dict gives them names.
-    X, y
-        The readings, as for ``fit``.
+    X : DataFrame or array-like of shape (n_readings, n_columns)
+        The units, times and covariates, as for ``fit``.
+    y : array-like of shape (n_readings,)
+        The readings.
     cv : splitter, int or list of splits, default=None
         By default, five folds of whole units; a number is that many. ``ForecastSplit()`` ranks the models
         by how well they extrapolate.
@@ -68,6 +71,15 @@ def compare(
             The seconds that this fit took.
         ``note``
             What the fit would have warned of, or why the model has no rank or no life.
+
+    Examples
+    --------
+    >>> from degrakit import WienerRE, compare
+    >>> from degrakit.datasets import load_alloy_a
+    >>> X, y = load_alloy_a(return_X_y=True)
+    >>> models = {shape: WienerRE(threshold=1.6, time_scale=shape) for shape in ("linear", "exponential")}
+    >>> compare(models, X, y, cv=3).index.tolist()
+    ['exponential', 'linear']
     """
     named = name_models(models, "models")
     finals = [_final(model) for model in named.values()]

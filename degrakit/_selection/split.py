@@ -38,6 +38,14 @@ class UnitKFold(BaseCrossValidator):
     covariates : "auto", list, dict or None, default="auto"
         The columns whose levels every training set must hold; a unit that alone has some level is never
         held out. "auto" is every other column. One with more values than half the units has no levels.
+
+    Examples
+    --------
+    >>> from degrakit.datasets import load_alloy_a
+    >>> from degrakit.model_selection import UnitKFold
+    >>> X, y = load_alloy_a(return_X_y=True)
+    >>> [X["unit"].iloc[test].nunique() for _, test in UnitKFold(3).split(X, y)]
+    [7, 7, 7]
     """
 
     def __init__(
@@ -61,11 +69,26 @@ class UnitKFold(BaseCrossValidator):
         self.covariates = covariates
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
-        """The number of folds."""
+        """The number of folds, ``n_splits``. The arguments are ignored."""
         return self.n_splits
 
     def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[Split]:
-        """Yield the positions of the training rows and the held-out rows. ``groups`` is ignored."""
+        """Divide the rows into those to fit and those to hold out.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_readings, n_columns)
+            The units, times and covariates.
+        y : array-like of shape (n_readings,), default=None
+            The readings.
+        groups : ignored
+            The units come from ``X``.
+
+        Yields
+        ------
+        train, test : ndarray
+            The positions of the rows.
+        """
         timed = self.time != "time" or "time" in (Columns(X).names or ())
         design = read_design(X, y, self.unit, self.time if timed else None, self.covariates)
         yield from unit_splits(
@@ -93,6 +116,14 @@ class ForecastSplit(BaseCrossValidator):
         The column of times: numbers, durations or dates.
     covariates : "auto", list, dict or None, default="auto"
         As in ``UnitKFold``. In a step-stress test, a cut waits for the first reading at each level.
+
+    Examples
+    --------
+    >>> from degrakit.datasets import load_alloy_a
+    >>> from degrakit.model_selection import ForecastSplit
+    >>> X, y = load_alloy_a(return_X_y=True)
+    >>> [float(X["time"].iloc[train].max()) for train, _ in ForecastSplit(2).split(X, y)]
+    [0.06, 0.09]
     """
 
     def __init__(
@@ -117,7 +148,22 @@ class ForecastSplit(BaseCrossValidator):
         return self.n_splits if X is None else sum(1 for _ in self.split(X, y))
 
     def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[Split]:
-        """Yield the positions of the training rows and the held-out rows. ``groups`` is ignored."""
+        """Divide the rows into those to fit and those to hold out.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_readings, n_columns)
+            The units, times and covariates.
+        y : array-like of shape (n_readings,), default=None
+            The readings.
+        groups : ignored
+            The units come from ``X``.
+
+        Yields
+        ------
+        train, test : ndarray
+            The positions of the rows.
+        """
         design = read_design(X, y, self.unit, self.time, self.covariates)
         splits = forecast_splits(design, np.linspace(self.train_size, 1, self.n_splits, endpoint=False))
         if not splits:

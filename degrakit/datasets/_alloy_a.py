@@ -1,7 +1,7 @@
 """The Alloy-A crack-growth data."""
 
 from importlib import resources
-from typing import Any
+from typing import Literal, overload
 
 import pandas as pd
 from sklearn.utils import Bunch
@@ -15,7 +15,13 @@ reaches 1.6 inches, which counts as failure. There are 262 readings.
 """
 
 
-def load_alloy_a(*, return_X_y: bool = False) -> Any:
+@overload
+def load_alloy_a(*, return_X_y: Literal[False] = False) -> Bunch: ...
+@overload
+def load_alloy_a(*, return_X_y: Literal[True]) -> tuple[pd.DataFrame, pd.Series]: ...
+@overload
+def load_alloy_a(*, return_X_y: bool) -> Bunch | tuple[pd.DataFrame, pd.Series]: ...
+def load_alloy_a(*, return_X_y: bool = False) -> Bunch | tuple[pd.DataFrame, pd.Series]:
     """Crack length in inches against millions of cycles, for 21 specimens (Hudak et al. 1978).
 
     Parameters
@@ -25,9 +31,20 @@ def load_alloy_a(*, return_X_y: bool = False) -> Any:
 
     Returns
     -------
-    Bunch
+    Bunch, or (DataFrame, Series)
         ``data`` has the columns "unit" and "time", ``target`` holds the crack lengths and ``frame`` holds
         both. ``threshold`` is the failure level of 1.6 inches, and ``DESCR`` describes the test.
+
+    References
+    ----------
+    Lu and Meeker (1993), Using degradation measures to estimate a time-to-failure distribution.
+
+    Examples
+    --------
+    >>> from degrakit.datasets import load_alloy_a
+    >>> X, y = load_alloy_a(return_X_y=True)
+    >>> X.shape, X["unit"].nunique(), load_alloy_a().threshold
+    ((262, 2), 21, 1.6)
     """
     with (resources.files("degrakit.datasets") / "data" / "alloy_a.csv").open() as file:
         frame = pd.read_csv(file)

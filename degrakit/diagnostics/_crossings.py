@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.optimize import isotonic_regression
 
 from .._core.life import Condition
+from .._core.types import Threshold, UseCondition
 from .._estimator.fitted import unit_table
 from .._numerics import Array
 from ..exceptions import DataError
@@ -117,7 +119,9 @@ def _observed(data: FitData, condition: Condition) -> pd.DataFrame:
     return curve
 
 
-def crossing_times(model: Any, X: Any = None, y: Any = None, *, threshold: Any = None) -> pd.DataFrame:
+def crossing_times(
+    model: Any, X: Any = None, y: ArrayLike | None = None, *, threshold: Threshold = None
+) -> pd.DataFrame:
     """When each unit was seen to cross the threshold, in the time of the test.
 
     The model supplies only the columns, direction, scale and threshold. A crossing is interpolated between the
@@ -126,9 +130,11 @@ def crossing_times(model: Any, X: Any = None, y: Any = None, *, threshold: Any =
     Parameters
     ----------
     model : fitted estimator
-        A model, or anything that wraps one.
-    X, y : default=None
-        The readings. By default, those that the model was fitted to.
+        A model, ``Bootstrap`` or ``AutoModel``, or a Pipeline or search that ends in one.
+    X : DataFrame or array-like of shape (n_readings, n_columns), default=None
+        The units and times of the readings, as for ``fit``. By default, those that the model was fitted to.
+    y : array-like of shape (n_readings,), default=None
+        The readings. Give both ``X`` and ``y``, or neither.
     threshold : float or callable, default=None
         A failure level in place of the model's own.
 
@@ -138,6 +144,16 @@ def crossing_times(model: Any, X: Any = None, y: Any = None, *, threshold: Any =
         Indexed by unit. ``failed`` says whether it crossed, and ``time`` when; if it did not, ``time`` is its
         last reading. The crossing lies between ``lower`` and ``upper``. Where a unit's first reading is already
         past the threshold and its start is unknown, ``lower`` is 0 and ``time`` is that reading's.
+
+    Examples
+    --------
+    >>> from degrakit import WienerRE, diagnostics
+    >>> from degrakit.datasets import load_alloy_a
+    >>> X, y = load_alloy_a(return_X_y=True)
+    >>> model = WienerRE(threshold=1.6, response="log", time_scale="power").fit(X, y)
+    >>> table = diagnostics.crossing_times(model)
+    >>> int(table["failed"].sum()), float(table["time"].min().round(3))
+    (12, 0.088)
     """
     data = FitData(model, X, y)
     found = find_crossings(data, data.condition(threshold), data.panel.time)
@@ -146,36 +162,95 @@ def crossing_times(model: Any, X: Any = None, y: Any = None, *, threshold: Any =
 
 
 def kaplan_meier(
-    model: Any, X: Any = None, y: Any = None, *, threshold: Any = None, at: Any = None
+    model: Any,
+    X: Any = None,
+    y: ArrayLike | None = None,
+    *,
+    threshold: Threshold = None,
+    at: UseCondition = None,
 ) -> pd.DataFrame:
     """The Kaplan–Meier estimate of R(t) from the observed crossings.
 
     Where units are known only to have failed before some time, as in a destructive test, it is Turnbull's
-    generalisation. The arguments are those of :func:`crossing_times`. A model with covariates needs the use
-    condition ``at``, to which its fitted acceleration moves every time.
+    generalisation.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        A model, ``Bootstrap`` or ``AutoModel``, or a Pipeline or search that ends in one.
+    X : DataFrame or array-like of shape (n_readings, n_columns), default=None
+        The units and times of the readings, as for ``fit``. By default, those that the model was fitted to.
+    y : array-like of shape (n_readings,), default=None
+        The readings. Give both ``X`` and ``y``, or neither.
+    threshold : float or callable, default=None
+        A failure level in place of the model's own.
+    at : dict, default=None
+        The use condition, such as ``{"temp_c": 80}``, to which the fitted acceleration moves every time. A
+        model with covariates needs it.
 
     Returns
     -------
     DataFrame
         Indexed by each time at which a unit failed or was last seen: the ``reliability`` from then on, the
         number ``at_risk`` just before, and the number that ``failed``.
+
+    References
+    ----------
+    Kaplan and Meier (1958), Nonparametric estimation from incomplete observations.
+    Turnbull (1974), Nonparametric estimation of a survivorship function with doubly censored data.
+
+    Examples
+    --------
+    >>> from degrakit import WienerRE, diagnostics
+    >>> from degrakit.datasets import load_alloy_a
+    >>> X, y = load_alloy_a(return_X_y=True)
+    >>> model = WienerRE(threshold=1.6, response="log", time_scale="power").fit(X, y)
+    >>> diagnostics.kaplan_meier(model)["reliability"].head(3).round(2).tolist()
+    [0.95, 0.9, 0.86]
     """
     data = FitData(model, X, y)
     return _observed(data, data.condition_at(threshold, at))
 
 
 def reliability_error(
-    model: Any, X: Any = None, y: Any = None, *, threshold: Any = None, at: Any = None
+    model: Any,
+    X: Any = None,
+    y: ArrayLike | None = None,
+    *,
+    threshold: Threshold = None,
+    at: UseCondition = None,
 ) -> pd.Series:
     """The integrated absolute and squared errors of the fitted R(t) against the Kaplan–Meier curve.
 
-    As in Bhuyan & Sengupta (2016), the integrals run from the first observed failure to the last. The
-    arguments are those of :func:`kaplan_meier`.
+    As in Bhuyan & Sengupta (2016), the integrals run from the first observed failure to the last.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        A model, ``Bootstrap`` or ``AutoModel``, or a Pipeline or search that ends in one.
+    X : DataFrame or array-like of shape (n_readings, n_columns), default=None
+        The units and times of the readings, as for ``fit``. By default, those that the model was fitted to.
+    y : array-like of shape (n_readings,), default=None
+        The readings. Give both ``X`` and ``y``, or neither.
+    threshold : float or callable, default=None
+        A failure level in place of the model's own.
+    at : dict, default=None
+        The use condition, such as ``{"temp_c": 80}``, to which the fitted acceleration moves every time. A
+        model with covariates needs it.
 
     Returns
     -------
     Series
         ``iae`` and ``ise``, in units of time, and the ``start`` and ``end`` of the integrals.
+
+    Examples
+    --------
+    >>> from degrakit import WienerRE, diagnostics
+    >>> from degrakit.datasets import load_alloy_a
+    >>> X, y = load_alloy_a(return_X_y=True)
+    >>> model = WienerRE(threshold=1.6, response="log", time_scale="power").fit(X, y)
+    >>> diagnostics.reliability_error(model)[["iae", "start", "end"]].round(3).tolist()
+    [0.002, 0.088, 0.118]
     """
     data = FitData(model, X, y)
     condition = data.condition_at(threshold, at)

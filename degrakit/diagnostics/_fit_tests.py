@@ -33,9 +33,9 @@ def goodness_of_fit(
     Parameters
     ----------
     model : fitted estimator
-        A model, or anything that wraps one.
+        A model, ``Bootstrap`` or ``AutoModel``, or a Pipeline or search that ends in one.
     n_simulations : int, default=199
-        The number of simulated data sets. The least p-value is 1 / (n_simulations + 1).
+        The number of simulated data sets, at least 19. The least p-value is 1 / (n_simulations + 1).
     n_jobs : int, default=None
         joblib's number of workers. The results do not depend on it.
     random_state : int, Generator or RandomState, default=None
@@ -49,6 +49,16 @@ def goodness_of_fit(
         does ("spread"); they are not normal ("normality"); neighbours are alike ("correlation"); whole units
         differ otherwise than the model has them ("units"); or stress levels do ("stress"). A row that the
         design cannot show is left out.
+
+    Examples
+    --------
+    >>> from degrakit import WienerRE, diagnostics
+    >>> from degrakit.datasets import load_alloy_a
+    >>> X, y = load_alloy_a(return_X_y=True)
+    >>> model = WienerRE(time_scale="linear").fit(X, y)
+    >>> table = diagnostics.goodness_of_fit(model, n_simulations=19, random_state=0)
+    >>> float(table.loc["overall", "p_value"])  # these cracks do not grow at a steady rate
+    0.05
     """
     data = FitData(model)
     observed = _statistics(data.fit, data.panel)
@@ -113,11 +123,15 @@ def outlying_units(
     Parameters
     ----------
     model : fitted estimator
-        A model, or anything that wraps one.
+        A model, ``Bootstrap`` or ``AutoModel``, or a Pipeline or search that ends in one.
     alpha : float, default=0.05
         The chance of flagging any unit at all, if the model is right.
-    n_simulations, n_jobs, random_state
-        As in :func:`goodness_of_fit`.
+    n_simulations : int, default=199
+        The number of simulated data sets, at least 19. The least p-value is 1 / (n_simulations + 1).
+    n_jobs : int, default=None
+        joblib's number of workers. The results do not depend on it.
+    random_state : int, Generator or RandomState, default=None
+        The seed.
 
     Returns
     -------
@@ -125,6 +139,16 @@ def outlying_units(
         Indexed by unit, the worst first. ``statistic`` is the sum of its squared residuals, as a normal score.
         ``p_value`` is the share of simulated data sets whose worst unit is as bad, and ``outlier`` says whether
         that is at most ``alpha``. ``time`` is that of its largest residual. Nothing is removed from the fit.
+
+    Examples
+    --------
+    >>> from degrakit import WienerRE, diagnostics
+    >>> from degrakit.datasets import load_alloy_a
+    >>> X, y = load_alloy_a(return_X_y=True)
+    >>> model = WienerRE(threshold=1.6, response="log", time_scale="power").fit(X, y)
+    >>> table = diagnostics.outlying_units(model, n_simulations=19, random_state=0)
+    >>> table.columns.tolist(), int(table["outlier"].sum())
+    (['statistic', 'p_value', 'outlier', 'time'], 0)
     """
     check_number("alpha", alpha, 0, 1)
     data = FitData(model)

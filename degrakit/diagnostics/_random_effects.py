@@ -22,7 +22,17 @@ _CELL_SIZE = 4  # the least mean number of readings in a cell, so that there is 
 
 
 class RandomEffectsTest(NamedTuple):
-    """The result of :func:`random_effects_test`."""
+    """The result of :func:`random_effects_test`.
+
+    Attributes
+    ----------
+    statistic : float
+        Twice the log-likelihood ratio, or the share of the scatter that lies between units.
+    p_value : float
+        The share of data sets without random effects whose statistic is as large.
+    method : {"likelihood ratio", "permutation"}
+        Which of the two tests was made.
+    """
 
     statistic: float
     p_value: float
@@ -34,16 +44,35 @@ def random_effects_test(
 ) -> RandomEffectsTest:
     """Test the hypothesis that all units follow one law. A small p-value says that random effects are needed.
 
-    A stochastic process is fitted with and without them, and the likelihood ratio is ranked among those of
-    data simulated without them. For a path model, the hypothesis is one curve plus independent noise, and the
-    share of the scatter that lies between units is ranked among those with readings shuffled between units.
+    A stochastic process is fitted with and without them, and the likelihood ratio is ranked among those of data
+    simulated without them. For a path model, the hypothesis is one curve plus independent noise, and the share
+    of the scatter that lies between units is ranked among those with readings shuffled between units.
 
-    The arguments are those of :func:`goodness_of_fit`.
+    Parameters
+    ----------
+    model : fitted estimator
+        A model, ``Bootstrap`` or ``AutoModel``, or a Pipeline or search that ends in one.
+    n_simulations : int, default=199
+        The number of simulated data sets, at least 19. The least p-value is 1 / (n_simulations + 1).
+    n_jobs : int, default=None
+        joblib's number of workers. The results do not depend on it.
+    random_state : int, Generator or RandomState, default=None
+        The seed.
 
     Returns
     -------
     RandomEffectsTest
         A named tuple of ``statistic``, ``p_value`` and ``method``: "likelihood ratio" or "permutation".
+
+    Examples
+    --------
+    >>> from degrakit import WienerRE, diagnostics
+    >>> from degrakit.datasets import load_alloy_a
+    >>> X, y = load_alloy_a(return_X_y=True)
+    >>> model = WienerRE(threshold=1.6, response="log", time_scale="power").fit(X, y)
+    >>> test = diagnostics.random_effects_test(model, n_simulations=19, random_state=0)
+    >>> test.method, test.p_value
+    ('likelihood ratio', 0.05)
     """
     check_simulations(n_simulations)
     data = FitData(model)

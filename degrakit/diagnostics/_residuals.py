@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import chdtr, log_ndtr, ndtr, ndtri_exp
 
 from .._core.fit import Fit
@@ -51,24 +52,40 @@ def largest_rows(panel: Panel, z: Array) -> Array:
     return np.lexsort((np.nan_to_num(np.abs(z), nan=-1.0), panel.unit))[panel.last]
 
 
-def residuals(model: Any, X: Any = None, y: Any = None) -> pd.DataFrame:
+def residuals(model: Any, X: Any = None, y: ArrayLike | None = None) -> pd.DataFrame:
     """Standardised residuals, which are independent and standard normal if the model is right.
 
-    Each is the normal score of a reading given the earlier ones of its unit, and is positive when the
-    reading is higher than forecast.
+    Each is the normal score of a reading given the earlier ones of its unit, and is positive when the reading
+    is higher than forecast.
 
     Parameters
     ----------
     model : fitted estimator
-        A model, or anything that wraps one.
-    X, y : default=None
-        The readings to check. By default, those that the model was fitted to.
+        A model, ``Bootstrap`` or ``AutoModel``, or a Pipeline or search that ends in one.
+    X : DataFrame or array-like of shape (n_readings, n_columns), default=None
+        The units and times of the readings, as for ``fit``. By default, those that the model was fitted to.
+    y : array-like of shape (n_readings,), default=None
+        The readings. Give both ``X`` and ``y``, or neither.
 
     Returns
     -------
     DataFrame
         The columns ``unit``, ``time``, ``reading`` and ``residual``, which is NaN for a reading that ``score``
         leaves out. With ``X`` it has the rows of ``X``; without, they are sorted by unit and time.
+
+    References
+    ----------
+    Rosenblatt (1952), Remarks on a multivariate transformation.
+
+    Examples
+    --------
+    >>> from degrakit import WienerRE, diagnostics
+    >>> from degrakit.datasets import load_alloy_a
+    >>> X, y = load_alloy_a(return_X_y=True)
+    >>> model = WienerRE(threshold=1.6, response="log", time_scale="power").fit(X, y)
+    >>> z = diagnostics.residuals(model)["residual"]
+    >>> int(z.count()), float(round(z.std(), 1))
+    (241, 1.0)
     """
     data = FitData(model, X, y)
     panel, joined = data.panel, data.joined
@@ -88,10 +105,17 @@ def residuals(model: Any, X: Any = None, y: Any = None) -> pd.DataFrame:
     return table.set_axis(X.index) if isinstance(X, pd.DataFrame) and len(X) == len(table) else table
 
 
-def unit_transforms(model: Any, X: Any = None, y: Any = None) -> pd.DataFrame:
+def unit_transforms(model: Any, X: Any = None, y: ArrayLike | None = None) -> pd.DataFrame:
     """Probability transforms of whole units, which are uniform on (0, 1) if the model is right.
 
-    The arguments are those of :func:`residuals`.
+    Parameters
+    ----------
+    model : fitted estimator
+        A model, ``Bootstrap`` or ``AutoModel``, or a Pipeline or search that ends in one.
+    X : DataFrame or array-like of shape (n_readings, n_columns), default=None
+        The units and times of the readings, as for ``fit``. By default, those that the model was fitted to.
+    y : array-like of shape (n_readings,), default=None
+        The readings. Give both ``X`` and ``y``, or neither.
 
     Returns
     -------
@@ -99,6 +123,15 @@ def unit_transforms(model: Any, X: Any = None, y: Any = None) -> pd.DataFrame:
         Indexed by unit. ``n_scored`` counts its residuals. ``drift`` transforms their sum, and is near 1 for a
         unit that keeps running higher than forecast. ``scatter`` transforms their sum of squares, and is near
         1 for an erratic unit and near 0 for one that is too smooth. Both are NaN for a unit with no residual.
+
+    Examples
+    --------
+    >>> from degrakit import WienerRE, diagnostics
+    >>> from degrakit.datasets import load_alloy_a
+    >>> X, y = load_alloy_a(return_X_y=True)
+    >>> model = WienerRE(threshold=1.6, response="log", time_scale="power").fit(X, y)
+    >>> diagnostics.unit_transforms(model).loc[1].round(2).to_dict()
+    {'n_scored': 9.0, 'drift': 0.92, 'scatter': 0.84}
     """
     data = FitData(model, X, y)
     counts, total, squares = unit_sums(data.panel, new_residuals(data))

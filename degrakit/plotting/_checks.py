@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import betaincinv, ndtri
 
 from .._core.validation import check_option
@@ -25,16 +26,41 @@ _MOST_QUANTILES = 2000
 def plot_residuals(
     model: Any,
     X: Any = None,
-    y: Any = None,
+    y: ArrayLike | None = None,
     *,
     kind: Literal["time", "normal"] = "time",
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the standardised residuals, which are independent and standard normal if the model is right.
 
-    ``kind="time"`` draws them against time, with their running mean; a mean that strays from 0 shows a wrong
-    shape. The units of up to three extreme ones are named. ``kind="normal"`` draws them against normal
-    quantiles. The other arguments are those of :func:`plot_paths`.
+    Parameters
+    ----------
+    model : fitted estimator
+        A model, ``Bootstrap`` or ``AutoModel``, or a Pipeline or search that ends in one.
+    X : DataFrame or array-like of shape (n_readings, n_columns), default=None
+        The units and times of the readings, as for ``fit``. By default, those that the model was fitted to.
+    y : array-like of shape (n_readings,), default=None
+        The readings. Give both ``X`` and ``y``, or neither.
+    kind : {"time", "normal"}, default="time"
+        "time" draws them against time, with their running mean; a mean that strays from 0 shows a wrong shape.
+        The units of up to three extreme ones are named. "normal" draws them against normal quantiles.
+    ax : matplotlib Axes, default=None
+        Where to draw. By default, on a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from degrakit import WienerRE, plotting
+    >>> from degrakit.datasets import load_alloy_a
+    >>> X, y = load_alloy_a(return_X_y=True)
+    >>> model = WienerRE(threshold=1.6, response="log", time_scale="power").fit(X, y)
+    >>> ax = plotting.plot_residuals(model, kind="normal")
+    >>> [text.get_text() for text in ax.get_legend().get_texts()]
+    ['Standard normal', '95% pointwise']
     """
     check_option("kind", kind, ("time", "normal"))
     data = PlotData(model, X, y)
@@ -107,6 +133,30 @@ def plot_knots(search: Any, *, ax: Axes | None = None) -> Axes:
 
     A bar is one standard error of the difference from the best score, fold by fold: a count whose bar reaches
     the best is as good. Other parameters of the search get a line for each setting, the best eight at most.
+
+    Parameters
+    ----------
+    search : fitted search
+        A search over ``n_knots`` with one score, such as ``GridSearchCV``, or an estimator that wraps one.
+    ax : matplotlib Axes, default=None
+        Where to draw. By default, on a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from degrakit import WienerRE, plotting
+    >>> from degrakit.datasets import load_alloy_a
+    >>> from degrakit.model_selection import UnitKFold
+    >>> from sklearn.model_selection import GridSearchCV
+    >>> X, y = load_alloy_a(return_X_y=True)
+    >>> search = GridSearchCV(WienerRE(time_scale="spline"), {"n_knots": [0, 1]}, cv=UnitKFold(2))
+    >>> ax = plotting.plot_knots(search.fit(X, y))
+    >>> ax.get_xlabel()
+    'Interior knots'
     """
     results = next((layer.cv_results_ for layer in layers(search) if hasattr(layer, "cv_results_")), None)
     keys = [name[6:] for name in results or () if name.startswith("param_") and name.endswith("n_knots")]

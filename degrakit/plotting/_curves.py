@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._core.types import Threshold, UseCondition
 from .._core.validation import check_option
 from .._inference.quantities import Curve, Positive
 from .._models.process.fit import ProcessFit
@@ -20,13 +21,40 @@ _MOST_RUG = 200
 _MOST_KNOTS = 50
 
 
-def plot_curve(model: Any, *, threshold: Any = None, at: Any = None, ax: Axes | None = None) -> Axes:
+def plot_curve(
+    model: Any, *, threshold: Threshold = None, at: UseCondition = None, ax: Axes | None = None
+) -> Axes:
     """Draw the shape that all units share, and how the model continues it.
 
     For a stochastic process this is the time scale Λ(t), and for a path model the mean path, each with 95%
     confidence limits. For ``SemorFrailty`` it is the curve η, with the readings collapsed onto it by their
-    frailties. Time is that at the condition ``at``, by default the fit's ``reference_``. The arguments are
-    those of :func:`plot_paths`.
+    frailties.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        A model, ``Bootstrap`` or ``AutoModel``, or a Pipeline or search that ends in one.
+    threshold : float or callable, default=None
+        A failure level in place of the model's own.
+    at : dict, default=None
+        The condition at which time is counted; by default the fit's ``reference_``.
+    ax : matplotlib Axes, default=None
+        Where to draw. By default, on a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from degrakit import WienerRE, plotting
+    >>> from degrakit.datasets import load_alloy_a
+    >>> X, y = load_alloy_a(return_X_y=True)
+    >>> model = WienerRE(threshold=1.6, response="log", time_scale="power").fit(X, y)
+    >>> ax = plotting.plot_curve(model)
+    >>> [text.get_text() for text in ax.get_legend().get_texts()]
+    ['Λ(t), power', '95% confidence', 'Extrapolated']
     """
     data = PlotData(model)
     fit = data.fit
@@ -101,6 +129,30 @@ def plot_effects(model: Any, *, effect: str | None = None, ax: Axes | None = Non
     """Draw how the units differ: a histogram of one column of ``unit_effects_``, by default the first.
 
     For ``SemorFrailty`` the kernel estimate of the density of the frailty is drawn over it.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        A model, ``Bootstrap`` or ``AutoModel``, or a Pipeline or search that ends in one.
+    effect : str, default=None
+        A column of ``unit_effects_``; by default the first.
+    ax : matplotlib Axes, default=None
+        Where to draw. By default, on a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from degrakit import WienerRE, plotting
+    >>> from degrakit.datasets import load_alloy_a
+    >>> X, y = load_alloy_a(return_X_y=True)
+    >>> model = WienerRE(threshold=1.6, response="log", time_scale="power").fit(X, y)
+    >>> ax = plotting.plot_effects(model)
+    >>> [text.get_text() for text in ax.get_legend().get_texts()]
+    ['21 units']
     """
     data = PlotData(model)
     effects = data.model.unit_effects_

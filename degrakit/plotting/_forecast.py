@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from .._core.life import Condition
 from .._core.remaining import remaining_lives
+from .._core.types import Threshold, UseCondition
 from .._inference.large_sample import Tails
 from .._numerics import Array
 from .._numerics.roots import invert_cdf
@@ -22,12 +24,12 @@ _FURTHEST = 3.0  # times the median wait, so that a long tail does not squeeze t
 def plot_forecast(
     model: Any,
     X: Any = None,
-    y: Any = None,
+    y: ArrayLike | None = None,
     *,
     unit: Any = None,
     confidence: float = 0.9,
-    threshold: Any = None,
-    at: Any = None,
+    threshold: Threshold = None,
+    at: UseCondition = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw one unit's readings and its forecast.
@@ -37,12 +39,38 @@ def plot_forecast(
 
     Parameters
     ----------
+    model : fitted estimator
+        A model, ``Bootstrap`` or ``AutoModel``, or a Pipeline or search that ends in one.
+    X : DataFrame or array-like of shape (n_readings, n_columns), default=None
+        The units and times of the readings, as for ``fit``. By default, those that the model was fitted to.
+    y : array-like of shape (n_readings,), default=None
+        The readings. Give both ``X`` and ``y``, or neither.
     unit : id, default=None
         Which unit, of those in ``X`` or else of the fitted ones. It is needed if there are several.
+    confidence : float, default=0.9
+        The chance that the band holds the time at which the unit reaches a level.
+    threshold : float or callable, default=None
+        A failure level in place of the model's own.
     at : dict, default=None
-        The stress from now on. By default the unit stays at that of its last reading.
-    model, X, y, threshold, ax
-        As in :func:`plot_paths`.
+        The stress from the last reading on. By default the unit stays at that of its last reading.
+    ax : matplotlib Axes, default=None
+        Where to draw. By default, on a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from degrakit import WienerRE, plotting
+    >>> from degrakit.datasets import load_alloy_a
+    >>> X, y = load_alloy_a(return_X_y=True)
+    >>> model = WienerRE(threshold=1.6, response="log", time_scale="power").fit(X, y)
+    >>> ax = plotting.plot_forecast(model, unit=15)
+    >>> print(ax.get_legend().get_title().get_text())
+    Unit 15: 0.013 left
+    (0.00983 to 0.0173)
     """
     data, tail = PlotData(model, X, y), Tails.of(confidence).lower
     panel = _one_unit(data.panel, unit)

@@ -6,9 +6,11 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from .._core.life import Condition
+from .._core.types import Threshold, UseCondition
 from .._core.validation import check_number, check_option
 from .._inference.quantities import Reliabilities
 from .._numerics import Array
@@ -44,18 +46,51 @@ _FRACTIONS = np.array([1e-6, 1e-5, 1e-4, 0.001, 0.01, 0.05, 0.1, 0.25, 0.5, 0.75
 def plot_reliability(
     model: Any,
     X: Any = None,
-    y: Any = None,
+    y: ArrayLike | None = None,
     *,
     confidence: float | None = 0.95,
     until: float | None = None,
-    threshold: Any = None,
-    at: Any = None,
+    threshold: Threshold = None,
+    at: UseCondition = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw R(t) with its pointwise confidence band and the Kaplan–Meier curve of the observed crossings.
 
-    The band is that of ``reliability_interval``, so pass a ``Bootstrap`` for limits to rely on. By default the
-    time axis runs until nearly all units have failed. The arguments are those of :func:`plot_paths`.
+    The band is that of ``reliability_interval``, so pass a ``Bootstrap`` for limits to rely on.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        A model, ``Bootstrap`` or ``AutoModel``, or a Pipeline or search that ends in one.
+    X : DataFrame or array-like of shape (n_readings, n_columns), default=None
+        The units and times of the readings, as for ``fit``. By default, those that the model was fitted to.
+    y : array-like of shape (n_readings,), default=None
+        The readings. Give both ``X`` and ``y``, or neither.
+    confidence : float or None, default=0.95
+        The level of the two-sided confidence band. None leaves it out.
+    until : float, default=None
+        The end of the time axis. By default it runs until nearly all units have failed.
+    threshold : float or callable, default=None
+        A failure level in place of the model's own.
+    at : dict, default=None
+        The use condition, such as ``{"temp_c": 80}``. A model with covariates needs it.
+    ax : matplotlib Axes, default=None
+        Where to draw. By default, on a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from degrakit import WienerRE, plotting
+    >>> from degrakit.datasets import load_alloy_a
+    >>> X, y = load_alloy_a(return_X_y=True)
+    >>> model = WienerRE(threshold=1.6, response="log", time_scale="power").fit(X, y)
+    >>> ax = plotting.plot_reliability(model)
+    >>> [text.get_text() for text in ax.get_legend().get_texts()]
+    ['Fitted', '95% confidence', 'Kaplan–Meier', 'Extrapolated']
     """
     check_confidence(confidence)
     data = PlotData(model, X, y)
@@ -74,16 +109,47 @@ def plot_reliability(
 def plot_comparison(
     models: Sequence[Any] | Mapping[Any, Any],
     X: Any = None,
-    y: Any = None,
+    y: ArrayLike | None = None,
     *,
     until: float | None = None,
-    threshold: Any = None,
-    at: Any = None,
+    threshold: Threshold = None,
+    at: UseCondition = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Overlay the R(t) of several fitted models, with the Kaplan–Meier curve as the first of them sees it.
 
-    ``models`` is a list, or a dict from names to models. The other arguments are those of :func:`plot_paths`.
+    Parameters
+    ----------
+    models : list or dict of fitted estimators
+        Models, or anything that wraps one. A dict gives them names.
+    X : DataFrame or array-like of shape (n_readings, n_columns), default=None
+        The units and times of the readings behind the Kaplan–Meier curve. By default, those that the first
+        model was fitted to.
+    y : array-like of shape (n_readings,), default=None
+        The readings. Give both ``X`` and ``y``, or neither.
+    until : float, default=None
+        The end of the time axis. By default it runs until nearly all units have failed.
+    threshold : float or callable, default=None
+        A failure level in place of the models' own.
+    at : dict, default=None
+        The use condition, such as ``{"temp_c": 80}``. A model with covariates needs it.
+    ax : matplotlib Axes, default=None
+        Where to draw. By default, on a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from degrakit import GammaRE, WienerRE, plotting
+    >>> from degrakit.datasets import load_alloy_a
+    >>> X, y = load_alloy_a(return_X_y=True)
+    >>> wiener, gamma = (kind(threshold=1.6, response="log") for kind in (WienerRE, GammaRE))
+    >>> ax = plotting.plot_comparison({"Wiener": wiener.fit(X, y), "Gamma": gamma.fit(X, y)})
+    >>> [text.get_text() for text in ax.get_legend().get_texts()]
+    ['Wiener', 'Gamma', 'Kaplan–Meier', 'Extrapolated']
     """
     if not isinstance(models, Mapping | list | tuple) or not len(models):
         raise TypeError("models must be a list of fitted models, or a dict from names to them.")
@@ -109,18 +175,51 @@ def plot_comparison(
 def plot_probability(
     model: Any,
     X: Any = None,
-    y: Any = None,
+    y: ArrayLike | None = None,
     *,
     paper: Literal["lognormal", "weibull"] = "lognormal",
     confidence: float | None = 0.95,
-    threshold: Any = None,
-    at: Any = None,
+    threshold: Threshold = None,
+    at: UseCondition = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the fraction failed on probability paper, which spreads out the early failures.
 
-    ``paper`` is "lognormal" or "weibull": the distribution that would be a straight line. Observed crossings
-    stand at the middle of their Kaplan–Meier steps. The other arguments are those of :func:`plot_reliability`.
+    Observed crossings stand at the middle of their Kaplan–Meier steps.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        A model, ``Bootstrap`` or ``AutoModel``, or a Pipeline or search that ends in one.
+    X : DataFrame or array-like of shape (n_readings, n_columns), default=None
+        The units and times of the readings, as for ``fit``. By default, those that the model was fitted to.
+    y : array-like of shape (n_readings,), default=None
+        The readings. Give both ``X`` and ``y``, or neither.
+    paper : {"lognormal", "weibull"}, default="lognormal"
+        The distribution that would be a straight line.
+    confidence : float or None, default=0.95
+        The level of the two-sided confidence band. None leaves it out.
+    threshold : float or callable, default=None
+        A failure level in place of the model's own.
+    at : dict, default=None
+        The use condition, such as ``{"temp_c": 80}``. A model with covariates needs it.
+    ax : matplotlib Axes, default=None
+        Where to draw. By default, on a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from degrakit import WienerRE, plotting
+    >>> from degrakit.datasets import load_alloy_a
+    >>> X, y = load_alloy_a(return_X_y=True)
+    >>> model = WienerRE(threshold=1.6, response="log", time_scale="power").fit(X, y)
+    >>> ax = plotting.plot_probability(model, paper="weibull")
+    >>> ax.get_ylabel()
+    'Fraction failed (Weibull scale)'
     """
     check_option("paper", paper, _PAPERS)
     check_confidence(confidence)

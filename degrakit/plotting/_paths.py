@@ -3,7 +3,9 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from .._core.types import Threshold, UseCondition
 from .._core.validation import check_number
 from .._inference.large_sample import Tails
 from .._numerics import Array
@@ -18,12 +20,12 @@ _FURTHEST = 4.0  # times the length of the test, beyond which the readings would
 def plot_paths(
     model: Any,
     X: Any = None,
-    y: Any = None,
+    y: ArrayLike | None = None,
     *,
     confidence: float | None = 0.9,
     until: float | None = None,
-    threshold: Any = None,
-    at: Any = None,
+    threshold: Threshold = None,
+    at: UseCondition = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw each unit's readings, the fitted mean path, the spread of new units and the threshold.
@@ -34,9 +36,11 @@ def plot_paths(
     Parameters
     ----------
     model : fitted estimator
-        A model, or anything that wraps one.
-    X, y : default=None
-        The readings to show. By default, those that the model was fitted to.
+        A model, ``Bootstrap`` or ``AutoModel``, or a Pipeline or search that ends in one.
+    X : DataFrame or array-like of shape (n_readings, n_columns), default=None
+        The units and times of the readings, as for ``fit``. By default, those that the model was fitted to.
+    y : array-like of shape (n_readings,), default=None
+        The readings. Give both ``X`` and ``y``, or neither.
     confidence : float or None, default=0.9
         The share of the readings of new units that the band holds. None leaves it out.
     until : float, default=None
@@ -45,12 +49,23 @@ def plot_paths(
         A failure level in place of the model's own.
     at : dict, default=None
         A use condition, such as ``{"temp_c": 80}``.
-    ax : Axes, default=None
+    ax : matplotlib Axes, default=None
         Where to draw. By default, on a new pyplot figure.
 
     Returns
     -------
-    Axes
+    matplotlib Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from degrakit import WienerRE, plotting
+    >>> from degrakit.datasets import load_alloy_a
+    >>> X, y = load_alloy_a(return_X_y=True)
+    >>> model = WienerRE(threshold=1.6, response="log", time_scale="power").fit(X, y)
+    >>> ax = plotting.plot_paths(model)
+    >>> [text.get_text() for text in ax.get_legend().get_texts()]
+    ['Readings', 'Fitted mean', '90% of new units', 'Threshold, 1.6', 'Extrapolated']
     """
     data, tail = PlotData(model, X, y), None if confidence is None else Tails.of(confidence).lower
     by_stress = data.has_covariates and at is None

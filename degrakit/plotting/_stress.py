@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._core.life import Condition
 from .._core.lifetime import read_fractions
+from .._core.types import Threshold, UseCondition
 from .._inference.quantities import Percentiles
 from .._numerics import Array
 from .._panel.covariates import Covariate
@@ -46,11 +47,11 @@ _LIMIT_STRIDE = 4  # points between limits, since each limit costs a pass over a
 def plot_life_stress(
     model: Any,
     *,
-    at: Any = None,
+    at: UseCondition = None,
     covariate: Hashable | None = None,
     p: ArrayLike = (0.1, 0.5),
     confidence: float | None = 0.95,
-    threshold: Any = None,
+    threshold: Threshold = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw life percentiles against one covariate, from the tested levels to the use condition.
@@ -60,14 +61,36 @@ def plot_life_stress(
 
     Parameters
     ----------
+    model : fitted estimator
+        A model, ``Bootstrap`` or ``AutoModel``, or a Pipeline or search that ends in one.
     at : dict, default=None
         The use condition, which is marked. Any other covariates are held at it, so with several it is needed.
     covariate : column name, default=None
         Which of the model's covariates to vary; by default its first.
     p : float or array-like, default=(0.1, 0.5)
         The fractions failed. The first gets a confidence band.
-    model, confidence, threshold, ax
-        As in :func:`plot_reliability`.
+    confidence : float or None, default=0.95
+        The level of the two-sided confidence band. None leaves it out.
+    threshold : float or callable, default=None
+        A failure level in place of the model's own.
+    ax : matplotlib Axes, default=None
+        Where to draw. By default, on a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from degrakit import WienerRE, plotting
+    >>> from degrakit.datasets import load_alloy_a
+    >>> X, y = load_alloy_a(return_X_y=True)
+    >>> X["temp_c"] = 80 + 20 * (X["unit"] % 3)  # made up: as if the test had been run in three ovens
+    >>> X["time"] *= 2 ** ((80 - X["temp_c"]) / 20)
+    >>> model = WienerRE(threshold=1.6, response="log", covariates={"temp_c": "arrhenius"}).fit(X, y)
+    >>> plotting.plot_life_stress(model, at={"temp_c": 60}).get_xlabel()
+    'temp_c (°C, Arrhenius scale)'
     """
     check_confidence(confidence)
     data, fractions = PlotData(model), read_fractions(p).ravel()

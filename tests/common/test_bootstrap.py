@@ -64,7 +64,11 @@ def test_every_model_gets_every_interval(family, wear, resample):
     for method in METHODS:
         life = boot.percentile_interval(0.5, threshold=10, confidence=0.8, method=method).iloc[0]
         assert life["lower"] < large_sample["estimate"] < life["upper"]
-    assert life["std_error"] == pytest.approx(large_sample["std_error"], rel=0.5)
+    state = boot._state()
+    medians = [state.condition(10).quantile(one.fit, np.array([0.5])) for one in boot._replicates.resampled]
+    medians = np.ravel(medians) * X["time"].max()
+    assert life["std_error"] == pytest.approx(medians.std(ddof=1))
+    assert life["bias"] == pytest.approx(medians.mean() - life["estimate"], abs=1e-6)
     survival = boot.reliability_interval([0, 9, 1e15], confidence=0.8)
     assert list(survival) == ["estimate", "std_error", "lower", "upper", "bias"]
     assert survival.loc[0].tolist() == [1, 0, 1, 1, 0]
@@ -72,6 +76,18 @@ def test_every_model_gets_every_interval(family, wear, resample):
     summary, curve = boot.summary(confidence=0.8), boot.curve_interval([0, 5], confidence=0.8)
     pd.testing.assert_series_equal(summary["estimate"], boot.params_)
     assert not any(table.isna().any(axis=None) for table in (survival, summary, curve))
+
+
+@pytest.mark.filterwarnings("ignore::degrakit.exceptions.ExtrapolationWarning")
+@pytest.mark.parametrize("resample", ["model", "units"])
+def test_replicates_scatter_as_the_large_sample_error_says(family, wear, resample):
+    """The standard deviation of 149 replicates has a Monte Carlo error of 5.8%, and three of those are allowed."""
+    shapes = {"time_scale": "power", "path": "power", "n_knots": 0}
+    name = next(name for name in shapes if name in family().get_params())
+    model = family(threshold=10, **{name: shapes[name]})
+    boot = Bootstrap(model, n_resamples=149, resample=resample, random_state=0).fit(*wear(n_units=30))
+    found, expected = (one.percentile_interval(0.5)["std_error"].item() for one in (boot, boot.estimator_))
+    assert found == pytest.approx(expected, rel=0.175)
 
 
 def test_results_depend_on_the_seed_and_nothing_else(wear):
@@ -100,7 +116,7 @@ def test_progress_is_shown_only_on_request(wear, capsys):
 def test_a_replicate_does_not_grow_with_the_data(family, wear):
     def size(n_units):
         model = family().fit(*wear(n_units=n_units))
-        return len(pickle.dumps(resampler(model, "model").run(range(1))))
+        return len(pickle.dumps(resampler(model, "model").replicate(0)))
 
     assert size(3000) < size(750) + 4000
 

@@ -1,7 +1,6 @@
 """What every model promises, whatever its mathematics."""
 
 import pickle
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from scipy import integrate
 
-from degrakit import GammaRE, NLMELeastSquares, WienerRE
+from degrakit import GammaRE, InverseGaussianRE, NLMELeastSquares, WienerRE
 from degrakit.datasets import load_alloy_a, make_wiener
 from degrakit.exceptions import DataError, ExtrapolationWarning, ModelFitWarning
 
@@ -36,33 +35,47 @@ def test_reliability_falls_from_one_and_percentiles_invert_it(family, wear, seed
     np.testing.assert_allclose(model.reliability_(model.percentile_(p)), 1 - p, atol=1e-8)
 
 
-@with_fixtures
-@given(st.data())
-def test_no_valid_panel_gives_nan_in_silence(family, data):
-    rng = np.random.default_rng(data.draw(st.integers(0, 10**6)))
-    counts = rng.integers(1, data.draw(st.integers(2, 9)), size=data.draw(st.integers(2, 12)))
+def ragged_panel(seed):
+    """A few units with a few rounded readings each, at their own times, which may repeat."""
+    rng = np.random.default_rng(seed)
+    counts = rng.integers(1, rng.integers(2, 10), size=rng.integers(2, 13))
     unit = np.repeat(np.arange(len(counts)), counts)
-    time = (
-        pd.Series(rng.exponential(size=len(unit)).round(data.draw(st.integers(0, 3)))).groupby(unit).cumsum()
-    )
-    noise = data.draw(st.sampled_from([0, 0.01, 0.5])) * rng.normal(size=len(unit))
-    value = (rng.lognormal(0, 0.4, len(counts))[unit] * time ** data.draw(st.floats(0.3, 2.5)) + noise).round(
-        2
-    )
-    model = family(threshold=value.abs().max() + 1, start=data.draw(st.sampled_from([None, 0])))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
+    time = pd.Series(rng.exponential(size=len(unit)).round(rng.integers(4))).groupby(unit).cumsum()
+    noise = rng.choice([0, 0.01, 0.5]) * rng.normal(size=len(unit))
+    value = rng.lognormal(0, 0.4, len(counts))[unit] * time ** rng.uniform(0.3, 2.5) + noise
+    return pd.DataFrame({"unit": unit, "time": time}), value.round(2)
+
+
+def fair_refusals(family, X, y):
+    """The reasons that these readings give for not fitting them, judged without the package."""
+    paths = y.groupby([X["unit"], X["time"]]).mean().groupby("unit")
+    thin = (paths.size() >= 3).sum() < 3
+    falls = (paths.diff() < 0).any() and family in (GammaRE, InverseGaussianRE)
+    return ["no trend", "too few", "repeated readings"] * int(thin) + ["against the trend"] * int(falls)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_ragged_panel_gets_answers_without_nan_or_is_refused_for_a_true_reason(family):
+    refused = 0
+    for seed in range(12):
+        X, y = ragged_panel(seed)
+        model = family(threshold=y.abs().max() + 1, start=[None, 0][seed % 2])
         try:
-            model.fit(pd.DataFrame({"unit": unit, "time": time}), value)
-        except DataError:
-            return
-        results = [
-            model.params_,
-            model.log_likelihood_,
-            model.percentile_interval([0.1, 0.5]),
-            model.summary(),
-        ]
-    assert not any(np.isnan(np.asarray(result)).any() for result in results)
+            model.fit(X, y)
+        except DataError as error:
+            refusal = str(error).lower()
+        else:
+            results = [
+                model.params_,
+                model.log_likelihood_,
+                model.percentile_interval([0.1, 0.5]),
+                model.summary(),
+            ]
+            assert not any(np.isnan(np.asarray(result)).any() for result in results), seed
+            continue
+        refused += 1
+        assert any(reason in refusal for reason in fair_refusals(family, X, y)), (seed, refusal)
+    assert refused <= 6
 
 
 def test_a_new_threshold_needs_no_refit(family, wear):

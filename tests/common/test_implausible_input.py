@@ -13,7 +13,7 @@ from degrakit.exceptions import ModelFitWarning
 @pytest.mark.parametrize(
     ("row", "value", "named"), [(31, 70, "3 at time 5"), (27, 25, "3 at time 0"), (35, -20, "3 at time 10")]
 )
-def test_a_wild_reading_is_named(wear, model, sign, row, value, named):
+def test_an_outlying_reading_is_named(wear, model, sign, row, value, named):
     X, y = wear(n_units=40)
     y[row] = value
     with pytest.warns(ModelFitWarning, match=rf"far from their neighbours \(unit {named}\)") as caught:
@@ -22,7 +22,7 @@ def test_a_wild_reading_is_named(wear, model, sign, row, value, named):
 
 
 @pytest.mark.parametrize("rows", [[35], [32, 33, 34, 35]], ids=["last reading", "jump that stays"])
-def test_sudden_damage_is_no_slip(wear, rows):
+def test_sudden_damage_is_no_outlier(wear, rows):
     X, y = wear()
     y[rows] += 40
     with warnings.catch_warnings(record=True, action="always") as caught:
