@@ -153,7 +153,7 @@ def test_every_family_draws_falling_ratios_under_stress(family):
     paths = draw(plotting.plot_paths, model)
     assert paths.get_ylabel() == "Ratio to first reading"
     assert artist(paths, "Threshold").get_ydata() == pytest.approx(0.7)
-    starts = [path[0, 1] for path in paths.collections[0].get_segments()]
+    starts = [path[0, 1] for group in paths.collections for path in group.get_segments()]
     assert starts == pytest.approx([1] * model.n_units_)
 
 

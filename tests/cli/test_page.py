@@ -81,8 +81,8 @@ def test_names_stay_text(quick, wear, name):
         (math.nan, 3, "–"),
     ],
 )
-def test_figures(value, digits, expected):
-    assert wording.figure(value, digits) == expected
+def test_significant_digits(value, digits, expected):
+    assert wording.significant(value, digits) == expected
 
 
 def test_a_chance_never_rounds_to_certainty():

@@ -9,7 +9,7 @@ from scipy import stats
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
-from degrakit import Bootstrap, GammaRE, NLMELeastSquares, WienerRE
+from degrakit import Bootstrap, GammaRE, NLMELeastSquares, SemorFrailty, WienerRE
 from degrakit._inference.limits import Draws
 from degrakit._inference.resampling import Resampler
 from degrakit.datasets import load_alloy_a, make_gamma
@@ -87,6 +87,8 @@ def test_replicates_scatter_as_the_large_sample_error_says(family, wear, resampl
     model = family(threshold=10, **{name: shapes[name]})
     boot = Bootstrap(model, n_resamples=149, resample=resample, random_state=0).fit(*wear(n_units=30))
     found, expected = (one.percentile_interval(0.5)["std_error"].item() for one in (boot, boot.estimator_))
+    if family is SemorFrailty and resample == "model":  # a smoothed bootstrap adds its kernel's variance
+        expected *= np.hypot(1, boot.estimator_.bandwidth_ / boot.estimator_.unit_effects_["frailty"].std())
     assert found == pytest.approx(expected, rel=0.175)
 
 
