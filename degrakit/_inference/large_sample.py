@@ -42,9 +42,9 @@ def interval_table(
 
 
 def large_sample_interval(
-    quantity: Quantity, fit: Fit, covariance: Array, sample_size: int, tails: Tails, method: str
+    quantity: Quantity, fit: Fit, covariance: Array, n: int, tails: Tails, method: str
 ) -> pd.DataFrame:
-    """The delta-method interval: plain (``"wald"``), or on the working scale and allowing for few units."""
+    """The delta-method interval: plain (``"wald"``), or on the working scale, allowing for only ``n`` units."""
     check_option("method", method, ("auto", "wald"))
     with np.errstate(all="ignore"):
         work, error = quantity.measure(fit, covariance)
@@ -52,12 +52,10 @@ def large_sample_interval(
         std_error = (
             np.where(error > 0, quantity.report(work) - quantity.report(work - 1e-6 * error), 0.0) / 1e-6
         )
-        ends, n = [], sample_size
-        band = (
-            Band.of(quantity, fit, covariance)
-            if isinstance(quantity, Reliabilities) and method == "auto"
-            else None
-        )
+        ends = []
+        band = None
+        if isinstance(quantity, Reliabilities) and method == "auto":
+            band = Band.of(quantity, fit, covariance)
         for tail, side in ((tails.lower, -1), (tails.upper, 1)):
             if tail == 0:
                 ends.append(quantity.report(np.full(len(work), side * np.inf)))

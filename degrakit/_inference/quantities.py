@@ -51,9 +51,8 @@ def _delta_method(
     value = function(fit)
     if covariance is None:
         return value, np.zeros(len(value))
-    return value, np.sqrt(
-        delta_variance(lambda vector: function(fit.moved(vector)), fit.vector, covariance, step)
-    )
+    variance = delta_variance(lambda vector: function(fit.moved(vector)), fit.vector, covariance, step)
+    return value, np.sqrt(variance)
 
 
 def _cdf_error(fit: Fit, covariance: Array, condition: Condition, t: Array) -> Array:
@@ -84,9 +83,8 @@ class Percentiles(Quantity):
     def measure(self, fit: Fit, covariance: Array | None) -> tuple[Array, Array]:
         if not len(self.p):
             return self.p, self.p
-        t = np.where(
-            self.p == 0, 0.0, np.where(self.p == 1, np.inf, self.condition.quantile(fit, self.p, self.guess))
-        )
+        t = self.condition.quantile(fit, self.p, self.guess)
+        t = np.select([self.p == 0, self.p == 1], [0.0, np.inf], t)
         error = np.zeros(len(t))
         if covariance is not None and (inner := (t > 0) & (t < np.inf)).any():
             # The implicit function theorem on F(t) = p: se(log t) = se(F) / (dF / d log t).

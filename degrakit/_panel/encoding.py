@@ -96,9 +96,8 @@ def changes(panel: Panel, baselines: Array, baseline: str | None, response: str)
                 'Use baseline="subtract".'
             )
         change = change / baselines[panel.unit]
-    if response != "identity" and len(
-        bad := np.flatnonzero(change <= 0 if response == "log" else change < 0)
-    ):
+    bad = np.flatnonzero(change <= 0 if response == "log" else change < 0)
+    if response != "identity" and len(bad):
         what = "changes from the baseline" if baseline == "subtract" else "readings"
         raise DataError(
             f"response={response!r} needs {'positive' if response == 'log' else 'non-negative'} {what}, but got "

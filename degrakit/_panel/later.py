@@ -57,9 +57,9 @@ def later_readings(training: Training, X: Any, y: Any) -> Joined:
     panel = _like(fitted, raw, raw.time + np.where(continues, shift, 0.0)[raw.unit], value)
     earlier = np.where(continues, at + after - fitted.first[known], 0)
     panel, new = _join(panel, fitted, known, earlier)
-    return Joined(
-        panel, new, _rows(table, new), baselines, table.findings, cut=seen & ~continues & ~same_time
-    )
+    cut = seen & ~continues & ~same_time
+    rows = np.where(table.rows < 0, -1, np.flatnonzero(new)[table.rows])
+    return Joined(panel, new, rows, baselines, table.findings, cut)
 
 
 def later_queries(training: Training, X: Any) -> Joined:
@@ -143,7 +143,3 @@ def _join(
     order = np.lexsort((columns["time"], columns["unit"]))
     ordered: dict[str, Any] = {name: column[order] for name, column in columns.items()}
     return replace(panel, **ordered), order >= len(owner)
-
-
-def _rows(table: Table, new: Array) -> Array:
-    return np.where(table.rows < 0, -1, np.flatnonzero(new)[table.rows])

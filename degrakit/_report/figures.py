@@ -115,11 +115,8 @@ def _plans(analysis: Analysis) -> Iterator[tuple[str, str, Callable[..., object]
         )
         ax.set_ylabel(plain(wording.time_heading(analysis, "Life")))
 
-    def early(ax: Axes) -> None:
-        plotting.plot_probability(estimator, confidence=question.confidence, at=at, ax=ax).set_xlabel(time)
-
-    def residuals(ax: Axes) -> None:
-        plotting.plot_residuals(estimator, ax=ax).set_xlabel(time)
+    def timed(plot: Callable[..., Axes], ax: Axes, **options: Any) -> None:
+        plot(estimator, ax=ax, **options).set_xlabel(time)
 
     yield (
         "The readings",
@@ -142,11 +139,11 @@ def _plans(analysis: Analysis) -> Iterator[tuple[str, str, Callable[..., object]
         yield (
             "The first failures",
             "The same forecast, on a scale that spreads out the early failures.",
-            early,
+            partial(timed, plotting.plot_probability, confidence=question.confidence, at=at),
         )
     yield (
         "A check of the fit",
         "How far each reading is from what the model expects. If the model suits the data, about 95% lie in the "
         "band and their mean stays near 0.",
-        residuals,
+        partial(timed, plotting.plot_residuals),
     )

@@ -34,11 +34,10 @@ def render_text(analysis: Analysis, width: int, spell: Callable[[str], str]) -> 
         return "\n".join(lines)
 
     blocks = []
+    method = [f"Model: {wording.model_name(analysis)}", f"Limits: {wording.limits_method(analysis)}"]
     if analysis.comparison is not None:
         blocks.append(grid(wording.comparison_table(analysis, analysis.comparison)))
         blocks += bullets("Not ranked", wording.unranked(analysis.comparison))
-    method = [f"Model: {wording.model_name(analysis)}", f"Limits: {wording.limits_method(analysis)}"]
-    if analysis.comparison is not None:
         method.insert(1, f"Choice: {wording.choice(analysis.comparison)}")
     blocks.append("\n".join(map(paragraph, method)))
     if len(analysis.effects):

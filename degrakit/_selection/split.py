@@ -69,7 +69,16 @@ class UnitKFold(BaseCrossValidator):
         self.covariates = covariates
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
-        """The number of folds, ``n_splits``. The arguments are ignored."""
+        """The number of folds, ``n_splits``.
+
+        Parameters
+        ----------
+        X, y, groups : ignored
+
+        Returns
+        -------
+        int
+        """
         return self.n_splits
 
     def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[Split]:
@@ -91,9 +100,8 @@ class UnitKFold(BaseCrossValidator):
         """
         timed = self.time != "time" or "time" in (Columns(X).names or ())
         design = read_design(X, y, self.unit, self.time if timed else None, self.covariates)
-        yield from unit_splits(
-            design, self.n_splits, make_generator(self.random_state) if self.shuffle else None
-        )
+        rng = make_generator(self.random_state) if self.shuffle else None
+        yield from unit_splits(design, self.n_splits, rng)
 
 
 class ForecastSplit(BaseCrossValidator):
@@ -144,7 +152,17 @@ class ForecastSplit(BaseCrossValidator):
         self.covariates = covariates
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
-        """The number of splits of ``X``; without it, the most that there can be."""
+        """The number of splits of ``X``; without it, the most that there can be.
+
+        Parameters
+        ----------
+        X, y, groups : default=None
+            As in ``split``.
+
+        Returns
+        -------
+        int
+        """
         return self.n_splits if X is None else sum(1 for _ in self.split(X, y))
 
     def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[Split]:
