@@ -1,9 +1,11 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import settings
+from scipy.interpolate import BSpline
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
@@ -30,3 +32,15 @@ def reference(reference_folder):
         return table.drop(columns="value"), table["value"]
 
     return read
+
+
+@pytest.fixture(scope="session")
+def ispline_basis():
+    """``ispline_basis(x, knots, derivative)``: the quadratic I-splines, as running sums of scipy's B-splines."""
+
+    def basis(x, knots, derivative=0):
+        padded, inside = np.pad(knots, 2, mode="edge"), np.clip(x, knots[0], knots[-1])
+        values = BSpline(padded, np.tri(len(knots) + 1, len(knots), -1), 2)(inside, nu=derivative)
+        return values * (inside == x)[..., None] if derivative else values
+
+    return basis

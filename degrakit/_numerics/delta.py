@@ -15,13 +15,20 @@ def delta_variance(
     The steps go upward only, so that a parameter on its lower boundary stays valid. Each is the
     share ``step`` of the parameter's standard error, which keeps the result free of units.
     """
-    base = function(vector)
     errors = np.sqrt(np.maximum(covariance.diagonal(), 0.0))
     free = np.flatnonzero(errors > 0)
     correlation = covariance[free][:, free] / np.outer(errors[free], errors[free])
-    slopes = np.empty((len(free), len(base)))
-    for row, index in enumerate(free):
+    sizes = np.where(errors > 0, np.maximum(step * errors, 1e-13 * np.abs(vector)), 0.0)
+    slopes = (jacobian(function, vector, sizes) * errors)[:, free]
+    return np.maximum(np.sum(slopes * (slopes @ correlation), axis=1), 0.0)
+
+
+def jacobian(function: Callable[[Array], Array], vector: Array, sizes: Array) -> Array:
+    """(m, p) Forward differences, with steps of the given ``sizes``; 0 where the size is 0."""
+    base = function(vector)
+    slopes = np.zeros((len(base), len(vector)))
+    for index in np.flatnonzero(sizes):
         shifted = vector.copy()
-        shifted[index] += max(step * errors[index], 1e-13 * abs(vector[index]))
-        slopes[row] = (function(shifted) - base) * (errors[index] / (shifted[index] - vector[index]))
-    return np.maximum(np.sum(slopes * (correlation @ slopes), axis=0), 0.0)
+        shifted[index] += sizes[index]
+        slopes[:, index] = (function(shifted) - base) / (shifted[index] - vector[index])
+    return slopes

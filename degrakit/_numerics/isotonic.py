@@ -8,9 +8,11 @@ from scipy.special import airy
 
 from . import Array
 
+CHERNOFF_SD = 0.5134  # Groeneboom and Wellner (2001)
 
-def rising_blocks(means: Array, weights: Array) -> tuple[Array, Array]:
-    """Pool adjacent violators: the strictly rising levels of the fit, and the block of each of ``means``."""
+
+def pava(means: Array, weights: Array) -> tuple[Array, Array]:
+    """PAVA (pool adjacent violators): the strictly rising levels of the fit, and the block of each of ``means``."""
     fitted = isotonic_regression(means, weights=weights).x
     opens = np.append(True, fitted[1:] > fitted[:-1])
     return fitted[opens], np.cumsum(opens) - 1

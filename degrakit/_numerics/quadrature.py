@@ -1,9 +1,9 @@
-"""Every quadrature rule. Each gives read-only nodes and weights."""
+"""Every quadrature rule. Each gives nodes and weights that are cached, and must not be changed."""
 
 from functools import cache
 
 import numpy as np
-from scipy.special import roots_hermitenorm
+from scipy.special import ndtr, roots_hermitenorm
 
 from . import Array
 
@@ -24,8 +24,29 @@ def even_rule(dimensions: int) -> tuple[Array, Array]:
     """Like :func:`normal_rule`, by the trapezoidal rule, whose even nodes suit a function with a steep step."""
     if dimensions > 2:
         return normal_rule(dimensions)
-    nodes = np.linspace(-6.5, 6.5, 53 if dimensions == 1 else 33)
-    return _product([(nodes, np.exp(-(nodes**2) / 2))] * dimensions)
+    return _product([trapezoid_rule(13 / (52 if dimensions == 1 else 32), 6.5)] * dimensions)
+
+
+@cache
+def trapezoid_rule(spacing: float, limit: float) -> tuple[Array, Array]:
+    """The trapezoidal rule for a function of one standard normal, from −``limit`` to ``limit``."""
+    nodes = spacing * np.arange(-round(limit / spacing), round(limit / spacing) + 1)
+    return _frozen(nodes, np.exp(-(nodes**2) / 2))
+
+
+@cache
+def normal_slices() -> tuple[Array, Array]:
+    """The standard normal as 32 uniform slices: their edges, drawn in to keep the variance at 1, and masses."""
+    edges, width = np.linspace(-6.0, 6.0, 33, retstep=True)
+    return _frozen(edges / np.sqrt(1 + width**2 / 6), np.diff(ndtr(edges)))
+
+
+@cache
+def exp_sinh_rule() -> tuple[Array, Array]:
+    """The double-exponential rule for an integral over (0, ∞) whose integrand falls away near 1."""
+    x, spacing = np.linspace(-3.0, 3.0, 41, retstep=True)
+    nodes = np.exp(1.6 * np.sinh(x))
+    return nodes, nodes * 1.6 * np.cosh(x) * spacing
 
 
 @cache

@@ -42,6 +42,30 @@ def invert_cdf(cdf: Callable[[Array], Array], p: Array, guess: Array | float, to
     return np.where(pending, np.where(step > 0, np.inf, 0.0), root)
 
 
+def invert_cdf_near(cdf: Callable[[Array, Array], Array], p: float, median: Array, log_sd: Array) -> Array:
+    """The p-quantiles of distributions that are nearly lognormal, by the secant method on the same scales.
+
+    ``cdf(t, which)`` is about the distributions at the places ``which``, so that each pass takes only those
+    still off. Any that six passes do not settle go to :func:`invert_cdf`.
+    """
+    target, slope, pending = ndtri(p), log_sd, np.arange(len(median))
+    guess = median * np.exp(target * log_sd)
+    x, miss, earlier = np.log(guess), probit(cdf(guess, pending)) - target, np.ones(len(median))
+    for _ in range(6):
+        step = np.clip(-miss * slope, -1.0, 1.0)
+        x[pending] += step
+        # The secant's error is about the product of its last two, so a small miss needs no check.
+        off = ~(np.abs(miss * np.maximum(np.abs(earlier), np.abs(miss))) < 1e-5)
+        pending, step, earlier = pending[off], step[off], miss[off]
+        if not len(pending):
+            return np.exp(x)
+        miss = probit(cdf(np.exp(x[pending]), pending)) - target
+        slope = np.nan_to_num(np.abs(step / (miss - earlier)), nan=1.0, posinf=1.0)
+    roots = np.exp(x)
+    roots[pending] = invert_cdf(lambda t: cdf(t, pending), np.full(len(pending), p), guess[pending], tol=1e-6)
+    return roots
+
+
 def refine_roots(
     gap: Callable[[Array], Array], a: Array, fa: Array, b: Array, fb: Array, active: Array, tol: float
 ) -> Array:

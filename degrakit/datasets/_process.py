@@ -12,11 +12,11 @@ from .._core.life import Condition, LifeCurve
 from .._core.lifetime import Lifetime, make_generator
 from .._core.validation import check_count, check_number
 from .._models.process.fit import ProcessFit
-from .._models.process.gamma import Gamma
-from .._models.process.inverse_gaussian import InverseGaussian
-from .._models.process.process import Process
-from .._models.process.time_scales import Power
-from .._models.process.wiener import Wiener
+from .._models.process.likelihood.gamma import Gamma
+from .._models.process.likelihood.inverse_gaussian import InverseGaussian
+from .._models.process.likelihood.process import Process
+from .._models.process.likelihood.time_scales import Power
+from .._models.process.likelihood.wiener import Wiener
 from .._numerics import Array
 from ._table import as_table
 
@@ -70,7 +70,7 @@ def make_wiener(
     _check_unsigned(noise=noise)
     if delta != np.inf:
         check_number("delta", delta, above=0)
-    process = Wiener(**_variances(sigma, theta), kappa=1 / delta)
+    process = Wiener(**_variances(sigma, theta), inverse_delta=1 / delta)
     rng = make_generator(random_state)
     time, value, life = _simulate(process, _schedule(n_units, times), rate, power, threshold, rng)
     if noise:
@@ -111,7 +111,7 @@ def make_gamma(
     """
     for name, number in (("gamma", gamma), ("delta", delta), ("rate", rate)):
         check_number(name, number, above=0)
-    process, rng = Gamma(scale=gamma / delta, kappa=1 / delta), make_generator(random_state)
+    process, rng = Gamma(scale=gamma / delta, inverse_delta=1 / delta), make_generator(random_state)
     time, value, life = _simulate(
         process, _schedule(n_units, times), rate * process.scale, power, threshold, rng
     )
@@ -190,9 +190,9 @@ def _simulate(
         check_number(name, number, above=0)
     end = float(time.max())
     curve = Power(np.array([rate * end**power, power]), np.array([0.0, 1.0]))
-    rises = np.diff(curve(time / end), prepend=0.0)
-    changes = process.draw(rises.ravel(), np.repeat(np.arange(len(time)), time.shape[1]), rng)
+    lambdas = np.diff(curve(time / end), prepend=0.0)
+    increments = process.draw(lambdas.ravel(), np.repeat(np.arange(len(time)), time.shape[1]), rng)
     life = LifeCurve(
-        ProcessFit(curve=curve, process=process, free=()), Condition(threshold, np.empty(0)), end
+        ProcessFit(curve=curve, process=process, estimated=()), Condition(threshold, np.empty(0)), end
     )
-    return time, changes.reshape(time.shape).cumsum(axis=1), Lifetime(life.cdf, end)
+    return time, increments.reshape(time.shape).cumsum(axis=1), Lifetime(life.cdf, end)

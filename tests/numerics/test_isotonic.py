@@ -3,17 +3,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from degrakit._numerics.isotonic import chernoff_quantile, rising_blocks
+from degrakit._numerics.isotonic import chernoff_quantile, pava
 
 
 @given(st.lists(st.tuples(st.integers(-20, 20), st.integers(1, 9)), min_size=1, max_size=12))
 def test_pava_rises_keeps_the_mean_is_idempotent_and_is_the_max_min_formula(pairs):
     means, weights = np.array(pairs, dtype=float).T
-    levels, block = rising_blocks(means, weights)
+    levels, block = pava(means, weights)
     fitted, size = levels[block], len(means)
     assert (np.diff(levels) > 0).all()
     assert fitted @ weights == pytest.approx(means @ weights, abs=1e-9)
-    again, same = rising_blocks(fitted, weights)
+    again, same = pava(fitted, weights)
     np.testing.assert_allclose(again[same], fitted, atol=1e-12)
     formula = [
         max(

@@ -1,5 +1,6 @@
 """Densities against scipy, gradients against finite differences, and the EM algorithm."""
 
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -9,21 +10,22 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from degrakit import GammaRE, InverseGaussianRE, WienerRE
-from degrakit._models.process import problem
-from degrakit._models.process.brownian import Brownian
-from degrakit._models.process.em import em_iterates
-from degrakit._models.process.gamma import Gamma
-from degrakit._models.process.inverse_gaussian import InverseGaussian
-from degrakit._models.process.mixing import log_mixture
-from degrakit._models.process.problem import Effort, Estimate, Problem, solve
+from degrakit._models.process.likelihood.brownian import Brownian
+from degrakit._models.process.likelihood.gamma import Gamma
+from degrakit._models.process.likelihood.inverse_gaussian import InverseGaussian
+from degrakit._models.process.likelihood.mixing import log_mixture
+from degrakit._models.process.likelihood.model import Estimate
+from degrakit._models.process.likelihood.steps import Steps
+from degrakit._models.process.likelihood.time_scales import Exponential, Linear, Nonparametric, Power, Spline
+from degrakit._models.process.likelihood.wiener import Wiener
 from degrakit._models.process.selection import grid
-from degrakit._models.process.steps import Steps
-from degrakit._models.process.time_scales import Exponential, Linear, Nonparametric, Power, Spline
-from degrakit._models.process.wiener import Wiener
+from degrakit._models.process.solver import newton
+from degrakit._models.process.solver.em import em_iterates
+from degrakit._models.process.solver.newton import Problem, Stopping, solve
 from degrakit._panel import Panel
 from degrakit.datasets import make_gamma, make_wiener
 
-RISES, CHANGES = np.array([0.5, 1.2, 0.3, 0.9]), np.array([0.7, 1.0, 0.6, 1.1])
+LAMBDAS, INCREMENTS = np.array([0.5, 1.2, 0.3, 0.9]), np.array([0.7, 1.0, 0.6, 1.1])
 KNOTS = np.array([0.0, 0.3, 0.55, 1.0])
 CURVES = [
     Linear(np.array([1.8]), KNOTS[::3]),
@@ -36,41 +38,39 @@ CURVES = [
 
 
 def one_unit(known_start=True):
-    value = np.append(0, CHANGES.cumsum())
+    value = np.append(0, INCREMENTS.cumsum())
     columns = np.zeros(5, dtype=int), np.arange(5.0), value, np.empty((5, 0)), np.zeros(5)
     return Steps.of(Panel(*columns, known_start=known_start))
 
 
 def log_density(process, steps):
-    return process.log_likelihood(
-        steps, RISES[None], [np.full((1, 1), v) for v in process.values]
-    ).runs.item()
+    return process.log_likelihood_at(steps, LAMBDAS).value.item()
 
 
 @pytest.mark.parametrize("delta", [0.7, 4, 3000])
 @pytest.mark.parametrize(("noise", "known_start"), [(0, True), (0.05, True), (0.05, False)])
 def test_wiener_steps_are_multivariate_t(delta, noise, known_start):
     differences = np.diff(np.eye(5), axis=0)[:, int(known_start) :]
-    shape = 0.2 * np.diag(RISES) + 0.06 * np.outer(RISES, RISES) + noise * differences @ differences.T
-    process = Wiener(diffusion=0.2, drift_variance=0.06, kappa=1 / delta, noise=noise)
-    expected = stats.multivariate_t(RISES, shape, df=2 * delta).logpdf(CHANGES)
+    shape = 0.2 * np.diag(LAMBDAS) + 0.06 * np.outer(LAMBDAS, LAMBDAS) + noise * differences @ differences.T
+    process = Wiener(diffusion=0.2, drift_variance=0.06, inverse_delta=1 / delta, noise_variance=noise)
+    expected = stats.multivariate_t(LAMBDAS, shape, df=2 * delta).logpdf(INCREMENTS)
     assert log_density(process, one_unit(known_start)) == pytest.approx(expected, abs=1e-9)
 
 
 def test_rising_processes_integrate_out_their_effects():
     def gamma(omega):
-        return stats.gamma.pdf(CHANGES, RISES / 0.2, scale=1 / omega).prod() * stats.gamma.pdf(
+        return stats.gamma.pdf(INCREMENTS, LAMBDAS / 0.2, scale=1 / omega).prod() * stats.gamma.pdf(
             omega, 8, scale=1 / 1.6
         )
 
     def inverse_gaussian(nu):
-        shape = RISES**2 / 0.2
-        return stats.invgauss.pdf(CHANGES, RISES / nu / shape, scale=shape).prod() * stats.norm.pdf(
+        shape = LAMBDAS**2 / 0.2
+        return stats.invgauss.pdf(INCREMENTS, LAMBDAS / nu / shape, scale=shape).prod() * stats.norm.pdf(
             nu, 1, 0.15
         )
 
     for process, joint, top in (
-        (Gamma(scale=0.2, kappa=1 / 8), gamma, 20),
+        (Gamma(scale=0.2, inverse_delta=1 / 8), gamma, 20),
         (InverseGaussian(diffusion=0.2, drift_variance=0.15**2), inverse_gaussian, 2),
     ):
         expected = np.log(integrate.quad(joint, 0, top)[0])
@@ -97,9 +97,9 @@ def ragged(terms, known_start, seed=0):
 
 
 PROCESSES = [
-    Wiener(diffusion=0.1, drift_variance=0.05, kappa=0.2, noise=0.004),
-    Wiener(diffusion=0.1, drift_variance=0.05, kappa=1e-3),
-    Gamma(scale=0.1, kappa=0.1, resolution=0.02),
+    Wiener(diffusion=0.1, drift_variance=0.05, inverse_delta=0.2, noise_variance=0.004),
+    Wiener(diffusion=0.1, drift_variance=0.05, inverse_delta=1e-3),
+    Gamma(scale=0.1, inverse_delta=0.1, resolution=0.02),
     InverseGaussian(diffusion=0.1, drift_variance=0.05, resolution=0.02),
 ]
 CASES = [
@@ -116,17 +116,18 @@ CASES = [
 def test_gradients_match_finite_differences(curve, process, effect):
     beta = np.array([0.3, -0.2] if effect else [])
     steps = process.steps(ragged(len(beta), known_start=effect is None))
-    free = tuple(name for name in process.names if getattr(process, name))
-    estimate = Estimate(curve, process, free, beta, effect or "time")
+    estimated = tuple(name for name in process.names if getattr(process, name))
+    estimate = Estimate(
+        curve=curve, process=process, estimated=estimated, beta=beta, covariate_effect=effect or "time"
+    )
     task = Problem(steps, estimate)
-    value, gradient = task.evaluate(task.start[None])
+    value, gradient = task.objective(task.start[None])
     shifts = 1e-5 * np.eye(len(task.start))
-    expected = (task.evaluate(task.start + shifts)[0] - task.evaluate(task.start - shifts)[0]) / 2e-5
+    expected = (task.objective(task.start + shifts)[0] - task.objective(task.start - shifts)[0]) / 2e-5
     np.testing.assert_allclose(gradient[0], expected, rtol=1e-5, atol=1e-5)
     if effect != "scale":
-        paced, rises = estimate.paced(steps)
-        direct = process.log_likelihood(paced, rises[None], [np.full((1, 1), v) for v in process.values])
-        assert value.item() == pytest.approx(direct.runs.sum())
+        direct = process.log_likelihood_at(*estimate.standardised(steps))
+        assert value.item() == pytest.approx(direct.value.sum())
 
 
 @given(st.sampled_from(CURVES), st.lists(st.floats(1e-3, 3), min_size=2, max_size=8, unique=True))
@@ -147,6 +148,8 @@ def test_first_passage_is_the_integral_of_its_density(delta, drift):
     expected = [integrate.quad(density, 0, rise, epsabs=1e-10)[0] for rise in rises]
     found = Brownian(2.0, 0.03, 1 / delta, drift).passage(rises, np.full(3, 5.0))
     np.testing.assert_allclose(found, expected, atol=2e-6)
+    many = Brownian(2.0, 0.03, 1 / delta, drift).passage(np.tile(rises, (700, 1)), np.full(3, 5.0))
+    np.testing.assert_allclose(many, np.tile(found, (700, 1)), rtol=1e-12)
 
 
 @settings(max_examples=8)
@@ -157,21 +160,27 @@ def test_em_never_lowers_the_likelihood_and_heads_for_its_maximum(seed, own_time
     X, y, _ = make_wiener(12, times=times, power=1.5, random_state=seed)
     steps = Steps.of(WienerRE(time_scale="power").fit(X, y)._state().panel)
     curve = Nonparametric.near(lambda t: t, grid(steps))
-    process = Wiener(diffusion=0.5, drift_variance=0.1, kappa=0.2)
-    start = Estimate(curve, process, ("diffusion", "drift_variance"), np.empty(0), "time")
-    values = [estimate.value for estimate in islice(em_iterates(steps, start), 40)]
+    process = Wiener(diffusion=0.5, drift_variance=0.1, inverse_delta=0.2)
+    start = Estimate(curve=curve, process=process, estimated=("diffusion", "drift_variance"))
+    values = [estimate.maximum for estimate in islice(em_iterates(steps, start), 40)]
     assert np.diff(values).min() > -1e-9
-    best = solve(steps, start._replace(free=(*start.free, "kappa")), Effort(200, 1e-8))
-    held = start._replace(process=Wiener(diffusion=0.5, drift_variance=0.1, kappa=best.process.kappa))
-    assert next(islice(em_iterates(steps, held), 60, None)).value == pytest.approx(best.value, abs=0.05)
+    best = solve(steps, replace(start, estimated=(*start.estimated, "inverse_delta")), Stopping(200, 1e-8))
+    held = replace(
+        start, process=Wiener(diffusion=0.5, drift_variance=0.1, inverse_delta=best.process.inverse_delta)
+    )
+    assert next(islice(em_iterates(steps, held), 60, None)).maximum == pytest.approx(best.maximum, abs=0.05)
 
 
 @pytest.mark.parametrize("model", [GammaRE, InverseGaussianRE])
 def test_curvature_from_a_sample_of_units_leads_to_the_same_fit(monkeypatch, model):
     X, y, _ = make_gamma(600, rate=60, gamma=0.2, delta=30, power=1.3, random_state=0)
     whole = model(time_scale="power").fit(X, y.round(2)).params_
-    monkeypatch.setattr(problem, "_SAMPLE", (100, 500))
-    np.testing.assert_allclose(model(time_scale="power").fit(X, y.round(2)).params_, whole, rtol=1e-4)
+    monkeypatch.setattr(newton, "_SAMPLE_UNITS", 100)
+    monkeypatch.setattr("degrakit._models.process.likelihood.steps.BLOCK", 200)
+    state = (sampled := model(time_scale="power").fit(X, y.round(2)))._state()
+    with np.errstate(all="ignore"):
+        assert Problem(Steps.of(state.panel), state.fit).sample
+    np.testing.assert_allclose(sampled.params_, whole, rtol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -187,6 +196,6 @@ def test_a_panel_taken_in_blocks_has_the_same_fit_and_errors(monkeypatch, model)
     X, y, _ = make_gamma(40, rate=60, gamma=0.2, delta=30, power=1.3, random_state=0)
     X, y = X.assign(load=X["unit"] % 2), y.round(2)
     whole = model.fit(X, y).summary()
-    monkeypatch.setattr(problem, "_BATCH", 50)
-    monkeypatch.setattr("degrakit._models.process.steps._BLOCK", 50)
+    monkeypatch.setattr(newton, "BLOCK", 50)
+    monkeypatch.setattr("degrakit._models.process.likelihood.steps.BLOCK", 50)
     np.testing.assert_allclose(model.fit(X, y).summary().iloc[:, :2], whole.iloc[:, :2], rtol=1e-3, atol=1e-8)

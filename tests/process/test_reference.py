@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from degrakit import GammaRE, InverseGaussianRE, WienerRE
-from degrakit._models.process.wiener import Wiener
+from degrakit._models.process.likelihood.wiener import Wiener
 from degrakit.datasets import load_alloy_a
 from degrakit.exceptions import DataError, ModelFitWarning
 
@@ -67,7 +67,9 @@ def test_the_pseudo_likelihood_warns_when_units_leave_on_failing():
     ("rule", "expected"), [("exact", [0.016356, 0.537837, 0.902969]), ("level", [0.012752, 0.5, 0.883620])]
 )
 def test_first_passage(rule, expected):
-    law = Wiener(diffusion=1.5 / 4, drift_variance=0.3 * 1.5 / 4, kappa=1 / 4, first_passage=rule).prior()
+    law = Wiener(
+        diffusion=1.5 / 4, drift_variance=0.3 * 1.5 / 4, inverse_delta=1 / 4, first_passage=rule
+    ).prior()
     np.testing.assert_allclose(law.passage(np.array([2.0, 5, 10]), np.full(3, 5.0)), expected, atol=1e-6)
 
 

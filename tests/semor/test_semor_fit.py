@@ -13,7 +13,6 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 
 from degrakit import SemorFrailty
-from degrakit._numerics.ispline import ispline_basis
 from degrakit.datasets import make_semor
 from degrakit.exceptions import DataError, ExtrapolationWarning, ModelFitWarning
 from degrakit.model_selection import UnitKFold
@@ -29,7 +28,7 @@ def s_shaped(age):
     return expit(14 * (age - 0.5)) + 0.2 * age
 
 
-def test_fit_is_the_least_squares_that_scipy_finds():
+def test_fit_is_the_least_squares_that_scipy_finds(ispline_basis):
     X, y, _ = make_semor(8, random_state=0)
     state = SemorFrailty(n_knots=2, random_level=False, min_slope=1e-6, tol=1e-13).fit(X, y)._state()
     panel, fit, knots = state.panel, state.fit, state.fit.population.curve.knots

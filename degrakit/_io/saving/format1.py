@@ -74,6 +74,16 @@ def _model(fields: Fields) -> Fields:
     return {"data": fields["training"], "fit": fields["fit"], "findings": findings}
 
 
+# Processes
+
+
+def _process_fit(kind: str, fields: Fields) -> Fields:
+    names = {"kappa": "inverse_delta", "noise": "noise_variance"}
+    estimated = {"$tuple": [names.get(name, name) for name in fields["free"]["$tuple"]]}
+    renamed = {"curve": "time_scale", "effect": "covariate_effect", "pivot": "divergence_time"}
+    return _edit(fields, drop=("free",), add={"kind": kind, "estimated": estimated}, **renamed)
+
+
 # Mixed-effect models
 
 
@@ -101,10 +111,10 @@ _RECORDS: dict[str, Callable[[Fields], Any]] = {
     "panel.Covariates": lambda fields: fields["items"]["$tuple"],
     **dict.fromkeys(["panel.Covariate", "panel.Layout", "panel.Scale"], _edit),
     # Processes
-    "process.ProcessFit": partial(_edit, add={"kind": "process"}, curve="time_scale"),
-    "process.PseudoFit": partial(_edit, add={"kind": "pseudo_likelihood"}, curve="time_scale"),
-    "process.Wiener": partial(_edit, add={"name": "wiener"}),
-    "process.Gamma": partial(_edit, add={"name": "gamma"}),
+    "process.ProcessFit": partial(_process_fit, "process"),
+    "process.PseudoFit": partial(_process_fit, "pseudo_likelihood"),
+    "process.Wiener": partial(_edit, add={"name": "wiener"}, kappa="inverse_delta", noise="noise_variance"),
+    "process.Gamma": partial(_edit, add={"name": "gamma"}, kappa="inverse_delta"),
     "process.InverseGaussian": partial(_edit, add={"name": "inverse_gaussian"}),
     **{
         f"process.{name}": partial(_edit, add={"name": name.lower()})

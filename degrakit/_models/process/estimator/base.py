@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import inspect
-import re
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -22,67 +20,38 @@ from ...._numerics import Array
 from ...._numerics.delta import delta_variance
 from ...._panel import Panel, Scale
 from ....exceptions import DataError
+from .. import TIME_SCALES
 from ..fit import ProcessFit
-from ..problem import Effort, Estimate
-from ..process import Process
-from ..rounding import find_resolution
-from ..selection import MAX_KNOTS, PARAMETRIC, Search, first_guess
-from ..steps import Steps
-
-_SECTIONS = {
-    "process_parameters": """\
-time_scale : {"auto", "linear", "power", "exponential", "spline", "nonparametric"}, default="auto"
-    The shape of Λ(t). "auto" takes the formula with the lowest BIC, or a spline if that is far better.
-n_knots : int or "auto", default="auto"
-    The interior knots of a spline, at most 20. "auto" chooses by BIC.
-random_effects : bool, default=True
-    Whether units differ. Without random effects, one unit is enough.""",
-    "resolution_parameter": """\
-resolution : float or "auto", default="auto"
-    The smallest step that the gauge shows, on the scale of the threshold. A reading that repeats the
-    one before has risen by less. "auto" is the smallest step seen; 0 says that readings are exact.""",
-    "process_attributes": """\
-time_scale_ : str
-    The shape of Λ(t).
-n_knots_ : int or None
-    The interior knots of a spline or nonparametric time scale.""",
-}
+from ..likelihood.model import Estimate
+from ..likelihood.process import Process
+from ..likelihood.rounding import find_resolution
+from ..likelihood.steps import Steps
+from ..selection import MAX_KNOTS, Search
+from ..solver.newton import Stopping, initial_estimate
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class ProcessModel(DegradationModel):
     """A stochastic process that runs on a time scale Λ(t)."""
 
-    time_scale: str = "auto"
-    n_knots: int | str = "auto"
+    time_scale: Literal["auto", "linear", "power", "exponential", "spline", "nonparametric"] = "auto"
+    n_knots: int | Literal["auto"] = "auto"
     random_effects: bool = True
-
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        if cls.__doc__:
-            slots = f"^{{({'|'.join(_SECTIONS)})}}$"
-            cls.__doc__ = re.sub(
-                slots, lambda found: _SECTIONS[found[1]], inspect.cleandoc(cls.__doc__), flags=re.M
-            )
-        super().__init_subclass__(**kwargs)
 
     @abstractmethod
     def _process(self, steps: Steps, warm: bool) -> Process:
         """The process with this estimator's settings; its parameters are yet to be estimated."""
 
-    def _free(self, process: Process) -> tuple[tuple[str, ...], str | None]:
+    def _estimated(self, process: Process) -> tuple[tuple[str, ...], str | None]:
         """The parameters to estimate, and one more that is estimated only if it earns its place."""
-        return tuple(
-            name for name in process.names if self.random_effects or name not in process.random
-        ), None
+        alike = () if self.random_effects else process.random
+        return tuple(name for name in process.names if name not in alike), None
 
     def _effect(self) -> str:
         return "time"
 
-    def _refine(self, steps: Steps, start: Estimate) -> Estimate:
-        return start
-
     def _check_parameters(self) -> None:
-        check_option("time_scale", self.time_scale, ("auto", *PARAMETRIC, "spline", "nonparametric"))
+        check_option("time_scale", self.time_scale, ("auto", *TIME_SCALES))
         check_count("n_knots", self.n_knots, most=MAX_KNOTS, auto=True)
         check_option("random_effects", self.random_effects, (True, False))
         if self.time_scale == "nonparametric" and self.covariates and self._effect() == "time":
@@ -114,16 +83,17 @@ class ProcessModel(DegradationModel):
         return process.steps(steps), process
 
     def _estimate(self, steps: Steps, process: Process, warm: Fit | None) -> Estimate:
-        free, optional = self._free(process)
+        estimated, optional = self._estimated(process)
         if isinstance(warm, ProcessFit):
             values: dict[str, Any] = dict(zip(process.names, warm.process.values, strict=True))
-            start = warm.estimate._replace(process=replace(process, **values))
+            start: Estimate = replace(warm, process=replace(process, **values))
         else:
-            start = first_guess(steps, process, free, self._effect())
-        effort = Effort(self.max_iter, self.tol)
-        search = Search(steps, effort, self.time_scale, self.n_knots, self._refine, warm is not None)
+            start = initial_estimate(steps, process, estimated, self._effect())
+        search = Search(
+            steps, Stopping(self.max_iter, self.tol), self.time_scale, self.n_knots, warm is not None
+        )
         found = search.run(start, optional)
-        if not np.isfinite(found.value):
+        if not np.isfinite(found.maximum):
             raise DataError(
                 "The likelihood of this process is not finite on these readings. Try another model."
             )
@@ -134,9 +104,32 @@ class ProcessModel(DegradationModel):
     ) -> pd.DataFrame:
         """The time scale Λ(t), with pointwise confidence limits.
 
-        With covariates, it is that of a unit at ``reference_``. The table is indexed by t, and the options
-        and columns are those of ``reliability_interval``. After a nonparametric pseudo-likelihood fit of
-        ``GammaRE``, ``method="chernoff"`` gives the band of Wang (2008) for scattered times.
+        With covariates, it is that of a unit at ``reference_``.
+
+        Parameters
+        ----------
+        t : array-like
+            The times.
+        confidence : float, default=0.95
+            The confidence level.
+        side : {"two-sided", "lower", "upper"}, default="two-sided"
+            Which limits to give.
+        method : {"auto", "wald", "chernoff"}, default="auto"
+            As in ``reliability_interval``. After a nonparametric pseudo-likelihood fit of ``GammaRE``,
+            "chernoff" gives the band of Wang (2008) for scattered times.
+
+        Returns
+        -------
+        DataFrame
+            The ``estimate``, ``std_error``, ``lower`` and ``upper`` of Λ, indexed by t.
+
+        Examples
+        --------
+        >>> from degrakit import WienerRE
+        >>> from degrakit.datasets import make_wiener
+        >>> X, y, _ = make_wiener(30, random_state=0)
+        >>> WienerRE().fit(X, y).time_scale_interval(1.0).round(1).to_numpy().tolist()
+        [[10.1, 0.5, 9.2, 11.1]]
         """
         state, times = self._state(), self._times(t)
         scale = state.encoding.scale
@@ -158,7 +151,7 @@ class ProcessModel(DegradationModel):
 class RisingModel(ProcessModel):
     """A process whose paths never fall."""
 
-    resolution: float | str = "auto"
+    resolution: float | Literal["auto"] = "auto"
 
     def _check_parameters(self) -> None:
         super()._check_parameters()

@@ -3,20 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Literal
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.special import zeta
 
 from ...._core.fit import Fit
-from ...._estimator.model import check_option, warn_once
-from ...._inference.large_sample import Tails
+from ...._estimator.model import check_option
+from ...._findings import caution, warn
+from ...._inference.large_sample import Tails, interval_table
+from ...._numerics.isotonic import CHERNOFF_SD, chernoff_quantile
 from ...._panel import Panel
 from ....exceptions import DataError
-from ..fit import ProcessFit
-from ..gamma import Gamma
-from ..problem import Effort, solve
-from ..pseudo import PseudoFit, chernoff_band, isotonic_estimate
-from ..steps import Steps
+from ..fit import ProcessFit, PseudoFit
+from ..likelihood.gamma import Gamma
+from ..likelihood.mixing import MIN_KAPPA
+from ..likelihood.steps import Steps
+from ..solver.newton import Stopping, initial_estimate, solve
+from ..solver.pseudo import isotonic_estimate
 from .base import RisingModel
 
 
@@ -29,9 +35,41 @@ class GammaRE(RisingModel):
 
     Parameters
     ----------
-    {shared_parameters}
-    {process_parameters}
-    {resolution_parameter}
+    threshold : float or callable, default=None
+        The failure level, in the units of ``y`` (with ``baseline``, of the change or ratio), or a
+        function of time that gives it. Only life results need it.
+    unit : column or None, default="unit"
+        The column of unit ids; a position if ``X`` is an array. None makes each row its own unit.
+    time : column, default="time"
+        The column of times: numbers, durations or dates.
+    time_unit : str, default="days"
+        What durations and dates are converted to, from "milliseconds" to "years". Dates count from
+        each unit's first reading.
+    direction : {"auto", "increasing", "decreasing"}, default="auto"
+        Which way the readings move as a unit degrades.
+    response : {"identity", "log", "sqrt"}, default="identity"
+        The scale on which the model is fitted. Threshold, predictions and likelihood stay on the
+        scale of ``y``.
+    start : float, default=None
+        The level of every unit at time 0, when it is known. Otherwise it comes from the data.
+    baseline : {None, "subtract", "divide"}, default=None
+        Model the change from, or the ratio to, each unit's first reading.
+    covariates : list or dict, default=None
+        Columns that speed up degradation, or a map from each to "arrhenius" (in °C), "log", "linear"
+        or "category". A row's value is the stress since the reading before.
+    max_iter : int, default=200
+        The most iterations of the fit.
+    tol : float, default=1e-8
+        The tolerance at which the fit stops.
+    time_scale : {"auto", "linear", "power", "exponential", "spline", "nonparametric"}, default="auto"
+        The shape of Λ(t). "auto" takes the formula with the lowest BIC, or a spline if that is far better.
+    n_knots : int or "auto", default="auto"
+        The interior knots of a spline, at most 20. "auto" chooses by BIC.
+    random_effects : bool, default=True
+        Whether units differ. Without random effects, one unit is enough.
+    resolution : float or "auto", default="auto"
+        The smallest step that the gauge shows, on the scale of the threshold. A reading that repeats the
+        one before has risen by less. "auto" is the smallest step seen; 0 says that readings are exact.
     method : {"mle", "pseudo"}, default="mle"
         The full likelihood, or the paper's pseudo-likelihood, which takes a unit's readings as independent.
         That is less precise, and biased if units leave the test on failing. With it and no covariates,
@@ -41,21 +79,51 @@ class GammaRE(RisingModel):
 
     Attributes
     ----------
-    {shared_attributes}
-    {process_attributes}
+    params_ : Series
+        The fitted parameters, in the units of the data.
+    unit_effects_ : DataFrame
+        Each unit's own effects, indexed by unit.
+    log_likelihood_ : float
+        The log-density of the scored readings, on the scale of ``y``.
+    findings_ : DataFrame
+        The ``code``, ``severity`` and ``message`` of each thing to know about the fit; empty if none.
+    direction_ : str
+        The direction found.
+    reference_ : dict
+        The covariate values at which ``params_`` apply.
+    converged_ : bool
+        Whether the fit met ``tol``.
+    n_iter_ : int
+        The iterations it took.
+    n_units_ : int
+        The number of units fitted.
+    time_scale_ : str
+        The shape of Λ(t).
+    n_knots_ : int or None
+        The interior knots of a spline or nonparametric time scale.
     resolution_ : float
         The resolution used; 0 if readings were taken as exact.
+
+    References
+    ----------
+    Lawless, J. and Crowder, M. (2004). Covariates and random effects in a gamma process model with
+    application to degradation and failure. Lifetime Data Analysis 10, 213–227.
+
+    Wang, X. (2008). A pseudo-likelihood estimation method for nonhomogeneous gamma process model with random
+    effects. Statistica Sinica 18, 1153–1163.
 
     Examples
     --------
     >>> from degrakit import GammaRE
     >>> from degrakit.datasets import load_alloy_a
     >>> X, y = load_alloy_a(return_X_y=True)
-    >>> b10 = GammaRE(threshold=1.6, response="log").fit(X, y).percentile_(0.1)
+    >>> model = GammaRE(threshold=1.6, response="log").fit(X, y)
+    >>> model.time_scale_, round(model.percentile_(0.1), 3)
+    ('exponential', 0.094)
     """
 
-    method: str = "mle"
-    covariate_effect: str = "time"
+    method: Literal["mle", "pseudo"] = "mle"
+    covariate_effect: Literal["time", "scale", "mean"] = "time"
 
     def _check_parameters(self) -> None:
         check_option("method", self.method, ("mle", "pseudo"))
@@ -75,16 +143,17 @@ class GammaRE(RisingModel):
         if self.method == "mle":
             return super()._fit_panel(panel, warm)
         steps, process = self._steps(panel, warm is not None)
-        effort = Effort(self.max_iter, self.tol)
+        stopping = Stopping(self.max_iter, self.tol)
         if self.time_scale in ("auto", "nonparametric") and not panel.stress.shape[1]:
-            return PseudoFit.of(isotonic_estimate(steps, process, self._free(process)[0], effort), steps)
+            guess = initial_estimate(steps, process, self._estimated(process)[0], "time")
+            return PseudoFit.of(isotonic_estimate(steps, guess, stopping), steps)
         if self.covariate_effect != "time" and not panel.steady:
             raise DataError(
                 f'With method="pseudo" and covariate_effect={self.covariate_effect!r}, each unit must stay at one '
                 'stress. Use method="mle".'
             )
         # BIC needs a true likelihood, so that chooses the shape.
-        return PseudoFit.of(solve(steps.from_start(), self._estimate(steps, process, warm), effort), steps)
+        return PseudoFit.of(solve(steps.from_start(), self._estimate(steps, process, warm), stopping), steps)
 
     def time_scale_interval(
         self, t: ArrayLike, *, confidence: float = 0.95, side: str = "two-sided", method: str = "auto"
@@ -94,16 +163,44 @@ class GammaRE(RisingModel):
         table = super().time_scale_interval(t, confidence=confidence, side=side, method=plain)
         if method != "chernoff":
             return table
-        band = chernoff_band(self._state().fit, self._state().panel, table, Tails.of(confidence, side))
+        band = _chernoff_band(self._state().fit, self._state().panel, table, Tails.of(confidence, side))
         if (ratio := (table["std_error"] / band["std_error"]).median()) > 1.5:
-            warn_once(
-                [
-                    "The Chernoff band takes gamma and delta as known. With their error, that of Λ is "
-                    f'{ratio:.1f} times as large, so the band is too narrow. Use method="auto".'
-                ]
+            message = (
+                "The Chernoff band takes gamma and delta as known. With their error, that of Λ is "
+                f'{ratio:.1f} times as large, so the band is too narrow. Use method="auto".'
             )
+            warn([caution("narrow_band", message)])
         return band
 
     @classmethod
     def _suits(cls, panel: Panel) -> bool:
         return bool((panel.steps(panel.value)[panel.scored] >= 0).all())
+
+
+def _chernoff_band(fit: Fit, panel: Panel, table: pd.DataFrame, tails: Tails) -> pd.DataFrame:
+    """The band (3.2) of Theorem 3 around the estimates in ``table``, with the factor Λ′(t) that the paper omits.
+
+    Both Λ′ and the density of reading times are taken over a window that shrinks as n^(−1/5).
+    """
+    if not (isinstance(fit, PseudoFit) and fit.isotonic and isinstance(fit.process, Gamma)):
+        raise DataError(
+            'The Chernoff band is that of method="pseudo" with a nonparametric time scale and no covariates. '
+            'Use method="auto".'
+        )
+    times, t = np.sort(panel.time[panel.scored]), table.index.to_numpy() / panel.scale.time
+    if (t > times[-1] * (1 + 1e-9)).any():
+        raise DataError(
+            f"The Chernoff band ends with the readings, at time {times[-1] * panel.scale.time:g}."
+        )
+    window = 1.5 * times.std() * len(times) ** -0.2
+    low, high = np.maximum(t - window, 0.0), np.minimum(t + window, times[-1])
+    density = (np.searchsorted(times, high, side="right") - np.searchsorted(times, low)) / (high - low)
+    slope = (fit.curve(high) - fit.curve(low)) / (high - low) / fit.process.scale
+    height = table["estimate"].to_numpy()
+    # The variance of log(Y / (Y + γ)) is also the information in a reading, so one power of it is left.
+    information = zeta(2, height) - zeta(2, height + 1 / (fit.process.inverse_delta + MIN_KAPPA))
+    with np.errstate(all="ignore"):
+        size = np.where(t > 0, 2 * np.cbrt(slope / (2 * density * information)), 0.0)
+    lower = np.maximum(height + size * chernoff_quantile(tails.lower), 0.0) if tails.lower else 0 * height
+    upper = height - size * chernoff_quantile(tails.upper) if tails.upper else np.inf + height
+    return interval_table(table.index, height, CHERNOFF_SD * size, lower, upper)

@@ -5,24 +5,29 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar, Self, TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import exprel
 
-from ..._core.fit import Parameter
-from ..._numerics import Array
-from ..._numerics.ispline import ispline_basis, ispline_curve, ispline_inverse, peak_slopes
+from ...._core.fit import Parameter
+from ...._numerics import Array
+from ...._numerics.ispline import Pieces, slope_basis
+from ....exceptions import DataError
+from .process import Bounds
 
 Pullback: TypeAlias = Callable[[Array], Array]
-Rises: TypeAlias = Callable[[Array], tuple[Array, Pullback]]
-"""From coefficients, (n_points, p), to the rise of Λ over each step, (n_points, n_steps), and a function
-that turns a gradient in the rises into one in the coefficients."""
+"""A vector–Jacobian product: it turns a gradient in the steps' λ into one in the coefficients."""
+Lambdas: TypeAlias = Callable[[Array], tuple[Array, Pullback]]
+"""From coefficients, (n_points, p), to the increment λ of Λ over each step, (n_points, n_steps)."""
 
 HUGE = 1e60  # Λ is cut here, so that its square stays finite
-_LEAST_SLOPE = 1e-5  # of a free-form curve, as a share of the panel's range
+MAX_CELLS = 500  # of a nonparametric curve, whose Hessian is dense
+POWERS = (0.02, 20.0)  # past these a power law is a step, at one end of the test or the other
+_MAX_GROWTH = 60.0  # the like for an exponential, in e-folds over the test
+_MIN_SLOPE = 1e-5  # of a free-form curve, as a share of the panel's range
 _CONTINUED = 0.25  # the last share of a nonparametric curve, whose mean slope continues it
 
 
@@ -56,12 +61,12 @@ class TimeScale(ABC):
         """Λ′(t), for positive t."""
 
     @abstractmethod
-    def rises(self, begin: Array, end: Array) -> Rises:
-        """The rises over steps between these times, as a function of the coefficients."""
+    def lambdas(self, begin: Array, end: Array) -> Lambdas:
+        """The λ of steps between these times, as a function of the coefficients."""
 
     @abstractmethod
-    def limits(self) -> list[tuple[float, float, float]]:
-        """For each coefficient, its bounds and an offset: it is fitted as log(coefficient + offset)."""
+    def bounds(self) -> Bounds:
+        """Those of the coefficients."""
 
     @abstractmethod
     def parameters(self, time: float, height: float) -> dict[str, Parameter]:
@@ -101,11 +106,11 @@ class Linear(TimeScale):
     def slope(self, t: Array) -> Array:
         return np.full(t.shape, self.coefficients[0])
 
-    def rises(self, begin: Array, end: Array) -> Rises:
+    def lambdas(self, begin: Array, end: Array) -> Lambdas:
         length = end - begin
         return lambda rate: (rate * length, lambda gradient: (gradient @ length)[:, None])
 
-    def limits(self) -> list[tuple[float, float, float]]:
+    def bounds(self) -> Bounds:
         return [_HEIGHT]
 
     def parameters(self, time: float, height: float) -> dict[str, Parameter]:
@@ -131,22 +136,21 @@ class Power(TimeScale):
     def slope(self, t: Array) -> Array:
         return self.coefficients[1] * self(t) / t
 
-    def rises(self, begin: Array, end: Array) -> Rises:
+    def lambdas(self, begin: Array, end: Array) -> Lambdas:
         later = begin > 0
         log_begin, log_end = np.log(np.where(later, begin, end) / self.knots[1]), np.log(end / self.knots[1])
 
-        def rises(coefficients: Array) -> tuple[Array, Pullback]:
+        def lambdas(coefficients: Array) -> tuple[Array, Pullback]:
             height, power = coefficients[:, :1], coefficients[:, 1:]
             low, high = np.exp(power * log_begin) * later, np.exp(power * log_end)
             shape = high - low
-            return height * shape, lambda gradient: _dots(
-                gradient, shape, height * (high * log_end - low * log_begin)
-            )
+            d_power = height * (high * log_end - low * log_begin)
+            return height * shape, partial(_pullback, [shape, d_power])
 
-        return rises
+        return lambdas
 
-    def limits(self) -> list[tuple[float, float, float]]:
-        return [_HEIGHT, (0.02, 20.0, 0.0)]
+    def bounds(self) -> Bounds:
+        return [_HEIGHT, (*POWERS, 0.0)]
 
     def parameters(self, time: float, height: float) -> dict[str, Parameter]:
         power = self.coefficients[1]
@@ -155,7 +159,7 @@ class Power(TimeScale):
 
 
 class Exponential(TimeScale):
-    """height·(exp(bend·t / end) − 1) / (exp(bend) − 1), which levels off if ``bend`` is negative."""
+    """height·(exp(b·t / end) − 1) / (exp(b) − 1), which levels off if b is negative."""
 
     name = "exponential"
 
@@ -163,9 +167,9 @@ class Exponential(TimeScale):
     def near(cls, curve: Callable[[Array], Array], knots: Array) -> Self:
         low, middle, high = curve(np.array([knots[0], (knots[0] + knots[1]) / 2, knots[1]]))
         begin = knots[0] / knots[1]
-        bend = min(max(2 * np.log((high - middle) / (middle - low)) / (1 - begin), -30.0), 30.0)
-        share = np.exp(bend * begin) * (1 - begin) * exprel(bend * (1 - begin)) / exprel(bend)
-        return cls(np.array([(high - low) / share, bend]), knots)
+        b = min(max(2 * np.log((high - middle) / (middle - low)) / (1 - begin), -30.0), 30.0)
+        share = np.exp(b * begin) * (1 - begin) * exprel(b * (1 - begin)) / exprel(b)
+        return cls(np.array([(high - low) / share, b]), knots)
 
     @property
     def levels_off(self) -> bool:
@@ -174,8 +178,8 @@ class Exponential(TimeScale):
     @cached_property
     def _rates(self) -> tuple[float, float]:
         """The slope at time 0, and the rate at which its logarithm grows."""
-        height, bend = self.coefficients
-        return height / exprel(bend) / self.knots[1], bend / self.knots[1]
+        height, b = self.coefficients
+        return height / exprel(b) / self.knots[1], b / self.knots[1]
 
     def __call__(self, t: Array) -> Array:
         rate, growth = self._rates
@@ -189,27 +193,25 @@ class Exponential(TimeScale):
         rate, growth = self._rates
         return rate * np.exp(growth * t)
 
-    def rises(self, begin: Array, end: Array) -> Rises:
+    def lambdas(self, begin: Array, end: Array) -> Lambdas:
         begin, length = begin / self.knots[1], (end - begin) / self.knots[1]
         lengths = np.append(length, 1.0)
 
-        def rises(coefficients: Array) -> tuple[Array, Pullback]:
-            height, bend = coefficients[:, :1], coefficients[:, 1:]
-            bend = np.where(bend == 0, 1e-30, bend)
-            z = bend * lengths
-            grown = np.expm1(z)
-            shape = np.exp(bend * begin) * grown[:, :-1] / grown[:, -1:]
+        def lambdas(coefficients: Array) -> tuple[Array, Pullback]:
+            height, b = coefficients[:, :1], coefficients[:, 1:]
+            b = np.where(b == 0, 1e-30, b)
+            z = b * lengths
+            expm1 = np.expm1(z)
+            shape = np.exp(b * begin) * expm1[:, :-1] / expm1[:, -1:]
             # The derivative of log(expm1(z) / z), by its series where the closed form loses digits.
-            lean = np.where(np.abs(z) < 1e-3, 0.5 + z / 12, 1 + 1 / grown - 1 / z) * lengths
+            d_log = np.where(np.abs(z) < 1e-3, 0.5 + z / 12, 1 + 1 / expm1 - 1 / z) * lengths
             total = height * shape
-            return total, lambda gradient: _dots(
-                gradient, shape, total * (begin + lean[:, :-1] - lean[:, -1:])
-            )
+            return total, partial(_pullback, [shape, total * (begin + d_log[:, :-1] - d_log[:, -1:])])
 
-        return rises
+        return lambdas
 
-    def limits(self) -> list[tuple[float, float, float]]:
-        return [_HEIGHT, (-60.0, 60.0, np.inf)]
+    def bounds(self) -> Bounds:
+        return [_HEIGHT, (-_MAX_GROWTH, _MAX_GROWTH, np.inf)]
 
     def parameters(self, time: float, height: float) -> dict[str, Parameter]:
         rate, growth = self._rates
@@ -222,13 +224,10 @@ class Exponential(TimeScale):
 class _FreeForm(TimeScale):
     """A curve whose coefficients are slopes."""
 
-    def limits(self) -> list[tuple[float, float, float]]:
-        slopes = self.coefficients
-        least = _LEAST_SLOPE / self.knots[-1]
-        return [
-            (least, 1e12, offset)
-            for offset in (0.3 * np.minimum(slopes, slopes.mean()) + 0.02 * slopes.mean()).tolist()
-        ]
+    def bounds(self) -> Bounds:
+        mean = self.coefficients.mean()
+        offsets = 0.3 * np.minimum(self.coefficients, mean) + 0.02 * mean
+        return [(_MIN_SLOPE / self.knots[-1], 1e12, offset) for offset in offsets.tolist()]
 
     def parameters(self, time: float, height: float) -> dict[str, Parameter]:
         slopes = (self.coefficients * height / time).tolist()
@@ -251,27 +250,21 @@ class Spline(_FreeForm):
         return cls((heights[1:] - heights[:-1]) / (edges[1:] - edges[:-1]), knots)
 
     @cached_property
-    def _weights(self) -> Array:
-        return self.coefficients / peak_slopes(self.knots)
+    def _pieces(self) -> Pieces:
+        return Pieces(self.knots, self.coefficients, self.coefficients[0] * self.knots[0])
 
     def __call__(self, t: Array) -> Array:
-        height = ispline_curve(t, self.knots, self._weights)[0] + self.coefficients[0] * self.knots[0]
-        return np.maximum(height, 0.0) * (t > 0)
+        return np.maximum(self._pieces(t)[0], 0.0) * (t > 0)
 
     def inverse(self, height: Array) -> Array:
-        return ispline_inverse(height - self.coefficients[0] * self.knots[0], self.knots, self._weights)
+        return self._pieces.inverse(height)
 
     def slope(self, t: Array) -> Array:
         return np.interp(t, self.knots, self.coefficients)
 
-    def rises(self, begin: Array, end: Array) -> Rises:
-        times = np.array([begin, end])
-        basis = ispline_basis(times, self.knots)
-        basis /= peak_slopes(self.knots)
-        basis[..., 0] += np.minimum(times - self.knots[0], 0.0)
-        basis[..., -1] += np.maximum(times - self.knots[-1], 0.0)
-        design = basis[1] - basis[0]
-        return lambda slopes: (slopes @ design.T, lambda gradient: gradient @ design)
+    def lambdas(self, begin: Array, end: Array) -> Lambdas:
+        design = slope_basis(end, self.knots) - slope_basis(begin, self.knots)
+        return lambda slopes: (slopes @ design, lambda gradient: gradient @ design.T)
 
 
 class Nonparametric(_FreeForm):
@@ -289,8 +282,8 @@ class Nonparametric(_FreeForm):
         """The times and heights of the corners, and the slope past the last."""
         times = np.append(0.0, self.knots[1:])
         heights = np.append(0.0, np.cumsum(self.coefficients * np.diff(times)))
-        reach = _CONTINUED * (self.knots[-1] - self.knots[0])
-        return times, heights, float(heights[-1] - np.interp(times[-1] - reach, times, heights)) / reach
+        window = _CONTINUED * (self.knots[-1] - self.knots[0])
+        return times, heights, float(heights[-1] - np.interp(times[-1] - window, times, heights)) / window
 
     def __call__(self, t: Array) -> Array:
         times, heights, onward = self._corners
@@ -303,11 +296,11 @@ class Nonparametric(_FreeForm):
     def slope(self, t: Array) -> Array:
         return np.append(self.coefficients, self._corners[2])[np.searchsorted(self.knots[1:], t)]
 
-    def rises(self, begin: Array, end: Array) -> Rises:
+    def lambdas(self, begin: Array, end: Array) -> Lambdas:
         widths, times = np.diff(self.knots), np.array([begin, end]).T
         cell = np.searchsorted(self.knots[1:-1], times)
         share = (times - self.knots[cell]) / widths[cell]
-        # Each rise is a sum of four heights at the knots, however many cells it spans.
+        # Each λ is a sum of four heights at the knots, however many cells it spans.
         weights = np.hstack([(1 - share) * [-1, 1], share * [-1, 1]])
         design = csr_array(
             (weights.ravel(), np.hstack([cell, cell + 1]).ravel(), 4 * np.arange(len(begin) + 1)),
@@ -315,13 +308,20 @@ class Nonparametric(_FreeForm):
         )[:, 1:]
         transposed = design.T
 
-        def pull(gradient: Array) -> Array:
+        def pullback(gradient: Array) -> Array:
             return np.cumsum((transposed @ gradient.T)[::-1], axis=0)[::-1].T * widths
 
-        return lambda slopes: ((design @ np.cumsum(slopes * widths, axis=1).T).T, pull)
+        return lambda slopes: ((design @ np.cumsum(slopes * widths, axis=1).T).T, pullback)
 
 
-def _dots(gradient: Array, *derivatives: Array) -> Array:
+def too_many_times(count: int) -> DataError:
+    return DataError(
+        f"The readings share {count:,} times, and a nonparametric time scale takes at most {MAX_CELLS}. "
+        'Use time_scale="spline", or keep fewer times.'
+    )
+
+
+def _pullback(derivatives: list[Array], gradient: Array) -> Array:
     return np.einsum("kbn,bn->bk", np.array(derivatives), gradient)
 
 

@@ -4,19 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._numerics import Array
-from ..._panel.encoding import to_response
-from ..._panel.panel import Scale
-from ...exceptions import DataError
+from ...._numerics import Array
+from ...._panel.encoding import to_response
+from ...._panel.panel import Scale
+from ....exceptions import DataError
 from .steps import Steps
 
-TIE = 1e-12  # a smaller change is the rounding of floating-point numbers
+TIE = 1e-12  # a smaller increment is the rounding of floating-point numbers
 _UNSEEN = 1e-3  # the resolution taken for a unit that never moves, when nothing else shows it
 
 
 def find_resolution(steps: Steps, wanted: float | str) -> float:
     """The resolution in the user's units. ``"auto"`` is the smallest step if any reading is tied, or else 0."""
-    tied = np.abs(steps.change) <= TIE
+    tied = np.abs(steps.increments) <= TIE
     if not isinstance(wanted, str):
         if wanted == 0 and tied.any():
             raise DataError(
@@ -28,7 +28,7 @@ def find_resolution(steps: Steps, wanted: float | str) -> float:
     if not tied.any() or tied.all():
         return 0.0
     scale, level = steps.panel.scale, steps.panel.value[steps.rows]
-    return float(np.abs(_reading(scale, level) - _reading(scale, level - steps.change))[~tied].min())
+    return float(np.abs(_reading(scale, level) - _reading(scale, level - steps.increments))[~tied].min())
 
 
 def untie(steps: Steps, resolution: float) -> Steps:
@@ -37,23 +37,23 @@ def untie(steps: Steps, resolution: float) -> Steps:
     Readings that round to one value are spread evenly over its interval. That keeps each unit's total to
     within the resolution, whereas adding something for every tie would overstate the rate.
     """
-    change, panel = steps.change, steps.panel
-    if not (change <= TIE).any():
+    increments, panel = steps.increments, steps.panel
+    if not (increments <= TIE).any():
         return steps
-    if len(back := np.flatnonzero(change < -TIE)):
+    if len(back := np.flatnonzero(increments < -TIE)):
         raise DataError(
-            f"{len(back)} of {len(change)} readings go against the trend ({panel.name_rows(steps.rows[back])}), "
+            f"{len(back)} of {len(increments)} readings go against the trend ({panel.name_rows(steps.rows[back])}), "
             "and this process never turns back. Correct them if they are mistakes. Otherwise use WienerRE, "
             "NLMEMaximumLikelihood or SemorFrailty, which allow for noise."
         )
-    tied = change <= TIE
-    opens_unit, closes_unit = np.zeros((2, len(change)), dtype=bool)
+    tied = increments <= TIE
+    opens_unit, closes_unit = np.zeros((2, len(increments)), dtype=bool)
     opens_unit[steps.first] = closes_unit[steps.last] = True
     head = np.flatnonzero(tied & (opens_unit | ~np.roll(tied, 1)))
     tail = np.flatnonzero(tied & (closes_unit | ~np.roll(tied, -1)))
     length, led, followed = tail - head + 1, ~opens_unit[head], ~closes_unit[tail]
     width = np.minimum(
-        np.where(led, change[head - 1], np.inf), np.where(followed, np.roll(change, -1)[tail], np.inf)
+        np.where(led, increments[head - 1], np.inf), np.where(followed, np.roll(increments, -1)[tail], np.inf)
     )
     if resolution > 0:
         level = panel.value[steps.rows[head]]
@@ -63,11 +63,11 @@ def untie(steps: Steps, resolution: float) -> Steps:
     at_start = steps.origins[head] < 0
     half = width * length / (length + 2 - at_start) / 2
     span = np.where(at_start, half, 2 * half)
-    change, widths = change.copy(), np.zeros(len(change))
-    change[head[led] - 1] -= half[led]
-    change[tail[followed] + 1] -= half[followed]
-    change[tied], widths[tied] = np.repeat(span / length, length), np.repeat(width, length)
-    return replace(steps, change=change, tied=widths)
+    increments, widths = increments.copy(), np.zeros(len(increments))
+    increments[head[led] - 1] -= half[led]
+    increments[tail[followed] + 1] -= half[followed]
+    increments[tied], widths[tied] = np.repeat(span / length, length), np.repeat(width, length)
+    return replace(steps, increments=increments, tied=widths)
 
 
 def as_read(scale: Scale, value: Array, resolution: float) -> Array:

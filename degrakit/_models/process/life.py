@@ -1,0 +1,115 @@
+"""The time to a level: of a new unit, and of units given their readings."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from ..._core.fit import Forecast
+from ..._numerics import Array
+from ..._numerics.quadrature import normal_rule, trapezoid_rule
+from ..._numerics.roots import invert_cdf_near
+from .likelihood.model import Estimate
+from .likelihood.process import Predictive
+from .likelihood.steps import Steps
+
+if TYPE_CHECKING:
+    from .fit import ProcessFit
+
+_TINY = 1e-100
+_MIN_RATE = 1e-2  # for a rough guess at the time that a unit takes, even one that drifts away
+
+# Averaging over a level that is known only up to a normal error. All are in its standard deviations.
+_RANGE = 5.5  # of the trapezoidal rule, either side
+_SPACINGS = {0.7: 0.5, 0.17: 0.125, -np.inf: 0.025}  # of its nodes, by the process's spread on its way
+_SHARP = 6.0  # three nodes do when the distance, and the variance on the way, are both over this
+
+
+def cdf(fit: ProcessFit, t: Array, level: Array, stress: Array) -> Array:
+    """The chance of a first passage by time t, averaged over the start if that is not known."""
+    mean_factor, scale_factor = fit.factor("mean", stress), fit.factor("scale", stress)
+    prior, lambdas = fit.process.prior(), mean_factor * fit.curve(fit.factor("time", stress) * t)
+    if fit.start is None:
+        return _passage(prior, lambdas, level / scale_factor)
+    distance, sd = (level - fit.start[0]) / scale_factor, np.sqrt(fit.start[1]) / scale_factor
+    divergence = mean_factor * fit.divergence_height
+    together = np.minimum(lambdas, divergence)
+    lambdas, left = lambdas - together, distance - prior.rate * together
+    if not sd or not len(t):
+        return _passage(prior, lambdas, left)
+    # The nodes must lie closer together than the process spreads on its way to the level.
+    ratio = np.sqrt(prior.variance(max(distance[0] / prior.rate - divergence, sd))) / sd
+    spacing = next(spacing for least, spacing in _SPACINGS.items() if not ratio <= least)
+    short, z, weights = _truncated(left / sd, trapezoid_rule(spacing, _RANGE))
+    return 1 - short + short * (weights @ _passage(prior, lambdas + 0 * z, np.maximum(left - sd * z, _TINY)))
+
+
+def _passage(predictive: Predictive, lambdas: Array, distance: Array) -> Array:
+    """``predictive.passage``, also where λ is 0 or the distance is already covered."""
+    passed = predictive.passage(np.maximum(lambdas, _TINY), np.clip(distance, _TINY, 1e60))
+    return np.where(distance > 0, np.where(lambdas > 0, passed, 0.0), 1.0)
+
+
+def _truncated(limit: Array, rule: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+    """A rule for a standard normal below each ``limit``: the chance of that, the nodes, (k, m), and weights."""
+    below = ndtr(np.maximum(limit, -30.0))
+    return below, ndtri(ndtr(rule[0]).reshape(-1, 1) * below), rule[1]
+
+
+class ProcessForecast(Forecast):
+    """The first passage from each unit's last level, under the posterior of its effects."""
+
+    def __init__(self, model: Estimate, steps: Steps, values: Array, stress: Array) -> None:
+        panel = steps.panel
+        steps, lambdas = model.standardised(steps)
+        self.model, self.stress, self.now = model, stress, model.clock(panel)[panel.last]
+        self.predictive = model.process.posterior(steps, lambdas, steps.per_unit)
+        self.smoothed = model.process.smooth(steps, lambdas)
+        self.position = (values - (self.smoothed.errors if self.smoothed else 0.0))[panel.last]
+
+    def cdf(self, wait: Array, level: Array) -> Array:
+        curve, later = self.model.curve, self.now + self._factor("time") * wait
+        lambdas = self._factor("mean") * (curve(later) - curve(self.now))
+        return self._reached(lambdas, self._distance(level), np.arange(len(wait)))
+
+    def quantile(self, p: float, level: Array) -> Array:
+        """The search is for λ, and starts from a lognormal with about the right mean and variance."""
+        distance, curve = self._distance(level), self.model.curve
+        level_sd = self.smoothed.level_sd if self.smoothed else 0.0
+        least = np.maximum(distance, level_sd + _TINY)
+        median = least / np.maximum(self.predictive.rate, _MIN_RATE)
+        log_sd = np.sqrt(np.log1p((self.predictive.variance(median) + level_sd**2) / least**2))
+        lambdas = invert_cdf_near(
+            lambda x, units: self._reached(x, distance[units], units), p, median, log_sd
+        )
+        later = curve.inverse(curve(self.now) + lambdas / self._factor("mean"))
+        return np.where(np.isinf(lambdas), np.inf, np.maximum(later - self.now, 0.0) / self._factor("time"))
+
+    def _factor(self, what: str) -> Any:
+        return self.model.factor(what, self.stress)
+
+    def _distance(self, level: Array) -> Array:
+        return (level - self.position) / self._factor("scale")
+
+    def _reached(self, lambdas: Array, distance: Array, units: Array) -> Array:
+        """The chance that each of ``units`` covers its distance within its λ, given that it has not yet."""
+        predictive = _take(self.predictive, units)
+        if self.smoothed is None:
+            return _passage(predictive, lambdas, distance)
+        reached, sd = np.empty(len(units)), self.smoothed.level_sd[units]
+        variance = predictive.variance(distance / np.maximum(predictive.rate, _MIN_RATE))
+        sharp = (distance > _SHARP * sd) & (variance > _SHARP * sd**2)
+        for some, rule in ((sharp, normal_rule(1, 3)), (~sharp, trapezoid_rule(0.5, _RANGE))):
+            _, z, weights = _truncated(distance[some] / sd[some], rule)
+            given, left = self.smoothed.predictive(units[some], z), distance[some] - sd[some] * z
+            reached[some] = weights @ _passage(given, lambdas[some] + 0 * z, np.maximum(left, _TINY))
+        return reached
+
+
+def _take(predictive: Any, units: Array) -> Any:
+    """The part of a predictive distribution, or of one of its fields, that is about some of its units."""
+    if isinstance(predictive, tuple):
+        return type(predictive)(*(_take(field, units) for field in predictive))
+    return predictive[units] if isinstance(predictive, np.ndarray) else predictive

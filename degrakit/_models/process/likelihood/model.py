@@ -1,0 +1,140 @@
+"""A process on a time scale under stress, and its log-likelihood as a function of all the coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ...._numerics import Array
+from ...._panel import Panel
+from .gamma import Gamma
+from .process import Likelihood, Process
+from .steps import Steps
+from .time_scales import Linear, Pullback, TimeScale
+from .wiener import Wiener
+
+_MIN_LAMBDA = 1e-40  # a step over which Λ is flat still has a density
+_PRESENT = 1e-100  # tells a parameter that is estimated at 0 from one that is absent
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Estimate:
+    """A time scale, a process and the effect of stress, and how the solver came to them."""
+
+    curve: TimeScale
+    process: Process
+    estimated: tuple[str, ...]
+    """The parameters of the process that are estimated."""
+    covariate_effect: str = "time"
+    """What exp(x′β) multiplies: "time", each step's "mean" through its λ, or its "scale"."""
+    beta: Array = field(default_factory=lambda: np.empty(0))
+    converged: bool = True
+    n_iter: int = 0
+    maximum: float = -np.inf
+    """The log-likelihood that the solver reached. It is not saved."""
+
+    @property
+    def coefficients(self) -> Array:
+        """Those of the curve, then ``beta``, then the ``estimated`` parameters."""
+        own = [getattr(self.process, name) for name in self.estimated]
+        return np.concatenate([self.curve.coefficients, self.beta, own])
+
+    def at(self, coefficients: Array, **others: Any) -> Self:
+        """The same model at other coefficients, of which any surplus is ignored."""
+        split = len(self.curve.coefficients)
+        end = split + len(self.beta)
+        values: dict[str, Any] = dict(zip(self.estimated, coefficients[end:].tolist(), strict=False))
+        curve, process = self.curve.moved(coefficients[:split]), replace(self.process, **values)
+        return replace(self, curve=curve, process=process, beta=coefficients[split:end], **others)
+
+    def acts_on(self, what: str) -> bool:
+        """Whether there is a stress, and it multiplies this."""
+        return self.covariate_effect == what and len(self.beta) > 0
+
+    def factor(self, what: str, stress: Array) -> Any:
+        """What a stress multiplies the "time", the "mean" or the "scale" by."""
+        return np.exp(stress @ self.beta) if self.acts_on(what) else 1.0
+
+    def clock(self, panel: Panel) -> Array:
+        """The time of each reading, as Λ takes it."""
+        return panel.clock(self.beta)[0] if self.acts_on("time") else panel.time
+
+    def standardised(self, steps: Steps) -> tuple[Steps, Array]:
+        """The steps as they would be with no stress on their scale, and the λ of each."""
+        begin, end = steps.ends(self.curve(self.clock(steps.panel)))
+        if self.acts_on("scale"):
+            steps = replace(steps, increments=steps.increments / self.factor("scale", steps.stress))
+        return steps, np.maximum(end - begin, _MIN_LAMBDA) * self.factor("mean", steps.stress)
+
+    @property
+    def has_sufficient_statistics(self) -> bool:
+        """Whether a few sums for each group give the likelihood."""
+        plain = isinstance(self.curve, Linear) and not len(self.beta)
+        return plain and isinstance(self.process, Wiener) and "noise_variance" not in self.estimated
+
+
+class LogLikelihood:
+    """That of some steps, for the models that differ from an estimate only in their coefficients."""
+
+    def __init__(self, steps: Steps, estimate: Estimate) -> None:
+        self.steps, self.estimate = steps, estimate
+        self.split = len(estimate.curve.coefficients)
+        self.end = self.split + len(estimate.beta)
+        self.slots = [estimate.process.names.index(name) for name in estimate.estimated]
+        self.lambdas = None if estimate.acts_on("time") else estimate.curve.lambdas(*steps.times)
+
+    def __call__(self, points: Array) -> tuple[Array, Array]:
+        """Each group's log-likelihood, (n_points, n_groups), and the gradient of the total, (n_points, p)."""
+        values = [np.zeros((len(points), 1))] * len(self.estimate.process.names)
+        for column, slot in enumerate(self.slots, self.end):
+            values[slot] = points[:, column : column + 1] + _PRESENT
+        found, d_shared = self._chain_rule(points, values)
+        d_own = np.array([found.d_parameters[slot] for slot in self.slots]).sum(axis=2).T
+        return found.value, np.concatenate([d_shared, d_own], axis=1)
+
+    def _chain_rule(self, points: Array, values: list[Array]) -> tuple[Likelihood, Array]:
+        """The likelihood, and its gradient in the curve's coefficients and ``beta``."""
+        steps, estimate, process = self.steps, self.estimate, self.estimate.process
+        if estimate.has_sufficient_statistics:
+            found = Wiener.linear_log_likelihood(steps, points[:, :1], values)
+            return found, found.d_lambdas.sum(axis=1, keepdims=True)
+        lambdas, pullback = (
+            self.lambdas(points[:, : self.split]) if self.lambdas else self._accelerated(points)
+        )
+        lambdas, beta = np.maximum(lambdas, _MIN_LAMBDA), points[:, self.split : self.end]
+        if estimate.acts_on("mean"):
+            factor = np.exp(beta @ steps.stress.T)
+            found = process.log_likelihood(steps, lambdas * factor, values)
+            d_lambdas = found.d_lambdas * factor
+            return found, np.hstack([pullback(d_lambdas), (d_lambdas * lambdas) @ steps.stress])
+        if estimate.acts_on("scale"):
+            scaled = replace(steps, increments=steps.increments / np.exp(beta @ steps.stress.T))
+            found = process.log_likelihood(scaled, lambdas, values)
+            found = found._replace(value=found.value - log_jacobian(steps, beta))
+            d_beta = Gamma.d_log_scale(scaled, lambdas, values) @ steps.stress
+            return found, np.hstack([pullback(found.d_lambdas), d_beta])
+        found = process.log_likelihood(steps, lambdas, values)
+        return found, pullback(found.d_lambdas)
+
+    def _accelerated(self, points: Array) -> tuple[Array, Pullback]:
+        """The λ when stress acts on time; the pullback covers ``beta`` too."""
+        steps, parts = self.steps, []
+        for point in points:
+            curve = self.estimate.curve.moved(point[: self.split])
+            clock, d_clock = steps.panel.clock(point[self.split : self.end])
+            begin, end = steps.ends(np.where(clock > 0, curve.slope(clock), 0.0)[:, None] * d_clock)
+            parts.append((*curve.lambdas(*steps.ends(clock))(point[None, : self.split]), end - begin))
+
+        def pullback(gradients: Array) -> Array:
+            pairs = zip(gradients, parts, strict=True)
+            return np.array([np.append(own(row[None]), row @ d_beta) for row, (_, own, d_beta) in pairs])
+
+        return np.concatenate([part[0] for part in parts]), pullback
+
+
+def log_jacobian(steps: Steps, beta: Array) -> Array:
+    """What each group's log-likelihood loses when stress multiplies the scale of its steps."""
+    logs = beta @ steps.stress.T
+    return steps.sum(logs if steps.tied is None else logs * (steps.tied == 0))
