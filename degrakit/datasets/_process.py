@@ -66,6 +66,13 @@ def make_wiener(
         The readings.
     lifetime : Lifetime
         The true distribution of the life.
+
+    Examples
+    --------
+    >>> from degrakit.datasets import make_wiener
+    >>> X, y, lifetime = make_wiener(20, random_state=0)
+    >>> X["unit"].nunique(), round(float(lifetime.ppf(0.1)), 3)
+    (20, 0.786)
     """
     _check_unsigned(noise=noise)
     if delta != np.inf:
@@ -108,6 +115,13 @@ def make_gamma(
     -------
     X, y, lifetime
         As in ``make_wiener``.
+
+    Examples
+    --------
+    >>> from degrakit.datasets import make_gamma
+    >>> X, y, lifetime = make_gamma(20, random_state=0)
+    >>> X["unit"].nunique(), round(float(lifetime.ppf(0.1)), 3)
+    (20, 0.605)
     """
     for name, number in (("gamma", gamma), ("delta", delta), ("rate", rate)):
         check_number(name, number, above=0)
@@ -149,6 +163,13 @@ def make_inverse_gaussian(
     -------
     X, y, lifetime
         As in ``make_wiener``.
+
+    Examples
+    --------
+    >>> from degrakit.datasets import make_inverse_gaussian
+    >>> X, y, lifetime = make_inverse_gaussian(20, random_state=0)
+    >>> X["unit"].nunique(), round(float(lifetime.ppf(0.1)), 3)
+    (20, 0.763)
     """
     process, rng = InverseGaussian(**_variances(sigma, theta)), make_generator(random_state)
     time, value, life = _simulate(process, _schedule(n_units, times), rate, power, threshold, rng)

@@ -1,7 +1,7 @@
 """The simulation designs of Bhuyan & Sengupta (2016)."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from scipy.special import betainc, betaincinv, expit, logit, ndtr
 
 from .._core.lifetime import Lifetime, make_generator
 from .._numerics import Array
+from .._numerics.quadrature import trapezoid_rule
 from ._table import as_table
 
 _PARIS_MEAN = np.array([10.0, -2.0])
@@ -42,15 +43,12 @@ def _concave_paths(t: Array, n_units: int, rng: np.random.Generator) -> Array:
 
 def _concave_cdf(t: Array, level: Array) -> Array:
     """Given the power, a unit has failed if its rate, which is normal, is high enough."""
-    z = np.linspace(-7, 7, 281)
-    weights = np.exp(-z * z / 2)
+    z, weights = trapezoid_rule(0.05, 7.0)
     (rate_variance, shared), (_, power_variance) = _PARIS_COVARIANCE
     power = _PARIS_MEAN[1] + np.sqrt(power_variance) * z
     mean = _PARIS_MEAN[0] + shared / np.sqrt(power_variance) * z
     needed = (1 - level[..., None] ** -power) / (power * t[..., None])
-    return (
-        ndtr((mean - needed) / np.sqrt(rate_variance - shared**2 / power_variance)) @ weights / weights.sum()
-    )
+    return ndtr((mean - needed) / np.sqrt(rate_variance - shared**2 / power_variance)) @ weights
 
 
 class _Design(NamedTuple):
@@ -69,7 +67,7 @@ _DESIGNS = {
 def make_semor(
     n_units: int = 20,
     *,
-    model: str = "i",
+    model: Literal["i", "ii", "iii", "I", "II", "III"] = "i",
     times: ArrayLike | None = None,
     threshold: float = 5.0,
     noise: float = 0.1,
@@ -103,6 +101,13 @@ def make_semor(
     y : Series of readings
     lifetime : Lifetime
         The true distribution of the time at which a path, without noise, reaches the threshold.
+
+    Examples
+    --------
+    >>> from degrakit.datasets import make_semor
+    >>> X, y, lifetime = make_semor(20, random_state=0)
+    >>> X.shape, round(float(lifetime.ppf(0.1)), 3)
+    ((200, 2), 1.226)
     """
     names = [*_DESIGNS, *map(str.upper, _DESIGNS)]
     if model not in names:

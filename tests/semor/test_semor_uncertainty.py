@@ -9,7 +9,6 @@ from scipy.special import logsumexp
 from scipy.stats import multivariate_normal, norm
 
 from degrakit import SemorFrailty
-from degrakit._models.semor.influence import cdf_gradient
 from degrakit.datasets import make_semor
 
 
@@ -34,19 +33,6 @@ def test_log_density_is_the_integral_over_the_frailty(design):
 
     units = [np.flatnonzero(panel.unit == unit) for unit in range(6)]
     assert_allclose(fit.log_density(panel), [density(rows) - density(rows[:1]) for rows in units], atol=2e-3)
-
-
-@pytest.mark.parametrize("design", ["i", "I"])
-@pytest.mark.parametrize("bandwidth", ["silverman", 0.6])
-def test_cdf_gradient_matches_finite_differences(design, bandwidth):
-    fit = replace(fitted(design, 40, bandwidth=bandwidth)._state().fit, beta=np.array([0.3]))
-    stress, t = np.array([0.5]), np.array([0, 0.3, 0.6, 1, 2, 1e40])
-    level = fit.population.curve.top * np.array([0.3, 0.2, 0.5, 1.5, 3, 1])
-    expected = [
-        (fit.moved(fit.vector + step).cdf(t, level, stress) - fit.cdf(t, level, stress)) / 1e-8
-        for step in 1e-8 * np.eye(len(fit.vector))
-    ]
-    assert_allclose(cdf_gradient(fit.population, t * np.exp(0.15), level, stress).T, expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("design", ["i", "II"])
@@ -85,13 +71,13 @@ def test_resampling_smooths_the_frailties_and_reuses_the_residuals():
     state = fitted("i", n_knots=2)._state()
     fit, rng = state.fit, np.random.default_rng(0)
     many = state.panel.take(np.zeros(4000, dtype=int))
-    exact = replace(fit, errors=np.zeros(1)).resample(many, np.random.default_rng(1)).value
+    exact = replace(fit, residual_pool=np.zeros(1)).resample(many, np.random.default_rng(1)).value
     frailties = fit.population.curve.inverse(exact[many.last])
     assert frailties.var() == pytest.approx(
         fit.frailties.var() + fit.population.frailty.bandwidth**2, rel=0.06
     )
     errors = fit.resample(many, np.random.default_rng(1)).value - exact
-    assert np.abs(rng.choice(errors, 500)[:, None] - fit.errors).min(axis=1).max() < 1e-9
+    assert np.abs(rng.choice(errors, 500)[:, None] - fit.residual_pool).min(axis=1).max() < 1e-9
     assert errors.var() == pytest.approx(fit.population.noise_variance, rel=0.05)
 
 

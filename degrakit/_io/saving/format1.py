@@ -127,6 +127,14 @@ _RECORDS: dict[str, Callable[[Fields], Any]] = {
     "nlme.Form": _form,
     **dict.fromkeys(["nlme.Curve", "nlme.Estimate", "nlme.Population"], _edit),
     # SEMOR
-    "semor.SemorFit": partial(_edit, add={"kind": "semor"}),
-    **dict.fromkeys(["semor.Curve", "semor.Frailty", "semor.Population"], _edit),
+    "semor.SemorFit": partial(
+        _edit,
+        add={"kind": "semor"},
+        persistence="autocorrelation",
+        level_ridge="level_penalty",
+        errors="residual_pool",
+    ),
+    "semor.Curve": partial(_edit, height="intercept"),
+    "semor.Frailty": partial(_edit, size="n_units"),
+    "semor.Population": _edit,
 }

@@ -138,7 +138,7 @@ def extrapolation(fit: ProcessFit, t: Array, level: Array, stress: Array) -> Ite
         return
     if curve.continuation:
         yield caution(
-            "curve_continued",
+            "extrapolated",
             f"The {curve.name} time scale is known only up to the last reading, and this result needs it "
             f"{beyond:.3g} times as far. It was continued as a straight line, with {curve.continuation}. "
             'Compare with time_scale="power" or "exponential".',

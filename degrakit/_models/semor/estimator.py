@@ -4,18 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from ..._core.fit import Fit
 from ..._estimator.model import DegradationModel, check_count, check_number, check_option
 from ..._panel import Panel
-from .choice import Hint, fit_curve
 from .fit import SemorFit
-from .solver import Limits
-
-MAX_KNOTS = 50
+from .selection import MAX_KNOTS, fit_curve
+from .solver.gauss_newton import Settings
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -42,7 +40,32 @@ class SemorFrailty(DegradationModel):
     random_level : bool or "auto", default="auto"
         Whether each unit's path is shifted by a level of its own. ``"auto"`` adds one when the start
         is unknown and an F test finds that the levels differ.
-    {shared_parameters}
+    threshold : float or callable, default=None
+        The failure level, in the units of ``y`` (with ``baseline``, of the change or ratio), or a
+        function of time that gives it. Only life results need it.
+    unit : column or None, default="unit"
+        The column of unit ids; a position if ``X`` is an array. None makes each row its own unit.
+    time : column, default="time"
+        The column of times: numbers, durations or dates.
+    time_unit : str, default="days"
+        What durations and dates are converted to, from "milliseconds" to "years". Dates count from
+        each unit's first reading.
+    direction : {"auto", "increasing", "decreasing"}, default="auto"
+        Which way the readings move as a unit degrades.
+    response : {"identity", "log", "sqrt"}, default="identity"
+        The scale on which the model is fitted. Threshold, predictions and likelihood stay on the
+        scale of ``y``.
+    start : float, default=None
+        The level of every unit at time 0, when it is known. Otherwise it comes from the data.
+    baseline : {None, "subtract", "divide"}, default=None
+        Model the change from, or the ratio to, each unit's first reading.
+    covariates : list or dict, default=None
+        Columns that speed up degradation, or a map from each to "arrhenius" (in °C), "log", "linear"
+        or "category". A row's value is the stress since the reading before.
+    max_iter : int, default=200
+        The most iterations of the fit.
+    tol : float, default=1e-8
+        The tolerance at which the fit stops.
 
     Attributes
     ----------
@@ -52,7 +75,29 @@ class SemorFrailty(DegradationModel):
         Whether units have their own levels.
     bandwidth_ : float
         The bandwidth of the kernel.
-    {shared_attributes}
+    params_ : Series
+        The fitted parameters, in the units of the data.
+    unit_effects_ : DataFrame
+        Each unit's own effects, indexed by unit.
+    log_likelihood_ : float
+        The log-density of the scored readings, on the scale of ``y``.
+    findings_ : DataFrame
+        The ``code``, ``severity`` and ``message`` of each thing to know about the fit; empty if none.
+    direction_ : str
+        The direction found.
+    reference_ : dict
+        The covariate values at which ``params_`` apply.
+    converged_ : bool
+        Whether the fit met ``tol``.
+    n_iter_ : int
+        The iterations it took.
+    n_units_ : int
+        The number of units fitted.
+
+    References
+    ----------
+    Bhuyan, P. and Sengupta, D. (2016). Estimation of reliability with semi-parametric frailty modeling of
+    degradation. Technical Report ASU/2016/1, Indian Statistical Institute.
 
     Examples
     --------
@@ -64,11 +109,11 @@ class SemorFrailty(DegradationModel):
     0.49
     """
 
-    n_knots: int | str = "auto"
+    n_knots: int | Literal["auto"] = "auto"
     min_slope: float | None = None
     frailty_bounds: tuple[float, float] = (0.01, 100.0)
-    bandwidth: float | str = "silverman"
-    random_level: bool | str = "auto"
+    bandwidth: float | Literal["silverman"] = "silverman"
+    random_level: bool | Literal["auto"] = "auto"
 
     def _check_parameters(self) -> None:
         check_count("n_knots", self.n_knots, most=MAX_KNOTS, auto=True)
@@ -80,9 +125,7 @@ class SemorFrailty(DegradationModel):
         else:
             check_number("bandwidth", self.bandwidth, above=1e-9, below=1e3)
         bounds = self.frailty_bounds
-        if not isinstance(bounds, tuple | list | np.ndarray) or np.shape(np.array(bounds, dtype=object)) != (
-            2,
-        ):
+        if np.array(bounds, dtype=object).shape != (2,):
             raise ValueError(f"frailty_bounds must be a pair such as (0.1, 10); got {bounds!r}.")
         check_number("frailty_bounds[0]", bounds[0], above=0, below=1)
         check_number("frailty_bounds[1]", bounds[1], above=1)
@@ -90,16 +133,16 @@ class SemorFrailty(DegradationModel):
     def _fit_panel(self, panel: Panel, warm: Fit | None = None) -> Fit:
         min_slope = None if self.min_slope is None else self.min_slope * panel.scale.time / panel.scale.value
         lowest, highest = map(float, self.frailty_bounds)
-        limits = Limits(lowest, highest, min_slope, self.max_iter, self.tol)
+        settings = Settings(lowest, highest, min_slope, self.max_iter, self.tol)
         solution = fit_curve(
             panel,
             None if isinstance(self.n_knots, str) else int(self.n_knots),
             None if isinstance(self.random_level, str) else bool(self.random_level),
-            limits,
-            Hint(warm.population.curve, warm.beta, warm.random_level) if isinstance(warm, SemorFit) else None,
+            settings,
+            warm if isinstance(warm, SemorFit) else None,
         )
         return SemorFit.of(
-            solution, limits, None if isinstance(self.bandwidth, str) else float(self.bandwidth)
+            solution, settings, None if isinstance(self.bandwidth, str) else float(self.bandwidth)
         )
 
     @classmethod

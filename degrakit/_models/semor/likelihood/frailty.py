@@ -1,19 +1,20 @@
-"""The kernel estimate of the distribution of the frailty."""
+"""The kernel estimate of the distribution of the frailty: section 2.3 of Bhuyan & Sengupta (2016)."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri
 
-from ..._numerics import Array
+from ...._numerics import Array
 
 _UNBINNED = 200  # frailties kept one by one; more are binned to a third of the bandwidth
 _MOST_BINS = 1000  # across the middle 98%, however small the bandwidth
 _LEAST_SPREAD = 1e-6
 _STEEPEST = 10.0  # standard deviations of the frailty for each of its probit, in a gap between kernels
+_PRIOR_UNITS = 30  # the weight of a normal's skewness and kurtosis beside the sample's
 _TABLE_STEP = 1 / 24  # of the bandwidth
 _TABLE_REACH = 7  # bandwidths from the nearest centre
 
@@ -28,7 +29,7 @@ class Frailty:
     bandwidth: float
     variance: float
     """Of the fitted frailties, before smoothing."""
-    size: int
+    n_units: int
     """How many there were."""
 
     @classmethod
@@ -59,24 +60,17 @@ class Frailty:
             return self
         stretch = (variance / self.variance) ** 0.5
         return Frailty(
-            1 + stretch * (self.centres - 1), self.weights, stretch * self.bandwidth, variance, self.size
+            1 + stretch * (self.centres - 1), self.weights, stretch * self.bandwidth, variance, self.n_units
         )
-
-    def widened(self, factor: float) -> Frailty:
-        return replace(self, bandwidth=self.bandwidth * factor)
 
     def exceeds(self, least: Array) -> Array:
         """(m, n_centres) The chance that a draw from each kernel is above ``least``, which is not negative."""
         least, centres = least[:, None] / self.bandwidth, self.centres / self.bandwidth
         return ndtr(centres - least) + ndtr(-centres - least)
 
-    def spread_over(self, deviates: Array) -> Array:
+    def draws_at(self, deviates: Array) -> Array:
         """(n_centres, m) The draws at some standard deviates of each kernel, before they are reflected."""
         return self.centres[:, None] + self.bandwidth * deviates
-
-    def unreflected_density(self, draws: Array) -> Array:
-        z = (draws[..., None] - self.centres) / self.bandwidth
-        return np.exp(-z * z / 2) @ self.weights / (self.bandwidth * np.sqrt(2 * np.pi))
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         picks = np.searchsorted(np.cumsum(self.weights)[:-1], rng.random(size))
@@ -116,11 +110,11 @@ class Frailty:
 
         Skewness and kurtosis are drawn toward a normal's, since a few units say little about them.
         """
-        size, variance = self.size, self.variance
+        size, variance = self.n_units, self.variance
         z = (self.centres - 1) / variance**0.5
-        square, trust = max(float(self.weights @ z**2), 1e-12), size / (size + 30)
-        skew = trust * float(self.weights @ z**3) / square**1.5
-        excess = trust * (float(self.weights @ z**4) / square**2 - 3)
+        square, credibility = max(float(self.weights @ z**2), 1e-12), size / (size + _PRIOR_UNITS)
+        skew = credibility * float(self.weights @ z**3) / square**1.5
+        excess = credibility * (float(self.weights @ z**4) / square**2 - 3)
         third = skew * variance**1.5
         fourth = variance**2 * max(2 * size / (size - 1) + excess, skew**2)
         mixed = third - 2 * variance**2

@@ -3,38 +3,33 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import fdtrc
 
-from ..._numerics import Array
+from ..._core.criterion import Candidate, Criterion
 from ..._panel import Panel
 from ...exceptions import DataError
-from .curve import Curve
-from .problem import Point, Problem
-from .solver import Limits, Solution, first_point, resume, solve
+from .fit import SemorFit
+from .solver.gauss_newton import Settings, Solution, first_point, resume, solve
+from .solver.problem import Problem
 
-KNOT_COUNTS = (0, 1, 2, 3, 4, 6, 8, 12)
+MAX_KNOTS = 50
+KNOT_COUNTS = (0, 1, 2, 3, 4, 6, 8, 12)  # neighbouring counts differ less as they grow
 _PATIENCE = 2  # counts tried after the best so far
-_CHOOSING_UNITS = 1000
-_LEVEL_SIGNIFICANCE = 0.01
+_CHOOSING_UNITS = 1000  # enough to make the choices
+_LEVEL_SIGNIFICANCE = 0.01  # strict, since a level each takes much of what the readings say of the frailty
 _ROUGH = 8.0  # noise variances: a candidate this near its least squares is judged by the linear model
 _ROUGH_END = 1e-4  # of that is left when a replicate stops: 3% of a standard error at the most
 
 
-class Hint(NamedTuple):
-    """What a fit of like data found. The choices are made again, starting from these."""
-
-    curve: Curve
-    beta: Array
-    random_level: bool
-
-
 def fit_curve(
-    panel: Panel, n_knots: int | None, random_level: bool | None, limits: Limits, hint: Hint | None
+    panel: Panel, n_knots: int | None, random_level: bool | None, settings: Settings, warm: SemorFit | None
 ) -> Solution:
-    """Fit a panel, choosing whatever is None. With very many units, some of them make the choices."""
+    """Fit a panel, choosing whatever is None. With very many units, some of them make the choices.
+
+    ``warm`` is the fit of like data. The choices are made again, starting from its own.
+    """
     whole = Problem.of(panel, bool(random_level))
     _check_design(whole, n_knots)
     panel = whole.panel
@@ -43,38 +38,42 @@ def fit_curve(
         some = np.sort(np.argsort(panel.stratum, kind="stable")[::stride])
         sample = Problem(panel.take(some), bool(random_level))
         if _shortfall(sample, n_knots or 0) <= 0:
-            point = _choose(sample, n_knots, random_level, limits, hint).point
+            point = _choose(sample, n_knots, random_level, settings, warm).point
             problem = Problem(panel, point.problem.random_level)
             return solve(
-                problem, point.n_knots, limits, first_point(problem, limits, (point.curve, point.beta))
+                problem, point.n_knots, settings, first_point(problem, settings, (point.curve, point.beta))
             )
-    return _choose(whole, n_knots, random_level, limits, hint)
+    return _choose(whole, n_knots, random_level, settings, warm)
 
 
 def _choose(
-    problem: Problem, n_knots: int | None, random_level: bool | None, limits: Limits, hint: Hint | None
+    problem: Problem,
+    n_knots: int | None,
+    random_level: bool | None,
+    settings: Settings,
+    warm: SemorFit | None,
 ) -> Solution:
-    rough = replace(limits, tol=max(limits.tol, min(_ROUGH / problem.n_readings, 0.1)))
+    rough = replace(settings, tol=max(settings.tol, min(_ROUGH / problem.n_readings, 0.1)))
     other = None
     if random_level is None and not problem.panel.known_start:
         levelled = Problem(problem.panel, True)
         if _shortfall(levelled, n_knots or 0) <= 0:
-            problem, other = (levelled, problem) if hint is None or hint.random_level else (problem, levelled)
-    start = first_point(problem, limits, None if hint is None else (hint.curve, hint.beta))
+            problem, other = (levelled, problem) if warm is None or warm.random_level else (problem, levelled)
+    start = first_point(problem, settings, None if warm is None else (warm.population.curve, warm.beta))
     counts = _knot_counts(problem) if n_knots is None else [n_knots]
     first = max(sum(count <= start.n_knots for count in counts) - 1, 0)
     best = solve(problem, counts[first], rough, start)
     probe, patience = rough, _PATIENCE
-    if hint is not None:
+    if warm is not None:
         # Every rival is then so near that the linear model can judge it without a step.
-        probe, patience = replace(limits, tol=1.0), 1
-        limits = replace(limits, tol=max(limits.tol, _ROUGH_END * rough.tol))
+        probe, patience = replace(settings, tol=1.0), 1
+        settings = replace(settings, tol=max(settings.tol, _ROUGH_END * rough.tol))
     best = _best_knots(best, counts, probe, rough, patience)
     if other is not None:
         rival = solve(other, best.point.n_knots, probe, best.point)
         common, free = (best, rival) if other.random_level else (rival, best)
         best = free if _levels_differ(common, free) else common
-    return resume(best, limits)
+    return resume(best, settings)
 
 
 def _knot_counts(problem: Problem) -> list[int]:
@@ -83,7 +82,9 @@ def _knot_counts(problem: Problem) -> list[int]:
     return [0, *(count for count in KNOT_COUNTS[1:] if count < most and _shortfall(problem, 2 * count) <= 0)]
 
 
-def _best_knots(start: Solution, counts: list[int], probe: Limits, rough: Limits, patience: int) -> Solution:
+def _best_knots(
+    start: Solution, counts: list[int], probe: Settings, rough: Settings, patience: int
+) -> Solution:
     """Walk down the counts while that gains, or else up them until ``patience`` in a row have not."""
     problem, first = start.point.problem, counts.index(start.point.n_knots)
     best = latest = start
@@ -106,25 +107,21 @@ def _best_knots(start: Solution, counts: list[int], probe: Limits, rough: Limits
 
 
 def _earns_its_knots(rich: Solution, plain: Solution) -> bool:
-    """Schwarz's criterion, with the evidence discounted for errors that persist from reading to reading."""
+    """The criterion, with the noise variance profiled out of the deviance."""
     point = rich.point
-    evidence = point.freedom * np.log(plain.squares / rich.squares)
-    price = (point.n_knots - plain.point.n_knots) * np.log(point.problem.n_readings)
-    return bool(
-        rich.converged >= plain.converged and evidence > price and evidence * _independence(point) > price
+    rival, held = (
+        Candidate(point.df * np.log(one.squares), one.point.n_knots, converged=one.converged)
+        for one in (rich, plain)
     )
+    return Criterion(point.problem.n_readings, point.autocorrelation).prefers(rival, held)
 
 
 def _levels_differ(common: Solution, free: Solution) -> bool:
     """The F test of one level for all units against a level each."""
-    freedom = free.point.freedom
-    spent = max(common.point.freedom - freedom, 1.0)
-    ratio = max(common.squares / free.squares - 1, 0.0) * freedom / spent
-    return bool(fdtrc(spent, freedom, ratio) < _LEVEL_SIGNIFICANCE)
-
-
-def _independence(point: Point) -> float:
-    return (1 - point.persistence) / (1 + point.persistence)
+    df = free.point.df
+    df_levels = max(common.point.df - df, 1.0)
+    ratio = max(common.squares / free.squares - 1, 0.0) * df / df_levels
+    return bool(fdtrc(df_levels, df, ratio) < _LEVEL_SIGNIFICANCE)
 
 
 def _shortfall(problem: Problem, n_knots: int) -> int:

@@ -1,4 +1,4 @@
-"""The common curve η: a quadratic I-spline, held as its slopes at the knots."""
+"""The common curve η: a quadratic I-spline (section 2.1 of Bhuyan & Sengupta 2016), held as its slopes at the knots."""
 
 from __future__ import annotations
 
@@ -7,12 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._numerics import Array
-from ..._numerics.ispline import Pieces, slope_basis
+from ...._numerics import Array
+from ...._numerics.ispline import Pieces, slope_basis
 
 _EVEN_SHARE = 0.1  # of each knot's place comes from even spacing, which keeps neighbours apart
 _POWERS = (0.5, 4.0)  # the least and greatest power of the continuation
-_LANDMARKS = np.array([0.25, 0.5, 1.0])
 _FARTHEST = 1e30  # times the last knot, where the continuation stops short of overflow
 
 
@@ -27,20 +26,22 @@ class Curve:
     knots: Array
     """Both ends included."""
     slopes: Array
-    height: float
-    """The value at the first knot."""
+    intercept: float
+    """The value at the first knot: the paper's a_0."""
     anchor: float = 1.0
     """The greatest age that several units bear out, as a share of the last knot."""
 
     @cached_property
     def spline(self) -> Pieces:
         """The curve as it is fitted: straight past both ends."""
-        return Pieces(self.knots, self.slopes, self.height)
+        return Pieces(self.knots, self.slopes, self.intercept)
 
     @cached_property
     def continuation(self) -> tuple[float, float]:
         """The power p, and the span b·(last knot)^p."""
-        quarter, half, whole = self.spline(self.knots[-1] * self.anchor * _LANDMARKS)[0].tolist()
+        quarter, half, whole = self.spline(self.knots[-1] * self.anchor * np.array([0.25, 0.5, 1.0]))[
+            0
+        ].tolist()
         early, late = max(half - quarter, 1e-100), max(whole - half, 1e-100)
         power = min(max(float(np.log2(late / early)), _POWERS[0]), _POWERS[1])
         return power, late / (1 - 0.5**power) / self.anchor**power
@@ -69,24 +70,6 @@ class Curve:
             age[past] = self.knots[-1] * (1 + (level[past] - self.top) / span) ** (1 / power)
         return np.maximum(age, 0.0)
 
-    def gradient(self, age: Array) -> Array:
-        """(n_knots, n) The derivatives of the value in ``slopes``."""
-        gradient, end = slope_basis(age, self.knots), self.knots[-1]
-        if (past := age > end).any():
-            power, span = self.continuation
-            quarter, half, whole, top = slope_basis(
-                end * np.append(self.anchor * _LANDMARKS, 1.0), self.knots
-            ).T
-            early, late = (
-                (rise / max(rise @ self.slopes, 1e-100))[:, None] for rise in (half - quarter, whole - half)
-            )
-            on_power = (late - early) / np.log(2) * (_POWERS[0] < power < _POWERS[1])
-            on_log_span = late - on_power * (np.log(2) / (2**power - 1) + np.log(self.anchor))
-            ratio = np.minimum(age[past] / end, _FARTHEST)
-            grown = span * ratio**power
-            gradient[:, past] = top[:, None] + (grown - span) * on_log_span + grown * np.log(ratio) * on_power
-        return gradient
-
     def on(self, knots: Array, least_slope: float) -> Curve:
         """The curve on other knots that meets this one at their ends and midway between them."""
         points = np.concatenate([knots[:1], (knots[1:] + knots[:-1]) / 2, knots[-1:]])
@@ -94,9 +77,9 @@ class Curve:
         slopes = np.linalg.solve(slope_basis(points[1:], knots).T, values[1:] - values[0])
         return Curve(knots, np.maximum(slopes, least_slope), float(values[0]))
 
-    def hastened(self, factor: float) -> Curve:
+    def accelerated(self, factor: float) -> Curve:
         """The curve that reaches every level ``factor`` times sooner."""
-        return Curve(self.knots / factor, self.slopes * factor, self.height, self.anchor)
+        return Curve(self.knots / factor, self.slopes * factor, self.intercept, self.anchor)
 
 
 def knot_shares(times: Array, n_knots: int) -> Array:

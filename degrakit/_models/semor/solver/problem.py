@@ -1,4 +1,7 @@
-"""The least-squares problem y = level + η(θ·clock) + error: its residuals and its normal equations."""
+"""The least-squares problem y = level + η(θ·clock) + error: its residuals and its normal equations.
+
+Without the level, this is equation (4) of Bhuyan & Sengupta (2016).
+"""
 
 from __future__ import annotations
 
@@ -8,19 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._numerics import Array
-from ..._numerics.ispline import slope_basis
-from ..._panel import Panel
-from .curve import Curve
+from ...._core.criterion import lag_one_autocorrelation
+from ...._numerics import Array
+from ...._numerics.ispline import slope_basis
+from ...._panel import Panel
+from ..likelihood.curve import Curve
+from ..likelihood.posterior import informative
 
-LEAST_VARIANCE = 1e-12
-_BLOCK_ROWS = 10_000
-
-
-def informative(panel: Panel) -> Array:
-    """For each row, whether it is a reading that says something; at time 0 a known start says it all."""
-    rows = ~np.isnan(panel.value)
-    return rows & (panel.time > 0) if panel.known_start else rows
+LEAST_VARIANCE = 1e-12  # exact readings still have a likelihood
+_BLOCK_ROWS = 10_000  # of the design matrix that is held at once
+_MAX_AUTOCORRELATION = 0.9  # the readings then count as a nineteenth as many
 
 
 def aged_units(panel: Panel) -> Array:
@@ -30,7 +30,7 @@ def aged_units(panel: Panel) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The readings to fit. The shared parameters are ordered: free height (if any), beta, slopes."""
+    """The readings to fit. The shared parameters are ordered: free intercept (if any), beta, slopes."""
 
     panel: Panel
     random_level: bool
@@ -49,12 +49,12 @@ class Problem:
         return self.panel.sum(self.used)
 
     @property
-    def free_height(self) -> bool:
+    def free_intercept(self) -> bool:
         return self.random_level or not self.panel.known_start
 
     @property
     def beta_columns(self) -> slice:
-        return slice(int(self.free_height), self.free_height + self.panel.stress.shape[1])
+        return slice(int(self.free_intercept), self.free_intercept + self.panel.stress.shape[1])
 
     @cached_property
     def opening_stress(self) -> Array:
@@ -88,11 +88,11 @@ class Problem:
 
     def spare_readings(self, n_knots: int) -> int:
         """The readings left over once the curve and the frailties are paid for."""
-        return self.n_readings - self.panel.n_units - (n_knots + 1) - self.free_height
+        return self.n_readings - self.panel.n_units - (n_knots + 1) - self.free_intercept
 
     @cached_property
     def blocks(self) -> list[tuple[slice, slice]]:
-        """Runs of whole units and their rows, short enough for a dense design matrix."""
+        """Blocks of whole units and their rows, short enough for a dense design matrix."""
         panel, unit, blocks = self.panel, 0, []
         while unit < panel.n_units:
             stop = int(panel.unit[min(panel.first[unit] + _BLOCK_ROWS, len(panel.unit) - 1)]) + 1
@@ -104,29 +104,24 @@ class Problem:
 class Point:
     """The problem at some values of the parameters, with each unit's level at its best.
 
-    A level is drawn toward 0 as if by ``ridge`` readings there, and ``cost`` counts those too.
+    ``cost`` is the penalised sum of squares: that of the residuals, plus ``penalty`` times that of the levels.
     """
 
-    def __init__(self, problem: Problem, curve: Curve, beta: Array, frailties: Array, ridge: float) -> None:
+    def __init__(self, problem: Problem, curve: Curve, beta: Array, frailties: Array, penalty: float) -> None:
         panel = problem.panel
-        self.problem, self.curve, self.beta, self.frailties, self.ridge = (
-            problem,
-            curve,
-            beta,
-            frailties,
-            ridge,
-        )
+        self.problem, self.curve, self.beta = problem, curve, beta
+        self.frailties, self.penalty = frailties, penalty
         self.clock, self.clock_gradient = panel.clock(beta)
         self.age = frailties[panel.unit] * self.clock
         value, self.slope = curve.spline(self.age)
         self.residuals = (panel.value - value) * problem.used
         self.levels = np.zeros(panel.n_units)
-        self.pull = 1 / (problem.counts + ridge) if problem.random_level else self.levels
+        self.shrinkage = 1 / (problem.counts + penalty) if problem.random_level else self.levels
         if problem.random_level:
-            self.levels = self.pull * panel.sum(self.residuals)
+            self.levels = self.shrinkage * panel.sum(self.residuals)
             self.residuals -= self.levels[panel.unit] * problem.used
         self.squares = float(self.residuals @ self.residuals)
-        self.cost = self.squares + ridge * float(self.levels @ self.levels)
+        self.cost = self.squares + penalty * float(self.levels @ self.levels)
         self.floor = LEAST_VARIANCE * len(self.age)
 
     @property
@@ -134,33 +129,33 @@ class Point:
         return len(self.curve.knots) - 2
 
     @cached_property
-    def freedom(self) -> float:
+    def df(self) -> float:
         """The residual degrees of freedom. A level costs as much as it is free of its unit's frailty."""
         problem = self.problem
         spare = float(problem.spare_readings(self.n_knots))
         if problem.random_level:
-            reach = self.slope * self.age
-            apart = problem.counts - problem.panel.sum(reach) ** 2 / problem.panel.sum(reach * reach)
-            spare -= float(np.sum(1 - (self.ridge / (self.ridge + np.maximum(apart, 0.0))) ** 2)) - 1
+            d_log_frailty = self.slope * self.age
+            apart = problem.counts - problem.panel.sum(d_log_frailty) ** 2 / problem.panel.sum(
+                d_log_frailty * d_log_frailty
+            )
+            spare -= float(np.sum(1 - (self.penalty / (self.penalty + np.maximum(apart, 0.0))) ** 2)) - 1
         return max(spare, 1.0)
 
     @property
     def noise_variance(self) -> float:
-        return max(self.squares / self.freedom, LEAST_VARIANCE)
+        return max(self.squares / self.df, LEAST_VARIANCE)
 
     @cached_property
-    def persistence(self) -> float:
-        """The correlation of neighbouring residuals, beyond the negative one that fitting a unit leaves."""
-        problem, residuals = self.problem, self.residuals
-        panel = problem.panel
-        readings, neighbours = problem.n_readings, panel.unit[1:] == panel.unit[:-1]
+    def autocorrelation(self) -> float:
+        """The correlation of neighbouring residuals, beyond the bias from fitting and one standard error."""
+        panel, readings = self.problem.panel, self.problem.n_readings
         pairs = max(readings - panel.n_units, 1.0)
-        found = (residuals[1:] * neighbours) @ residuals[:-1] / max(self.squares, 1e-300) * readings / pairs
-        excess = found + min((readings - self.freedom) / self.freedom, 1.0) - 1 / np.sqrt(pairs)
-        return float(min(max(excess, 0.0), 0.9)) if self.freedom > 2 * panel.n_units else 0.0
+        found = lag_one_autocorrelation(self.residuals, panel.unit) * readings / pairs
+        excess = found + min((readings - self.df) / self.df, 1.0) - 1 / np.sqrt(pairs)
+        return float(min(max(excess, 0.0), _MAX_AUTOCORRELATION)) if self.df > 2 * panel.n_units else 0.0
 
 
-class Normal(NamedTuple):
+class NormalEquations(NamedTuple):
     """Gauss–Newton equations in the shared parameters and the log frailties, with the levels taken out."""
 
     shared: Array
@@ -176,19 +171,21 @@ class Normal(NamedTuple):
     totals: Array
     """(n_units, q + 1) Each unit's sums of the design, frailty last; 0 without a random level."""
 
-    def eliminate(self, free: Array, gauge: Array) -> tuple[Array, Array]:
-        """The step of the log frailties as ``alone − response @ shared_step``.
+    def eliminate(self, free: Array, constraint: Array) -> tuple[Array, Array]:
+        """Block elimination: the step of the log frailties as ``alone − response @ shared_step``.
 
-        Only ``free`` ones move, and ``gauge @ step`` is 0, since the curve could mimic a common change.
+        Only ``free`` ones move, and ``constraint @ step`` is 0, since the curve could mimic a common change.
         """
         inverse = free / self.own
         both = np.concatenate([self.own_scores[:, None], self.cross], axis=1)
-        weights = gauge * inverse
-        both = (both - gauge[:, None] * (weights @ both / max(weights @ gauge, 1e-300))) * inverse[:, None]
+        weights = constraint * inverse
+        both = (both - constraint[:, None] * (weights @ both / max(weights @ constraint, 1e-300))) * inverse[
+            :, None
+        ]
         return both[:, 0], both[:, 1:]
 
 
-def normal_equations(point: Point, offsets: Array) -> Normal:
+def normal_equations(point: Point, offsets: Array) -> NormalEquations:
     """Linearise at a point. A step in beta comes with a step of ``−offsets @ step`` in the log frailties.
 
     With each unit's opening stress as its offset, beta then acts only through changes of stress.
@@ -205,11 +202,11 @@ def normal_equations(point: Point, offsets: Array) -> Normal:
         if problem.random_level:
             totals[units] = np.add.reduceat(design, starts)
     if problem.random_level:
-        pulled = totals * point.pull[:, None]
-        shared -= pulled.T @ totals
-        cross -= pulled * totals[:, -1:]
+        shrunk = totals * point.shrinkage[:, None]
+        shared -= shrunk.T @ totals
+        cross -= shrunk * totals[:, -1:]
     own = np.maximum(cross[:, -1], 1e-200)
-    return Normal(shared[:-1, :-1], cross[:, :-1], own, scores[:, :-1], scores[:, -1], totals)
+    return NormalEquations(shared[:-1, :-1], cross[:, :-1], own, scores[:, :-1], scores[:, -1], totals)
 
 
 def _design(point: Point, offsets: Array, rows: slice, size: int) -> Array:

@@ -1,0 +1,121 @@
+"""The error of a new unit's life, and the time left to units given their readings."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.special import ndtr, ndtri, owens_t
+
+from ..._core.fit import Forecast
+from ..._numerics import Array
+from ..._numerics.delta import jacobian
+from .likelihood.population import Population
+from .likelihood.posterior import UnitLikelihood
+from .solver.influence import NOISE_VARIANCE, frailty_covariance
+
+if TYPE_CHECKING:
+    from .fit import SemorFit
+
+_STEP = 2e-7  # of the forward differences in the parameters, in standard errors
+_WIDER = 1.001  # and of that in the bandwidth
+_TAIL_UNITS = 3  # beyond a point, at which the empirical variance there gets half the weight
+
+
+def cdf_variance(fit: SemorFit, covariance: Array, t: Array, level: Array, stress: Array) -> Array:
+    """The delta method, with the sampling error of the kernel estimate in place of that of its moments."""
+    sizes = _STEP * np.sqrt(np.maximum(covariance.diagonal(), 0.0))
+    sizes = np.where(sizes > 0, np.maximum(sizes, 1e-13 * np.abs(fit.vector)), 0.0)
+    sizes[NOISE_VARIANCE] = 0.0  # life is that of the path without noise
+    gradient = jacobian(lambda vector: fit.moved(vector).cdf(t, level, stress), fit.vector, sizes)
+    whole, by_moments = (
+        np.maximum((gradient @ part * gradient).sum(axis=1), 0.0)
+        for part in (covariance, frailty_covariance(fit.population, len(covariance)))
+    )
+    kernel = _kernel_variance(fit.population, t * np.exp(stress @ fit.beta), level, by_moments)
+    return np.maximum(whole - by_moments, 0.0) + kernel
+
+
+def _kernel_variance(population: Population, clock: Array, level: Array, by_moments: Array) -> Array:
+    """The variance of the kernel estimate of the cdf that comes from which frailties were drawn.
+
+    ``by_moments`` is the part that their mean and variance explain. Where only a few frailties lie beyond
+    the point asked, the empirical variance is erratic; it gives way there to ``by_moments``, raised by the
+    factor that holds for a normal sample.
+    """
+    frailty = population.frailty
+    wider = replace(population, frailty=replace(frailty, bandwidth=_WIDER * frailty.bandwidth))
+    squares = (frailty.centres - 1) ** 2
+    on_bandwidth = (squares - frailty.weights @ squares) / (2 * frailty.variance)
+    cdf, empirical = np.empty((2, len(clock)))
+    for at in population.batches(len(clock)):
+        chances = population.kernel_cdfs(clock[at], level[at])
+        cdf[at] = chances @ frailty.weights
+        widening = (wider.cdf(clock[at], level[at]) - cdf[at]) / np.log(_WIDER)
+        influence = chances - cdf[at, None] + widening[:, None] * on_bandwidth
+        empirical[at] = influence**2 @ frailty.weights / (frailty.n_units - 1)
+    tail = np.maximum(np.minimum(cdf, 1 - cdf), 0.25 / frailty.n_units)
+    credibility = (
+        1 / (1 + (_TAIL_UNITS / (tail * frailty.n_units)) ** 2) * (np.minimum(cdf, 1 - cdf) / tail) ** 2
+    )
+    share = frailty.variance / frailty.smoothed_variance
+    return credibility * empirical + (1 - credibility) * by_moments * _normal_excess(tail, share)
+
+
+def _normal_excess(p: Array, share: float) -> Array:
+    """For normal frailties, the variance of the kernel cdf at ``p`` over its first two Hermite terms."""
+    z, share = ndtri(p), max(share, 1e-3)
+    whole = p * (1 - p) - 2 * owens_t(z, np.sqrt((1 - share) / (1 + share)))
+    return np.maximum(whole * 2 * np.pi * np.exp(z * z) / (share + (share * z) ** 2 / 2), 1.0)
+
+
+class CrossingForecast(Forecast):
+    """When each unit's true path reaches a level, given that it has not yet.
+
+    At each node of the frailty, the log of the clock at the crossing is normal: its spread comes from the
+    level, from ``lasting_variance`` (the variance of a lasting departure from the path) and from the node's width.
+    """
+
+    def __init__(self, likelihood: UnitLikelihood, speed: Array, lasting_variance: float) -> None:
+        population, posterior = likelihood.population, likelihood.posterior()
+        self.curve, self.speed, self.now = population.curve, speed, likelihood.clock[likelihood.panel.last]
+        self.nodes, self.weights = posterior.nodes, posterior.weights
+        self.levels = population.level_slope * (self.nodes - 1) + posterior.shifts
+        self.level_sd = np.sqrt(population.noise_variance * likelihood.shrinkage + lasting_variance)
+        self.varies = bool(population.level_variance)
+        self.level: Array | None = None
+
+    def cdf(self, wait: Array, level: Array) -> Array:
+        self._set_level(level)
+        left = self._survival(self.now + wait * self.speed)
+        # A path that has all but surely crossed, under a reading that has not, fails at once.
+        return np.where(self.surviving > 1e-250, 1 - left / np.maximum(self.surviving, 1e-250), 1.0)
+
+    def guess(self, p: float, level: Array) -> Array:
+        self._set_level(level)
+        mean = np.sum(self.weights * self.centre, axis=0)
+        spread = np.sqrt(np.sum(self.weights * ((self.centre - mean) ** 2 + self.spread**2), axis=0))
+        left = np.maximum((1 - p) * ndtr((mean - np.log(self.now)) / spread), 1e-300)
+        clock = np.exp(mean - spread * ndtri(left))
+        return np.maximum(clock - self.now, 1e-3 * spread * self.now) / self.speed
+
+    def _survival(self, clock: Array) -> Array:
+        return np.einsum("ij,ij->j", self.weights, ndtr((self.centre - np.log(clock)) / self.spread))
+
+    def _set_level(self, level: Array) -> None:
+        if self.level is not None and np.array_equal(level, self.level):
+            return
+        target = level - self.levels if self.varies else level
+        age = np.maximum(self.curve.inverse(target), 1e-12)
+        span = self.curve.inverse(target + self.level_sd) - self.curve.inverse(target - self.level_sd)
+        centre = np.log(age / self.nodes)
+        node_sd = np.minimum(np.abs(np.gradient(centre, axis=0)) / 2, 0.5)
+        # Draw the nodes together by as much as their own widths spread them.
+        mean = np.sum(self.weights * centre, axis=0)
+        added = np.sum(self.weights * node_sd**2, axis=0) / np.sum(
+            self.weights * (centre - mean) ** 2, axis=0
+        )
+        self.centre = mean + (centre - mean) * np.sqrt(1 - np.fmin(added, 0.5))
+        self.spread = np.maximum(np.hypot(node_sd, np.minimum(span / (2 * age), 1.0)), 1e-12)
+        self.surviving, self.level = self._survival(self.now), level.copy()

@@ -1,0 +1,1 @@
+"""The least-squares problem, its minimum, and the large-sample covariance there."""
