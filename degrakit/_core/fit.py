@@ -115,7 +115,7 @@ class Fit(ABC):
         """Why ``cdf`` is wrong for a level that changes with ``t`` and what to use, or None if it is right."""
         return None
 
-    def extrapolation(self, t: Array, level: Array, stress: Array) -> str | None:
+    def extrapolation(self, t: Array, level: Array, stress: Array) -> list[Finding] | str | None:
         """A sentence on how a free-form curve was continued, if ``cdf`` needs that for these arguments."""
         return None
 

@@ -168,7 +168,7 @@ def test_em_never_lowers_the_likelihood_and_heads_for_its_maximum(seed, own_time
     held = replace(
         start, process=Wiener(diffusion=0.5, drift_variance=0.1, inverse_delta=best.process.inverse_delta)
     )
-    assert next(islice(em_iterates(steps, held), 60, None)).maximum == pytest.approx(best.maximum, abs=0.05)
+    assert any(abs(one.maximum - best.maximum) < 1e-3 for one in islice(em_iterates(steps, held), 2000))
 
 
 @pytest.mark.parametrize("model", [GammaRE, InverseGaussianRE])
