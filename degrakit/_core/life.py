@@ -83,7 +83,7 @@ class LifeCurve:
 
     fit: Fit
     condition: Condition
-    time_scale: float
+    duration: float
 
     def cdf(self, t: Array) -> Array:
-        return self.condition.cdf(self.fit, t / self.time_scale)
+        return self.condition.cdf(self.fit, t / self.duration)

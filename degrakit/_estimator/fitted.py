@@ -96,14 +96,14 @@ class Fitted:
 
     def lifetime(self, condition: Condition) -> Lifetime:
         scale = self.encoding.scale.time
-        review = partial(self.warn_if_extrapolated, condition, time_scale=scale)
+        review = partial(self.warn_if_extrapolated, condition, duration=scale)
         cdf = LifeCurve(self.fit, condition, scale).cdf
         return Lifetime(cdf, scale, time_unit=self.encoding.layout.time_unit, review=review)
 
     @np.errstate(all="ignore")
-    def warn_if_extrapolated(self, condition: Condition, t: Array, time_scale: float = 1.0) -> None:
+    def warn_if_extrapolated(self, condition: Condition, t: Array, duration: float = 1.0) -> None:
         """Warn if the life at these times continues a free-form curve, or a shape that has stopped fitting."""
-        t = t[(t > 0) & np.isfinite(t)] / time_scale
+        t = t[(t > 0) & np.isfinite(t)] / duration
         if not len(t):
             return
         found: Any = self.fit.extrapolation(t, condition.levels(t), condition.stress) or []

@@ -61,10 +61,6 @@ class Resampler:
     def jackknife_indexes(self) -> range:
         return range(-min(self.panel.n_units, JACKKNIFE_GROUPS), 0)
 
-    def run(self, indexes: range) -> list[Replicate | str]:
-        """Each replicate, or the reason why it failed."""
-        return _attempt(self.replicate, indexes)
-
     def sample(self, index: int) -> Panel:
         if index < 0:
             return self.panel.take(np.flatnonzero(self._groups != -index - 1))

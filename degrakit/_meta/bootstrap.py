@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Collection, Iterable
 from typing import Any, Literal, Self
 
 import pandas as pd
-from joblib import effective_n_jobs
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
@@ -21,13 +19,16 @@ from .._findings import caution, read_findings, warn, write_findings
 from .._inference.large_sample import Tails
 from .._inference.limits import METHODS, Resampled
 from .._inference.quantities import Quantity
-from .._inference.resampling import Replicate, Replicates, Resampler
-from .._parallel import run_tasks
+from .._inference.resampling import (
+    MAX_RESAMPLES,
+    Replicate,
+    Replicates,
+    Resampler,
+    review_failures,
+    run_replicates,
+)
 from .._saved import State
 from ..exceptions import DataError
-
-MAX_RESAMPLES = 100_000
-_MAX_FAILED = 0.1
 
 
 class Bootstrap(MetaEstimatorMixin, MetaEstimator):
@@ -110,36 +111,19 @@ class Bootstrap(MetaEstimatorMixin, MetaEstimator):
             raise DataError('Resampling units needs at least 3 of them. Use resample="model".')
         entropy = int(make_generator(self.random_state).integers(2**63))
         resampler = Resampler(clone(model)._fit_panel, state.panel, state.fit, scheme, entropy)
-        jackknife, resampled = self._run(resampler)
-
-        failures = Counter(one for one in resampled if isinstance(one, str))
-        if failures:
-            count = f"{failures.total()} of {self.n_resamples} replicates failed"
-            reason = f"The commonest reason: {failures.most_common(1)[0][0]}"
-            if failures.total() > _MAX_FAILED * self.n_resamples:
-                raise DataError(
-                    f"{count}, too many to trust the rest: try a simpler model or more units. {reason}"
-                )
-            self._findings = (caution("replicates_failed", f"{count} and were left out. {reason}"),)
-            warn(self._findings)
-        self._replicates = Replicates(_succeeded(resampled), _succeeded(jackknife))
-        self.estimator_, self.resample_, self.n_failed_ = estimator, scheme, failures.total()
-        return self
-
-    def _run(self, resampler: Resampler) -> tuple[list[Replicate | str], list[Replicate | str]]:
-        from tqdm import tqdm
-
         indexes = range(resampler.jackknife_indexes.start, self.n_resamples)
-        size = -(-len(indexes) // max(8 * effective_n_jobs(self.n_jobs), 50 if self.verbose else 1))
-        chunks = [indexes[start : start + size] for start in range(0, len(indexes), size)]
-        results: list[Replicate | str] = []
-        with tqdm(total=self.n_resamples, desc="Bootstrap", unit="fit", disable=not self.verbose) as bar:
-            for chunk, done in zip(
-                chunks, run_tasks(Resampler.run, resampler, chunks, self.n_jobs), strict=True
-            ):
-                results += done
-                bar.update(sum(index >= 0 for index in chunk))
-        return results[: -indexes.start], results[-indexes.start :]
+        results = run_replicates(resampler.replicate, indexes, self.n_jobs, self.verbose)
+        jackknife, resampled = results[: -indexes.start], results[-indexes.start :]
+        too_many = "too many to trust the rest: try a simpler model or more units"
+        self._findings = review_failures(resampled, "replicates failed", too_many)
+        warn(self._findings)
+        self._replicates = Replicates(_succeeded(resampled), _succeeded(jackknife))
+        self.estimator_, self.resample_, self.n_failed_ = (
+            estimator,
+            scheme,
+            sum(isinstance(one, str) for one in resampled),
+        )
+        return self
 
     def _wrapped(self) -> Any:
         return self.estimator_
