@@ -42,6 +42,7 @@ def invert_cdf(cdf: Callable[[Array], Array], p: Array, guess: Array | float, to
     return np.where(pending, np.where(step > 0, np.inf, 0.0), root)
 
 
+@np.errstate(divide="ignore", invalid="ignore")
 def invert_cdf_near(cdf: Callable[[Array, Array], Array], p: float, median: Array, log_sd: Array) -> Array:
     """The p-quantiles of distributions that are nearly lognormal, by the secant method on the same scales.
 

@@ -2,7 +2,14 @@ import numpy as np
 import pytest
 from scipy.special import ndtr
 
-from degrakit._numerics.quadrature import even_rule, normal_rule, unit_rule
+from degrakit._numerics.quadrature import (
+    even_rule,
+    exp_sinh_rule,
+    legendre_rule,
+    normal_rule,
+    normal_slices,
+    unit_rule,
+)
 
 
 @pytest.mark.parametrize("dimensions", range(7))
@@ -21,3 +28,12 @@ def test_the_even_rule_follows_a_steep_step():
 def test_the_unit_rule_takes_a_logarithm_at_its_end():
     nodes, weights = unit_rule(24)
     assert weights @ np.log(nodes) == pytest.approx(-1, abs=1e-6)
+
+
+def test_the_other_rules_give_known_integrals():
+    nodes, weights = exp_sinh_rule()
+    assert weights @ (1 / (1 + nodes**2) ** 2) == pytest.approx(np.pi / 4, abs=1e-6)
+    nodes, weights = legendre_rule(4)
+    assert weights @ nodes**7 == pytest.approx(1 / 8)
+    edges, masses = normal_slices()
+    assert masses @ (np.diff(edges**3) / np.diff(edges) / 3) == pytest.approx(1, abs=1e-6)

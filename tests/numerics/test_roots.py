@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from degrakit._numerics.delta import delta_variance
-from degrakit._numerics.roots import invert_cdf, refine_roots
+from degrakit._numerics.roots import invert_cdf, invert_cdf_near, refine_roots
 
 
 @given(st.floats(0.3, 40), st.floats(-15, 15))
@@ -38,3 +38,10 @@ def test_bracketed_roots_are_refined_and_inactive_ones_left_alone():
     active = np.array([True, True, True, False])
     found = refine_roots(lambda x: x**3 - cubes, a, -cubes, b, 8 - cubes, active, 1e-15)
     np.testing.assert_allclose(found, np.where(active, np.cbrt(cubes), 2.0), rtol=1e-9)
+
+
+@pytest.mark.parametrize("median", [1.0, 1e6])
+def test_quantiles_near_a_good_or_a_bad_guess(median):
+    shapes = np.array([0.7, 1.0, 3.0])
+    found = invert_cdf_near(lambda t, at: -np.expm1(-(t ** shapes[at])), 0.1, np.full(3, median), 1 / shapes)
+    np.testing.assert_allclose(found, (-np.log(0.9)) ** (1 / shapes), rtol=1e-4)

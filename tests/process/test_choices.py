@@ -178,3 +178,22 @@ def test_data_that_a_method_cannot_take_are_refused():
         GammaRE(unit=None).fit(X[late], y[late])
     with pytest.raises(DataError, match="Chernoff"):
         GammaRE().fit(X[late], y[late]).time_scale_interval(5, method="chernoff")
+
+
+@pytest.mark.filterwarnings("ignore::degrakit.exceptions.ModelFitWarning")
+@pytest.mark.parametrize(
+    ("model", "make", "wide"),
+    [
+        (WienerRE, make_wiener, {"delta": 0.5, "theta": 0.0, "sigma": 0.01}),
+        (GammaRE, make_gamma, {"delta": 0.8, "rate": 100}),
+        (InverseGaussianRE, make_gamma, {"delta": 1.5, "rate": 100}),
+    ],
+)
+def test_only_very_wide_random_effects_are_found_heavy_tailed(model, make, wide):
+    def codes(**options):
+        return set(
+            model(time_scale="linear").fit(*make(100, random_state=0, **options)[:2]).findings_["code"]
+        )
+
+    assert "heavy_tails" in codes(**wide)
+    assert not codes(**wide | {"delta": 30})

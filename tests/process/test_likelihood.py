@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from degrakit import GammaRE, InverseGaussianRE, WienerRE
+from degrakit._models.process.fit import ProcessFit
 from degrakit._models.process.likelihood.brownian import Brownian
 from degrakit._models.process.likelihood.gamma import Gamma
 from degrakit._models.process.likelihood.inverse_gaussian import InverseGaussian
@@ -125,9 +126,8 @@ def test_gradients_match_finite_differences(curve, process, effect):
     shifts = 1e-5 * np.eye(len(task.start))
     expected = (task.objective(task.start + shifts)[0] - task.objective(task.start - shifts)[0]) / 2e-5
     np.testing.assert_allclose(gradient[0], expected, rtol=1e-5, atol=1e-5)
-    if effect != "scale":
-        direct = process.log_likelihood_at(*estimate.standardised(steps))
-        assert value.item() == pytest.approx(direct.value.sum())
+    fit = ProcessFit(**vars(estimate))
+    assert value.item() == pytest.approx(fit.log_density(steps.panel).sum())
 
 
 @given(st.sampled_from(CURVES), st.lists(st.floats(1e-3, 3), min_size=2, max_size=8, unique=True))

@@ -98,7 +98,13 @@ def test_defaults_give_a_median_among_the_crossings_or_name_the_reversals(
     after = X["time"].astype(float).where(past, np.inf).groupby(X["unit"]).min()
     before = X["time"].where(X["time"] < X["unit"].map(after), 0).groupby(X["unit"]).max()
     median = family(**options).fit(X, y).percentile_(0.5)
-    assert before.quantile(0.25, "lower") < median < after.quantile(0.75, "higher")
+    # A unit that has not crossed is given the time at which its mean rate would take it there.
+    units = y.groupby(X["unit"])
+    change, first = units.last() - units.first(), X["time"].groupby(X["unit"]).min()
+    after = after.where(
+        np.isfinite(after), first + (before - first) * (options["threshold"] - units.first()) / change
+    )
+    assert before.quantile(0.25, "lower") < median < after.quantile(0.75, "higher") < np.inf
 
 
 def test_stress_is_not_mistaken_for_random_effects(reference, family):

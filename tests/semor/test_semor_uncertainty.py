@@ -47,8 +47,8 @@ def test_standard_errors_match_the_spread_of_the_estimates(design):
         found.append(np.vstack([table[["estimate", "std_error"]] for table in tables]))
     estimates, errors = np.moveaxis(found, -1, 0)
     ratios = np.median(errors, axis=0) / estimates.std(axis=0)
-    assert ratios.min() > 0.8
-    assert ratios.max() < 1.5
+    assert ratios.min() > 0.85
+    assert ratios.max() < 1.35
 
 
 def test_residuals_are_independent_standard_normals():
@@ -56,6 +56,7 @@ def test_residuals_are_independent_standard_normals():
     residuals = state.fit.residuals(state.panel).reshape(400, 10)
     assert np.isnan(residuals[:, 0]).all()
     assert_allclose(np.cov(residuals[:, 1:].T), np.eye(9), atol=0.22)
+    assert residuals[:, 1:].std() == pytest.approx(1, abs=0.04)
 
 
 def test_first_residuals_are_normal_though_the_frailty_is_skewed(paths):

@@ -196,13 +196,10 @@ class ProcessFit(Estimate, Fit):
             return core
         # The start's mean and variance are those of a sample, and also move with the curve that reaches back.
         levels, error_variances = self._starts(steps)
-        variance, slopes = (
-            levels.var() if panel.n_units > 1 else error_variances.mean(),
-            np.zeros((2, len(core))),
-        )
+        variance = levels.var() if panel.n_units > 1 else error_variances.mean()
+        slopes = np.zeros((2, len(core)))
         if panel.time[panel.first].any() or self.process.error_variance:
-            sizes = 1e-5 * np.sqrt(core.diagonal()) + 1e-12 * np.abs(self.coefficients)
-            slopes = jacobian(lambda x: self.at(x)._start_moments(steps), self.coefficients, sizes)
+            slopes = jacobian(lambda x: self.at(x)._start_moments(steps), self.coefficients, core)
             slopes[1] *= self.start[1] > 0
         carried = np.vstack([np.eye(len(core)), slopes])
         sampling = block_diag(0 * core, variance, 2 * variance**2) / panel.n_units

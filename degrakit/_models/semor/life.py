@@ -10,10 +10,10 @@ from scipy.special import ndtr, ndtri, owens_t
 
 from ..._core.fit import Forecast
 from ..._numerics import Array
-from ..._numerics.delta import jacobian
+from ..._numerics.delta import jacobian, propagate
 from .likelihood.population import Population
 from .likelihood.posterior import UnitLikelihood
-from .solver.influence import NOISE_VARIANCE, frailty_covariance
+from .solver.influence import frailty_covariance
 
 if TYPE_CHECKING:
     from .fit import SemorFit
@@ -25,16 +25,10 @@ _TAIL_UNITS = 3  # beyond a point, at which the empirical variance there gets ha
 
 def cdf_variance(fit: SemorFit, covariance: Array, t: Array, level: Array, stress: Array) -> Array:
     """The delta method, with the sampling error of the kernel estimate in place of that of its moments."""
-    sizes = _STEP * np.sqrt(np.maximum(covariance.diagonal(), 0.0))
-    sizes = np.where(sizes > 0, np.maximum(sizes, 1e-13 * np.abs(fit.vector)), 0.0)
-    sizes[NOISE_VARIANCE] = 0.0  # life is that of the path without noise
-    gradient = jacobian(lambda vector: fit.moved(vector).cdf(t, level, stress), fit.vector, sizes)
-    whole, by_moments = (
-        np.maximum((gradient @ part * gradient).sum(axis=1), 0.0)
-        for part in (covariance, frailty_covariance(fit.population, len(covariance)))
-    )
+    gradient = jacobian(lambda vector: fit.moved(vector).cdf(t, level, stress), fit.vector, covariance, _STEP)
+    by_moments = propagate(gradient, frailty_covariance(fit.population, len(covariance)))
     kernel = _kernel_variance(fit.population, t * np.exp(stress @ fit.beta), level, by_moments)
-    return np.maximum(whole - by_moments, 0.0) + kernel
+    return np.maximum(propagate(gradient, covariance) - by_moments, 0.0) + kernel
 
 
 def _kernel_variance(population: Population, clock: Array, level: Array, by_moments: Array) -> Array:

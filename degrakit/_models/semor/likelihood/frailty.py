@@ -19,6 +19,16 @@ _TABLE_STEP = 1 / 24  # of the bandwidth
 _TABLE_REACH = 7  # bandwidths from the nearest centre
 
 
+def tabulation_grid(x: Array) -> Array:
+    """Where to tabulate a smooth function of x: at its distinct values, or at 800 points if there are many."""
+    grid = np.unique(x)
+    return (
+        np.union1d(grid[:: len(grid) // 400], np.linspace(grid[0], grid[-1], 400))
+        if len(grid) > 1000
+        else grid
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Frailty:
     """A mixture of normals of one width, reflected at 0 so that every frailty is positive."""
@@ -78,9 +88,7 @@ class Frailty:
 
     def normal_scores(self, frailty: Array) -> tuple[Array, Array]:
         """The probit of the cdf at each frailty, and the derivative of the frailty in it."""
-        grid = np.unique(frailty)
-        if len(grid) > _MOST_BINS:
-            grid = np.union1d(grid[:: len(grid) // 200], np.linspace(grid[0], grid[-1], 400))
+        grid = tabulation_grid(frailty)
         scores = -ndtri(np.clip(self.exceeds(grid) @ self.weights, 1e-300, 1 - 1e-15))
         scores = np.interp(frailty, grid, scores)
         log_slopes = -(scores**2 + np.log(2 * np.pi)) / 2 - self.log_density(frailty)

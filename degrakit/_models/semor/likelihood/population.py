@@ -11,10 +11,9 @@ from scipy.special import ndtr
 from ...._numerics import Array
 from ...._numerics.quadrature import normal_rule, normal_slices
 from .curve import Curve
-from .frailty import Frailty
+from .frailty import Frailty, tabulation_grid
 
 _CELLS = 500_000  # in one temporary array
-_DISTINCT_CLOCKS = 1000  # past this many, the mean path is interpolated
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +41,7 @@ class Population:
         return _mean_normal_cdf((paths - level[:, None, None]) / self.level_variance**0.5) @ masses
 
     def batches(self, size: int) -> Iterator[slice]:
-        """Runs of ``size`` questions, each small enough for ``kernel_cdfs``."""
+        """Batches of ``size`` questions, each small enough for ``kernel_cdfs``."""
         length = 1 + _CELLS // (
             len(self.frailty.centres) * (len(normal_slices()[0]) if self.level_variance else 1)
         )
@@ -56,9 +55,7 @@ class Population:
 
     def mean(self, clock: Array) -> Array:
         """The path averaged over the frailty."""
-        grid = np.unique(clock)
-        if len(grid) > _DISTINCT_CLOCKS:
-            grid = np.union1d(grid[:: len(grid) // 400], np.linspace(grid[0], grid[-1], 400))
+        grid = tabulation_grid(clock)
         (nodes,), weights = normal_rule(1, 7)
         frailties, weights = (
             np.abs(self.frailty.draws_at(nodes)).ravel(),

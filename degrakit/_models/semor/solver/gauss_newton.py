@@ -25,7 +25,7 @@ _SETTLING = 20  # iterations after which the penalty stays as it is
 _DAMPING = 1e-10  # Levenberg's, of the scaled normal equations: only to keep them regular
 _PROXIMAL_WEIGHT = 1e-6  # of each I-spline coefficient, in readings
 _HALVINGS = 14  # of a step, which leave less than 1e-4 of it
-_ARMIJO = 0.5  # the Armijo condition: this share of the predicted fall in cost; with less, a shorter step is tried too
+_ARMIJO = 0.5  # Armijo condition: with less than this share of the predicted fall, a shorter step is tried
 _NEGLIGIBLE = 1e-3  # noise variances: a fit that has crawled to within this of the least squares is done
 
 
