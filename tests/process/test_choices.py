@@ -197,3 +197,12 @@ def test_only_very_wide_random_effects_are_found_heavy_tailed(model, make, wide)
 
     assert "heavy_tails" in codes(**wide)
     assert not codes(**wide | {"delta": 30})
+
+
+@pytest.mark.parametrize(("noise", "expected"), [(0, [WienerRE, GammaRE]), (1, [WienerRE])])
+def test_the_processes_offered_to_auto_model_suit_the_readings(noise, expected):
+    X, y, _ = make_gamma(20, random_state=0)
+    y = y + 0.1 * noise * np.sin(np.arange(len(y)))
+    panel = WienerRE(time_scale="linear").fit(X, y)._state().panel
+    offered = [model for model in (WienerRE, GammaRE) if list(model._candidates(panel, "identity", False))]
+    assert offered == expected

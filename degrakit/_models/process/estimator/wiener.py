@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from ...._estimator.model import check_option
+from ...._panel import Panel
 from ..likelihood.process import Process
 from ..likelihood.steps import Steps
 from ..likelihood.wiener import Wiener
@@ -118,3 +119,7 @@ class WienerRE(ProcessModel):
         if self.noise == "auto":
             return estimated[:-1], "noise_variance"
         return estimated if self.noise else estimated[:-1], None
+
+    @classmethod
+    def _suits(cls, panel: Panel) -> bool:
+        return True
