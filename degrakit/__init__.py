@@ -1,6 +1,6 @@
 """Reliability and life percentiles from degradation data."""
 
-from . import datasets, diagnostics, exceptions, model_selection, paths, plotting
+from . import datasets, diagnostics, exceptions, model_selection, paths, plotting, standards
 from ._core.lifetime import Lifetime
 from ._estimator.results import percentile, reliability
 from ._io.reading import read_panel
@@ -35,4 +35,5 @@ __all__ = [
     "read_panel",
     "reliability",
     "save",
+    "standards",
 ]

@@ -7,9 +7,12 @@ import re
 from pathlib import Path
 from typing import Any
 
+from sklearn.utils.validation import check_is_fitted
+
 from ..._estimator.unwrap import unwrap
 from ..._version import __version__
 from ...exceptions import DataError
+from ...standards._procedure import Procedure
 from ..atomic import write_atomically
 from . import format1
 from .functions import Functions, WrongFunction
@@ -26,12 +29,14 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
 
     Parameters
     ----------
-    model : fitted model, Bootstrap or AutoModel
+    model : fitted model, Bootstrap, AutoModel or class of ``standards``
         Pipelines and searches hold other people's classes: save the model inside.
     path : str or path
         Where to write. A file already there is replaced.
     """
-    content = Writer(unwrap(model).state.encoding.scale.time)(model)
+    if isinstance(model, Procedure):
+        check_is_fitted(model)
+    content = Writer(1.0 if isinstance(model, Procedure) else unwrap(model).state.encoding.scale.time)(model)
     header = {"format": "degrakit", "format_version": FORMAT_VERSION, "written_by": __version__}
     text = json.dumps(header | {"sha256": _checksum(content), "model": content}, separators=(",", ":"))
     if len(text) >= MAX_SAVED_BYTES:
@@ -74,7 +79,8 @@ def load(path: str | os.PathLike[str], *, custom_path: Any = None, threshold: An
     try:
         content = format1.upgrade(document["model"]) if document["format_version"] == 1 else document["model"]
         model = Reader(Functions(paths, threshold))(content)
-        model.params_  # noqa: B018  (fails now, and not later, on parts that do not fit)
+        # Fail now, and not later, on parts that do not fit.
+        _ = model.summary() if isinstance(model, Procedure) else model.params_
     except WrongFunction as error:
         raise DataError(str(error)) from None
     except Exception as error:  # the checksum is no signature, so the content can still be anything

@@ -6,7 +6,7 @@ from typing import Any
 
 from sklearn.base import BaseEstimator
 
-from ... import paths
+from ... import paths, standards
 from ..._meta.auto import AutoModel
 from ..._meta.bootstrap import Bootstrap
 from ..._models import FAMILIES
@@ -19,6 +19,7 @@ CLASSES: dict[str, Any] = {
     **{cls.__name__: cls for cls in (AutoModel, Bootstrap)},
     **{f"model_selection.{cls.__name__}": cls for cls in (ForecastSplit, UnitKFold)},
     **{f"paths.{name}": getattr(paths, name) for name in paths.__all__ if name != "Custom"},
+    **{f"standards.{name}": getattr(standards, name) for name in standards.__all__},
 }
 """All that a file can name, by the names under which users import them."""
 _NAMES = {cls: name for name, cls in CLASSES.items()}
