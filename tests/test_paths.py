@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from degrakit._models.nlme.curve import Curve
+from degrakit._models.nlme.likelihood.curve import Curve
 from degrakit._panel import Scale
 from degrakit.paths import Custom, Exponential, Linear, Logarithmic, Paris, Power, Saturating
 
@@ -47,24 +47,24 @@ def test_derivatives_match_finite_differences(path, formula, values, anchored):
     curve = curve_of(path, anchored=anchored)
     params = np.array(values[: len(curve.names)])
     with np.errstate(invalid="ignore"):
-        value, slopes, pace = curve.slopes(T, params)
+        value, slopes, by_log_time = curve.slopes(T, params)
     np.testing.assert_allclose(value, curve.value(T, params))
     for slope, step in zip(slopes, 1e-6 * np.eye(len(params)), strict=True):
         np.testing.assert_allclose(
             slope, (curve.value(T, params + step) - curve.value(T, params - step)) / 2e-6, atol=1e-7
         )
     stretched = curve.value(T * (1 + 1e-6), params) - curve.value(T * (1 - 1e-6), params)
-    np.testing.assert_allclose(pace, stretched / 2e-6, atol=1e-7)
+    np.testing.assert_allclose(by_log_time, stretched / 2e-6, atol=1e-7)
 
 
 @pytest.mark.parametrize("path", FORMULAS, ids=repr)
 @given(values=numbers, anchored=st.booleans())
-def test_the_inverses_in_time_and_in_each_pivot(path, values, anchored):
+def test_the_inverses_in_time_and_in_each_solvable_parameter(path, values, anchored):
     curve, t = curve_of(path, anchored=anchored), T[1:]
     params = values[: len(curve.names)]
     level = curve.value(t, params)
     np.testing.assert_allclose(curve.time_to(level, params), t, rtol=1e-8)
-    for name in set(path._pivots) & set(curve.names):
+    for name in set(path._solvable) & set(curve.names):
         found, rising = curve.solve(name, t, level - params[0], params)
         np.testing.assert_allclose(found, params[curve.names.index(name)], rtol=1e-8)
         assert np.all(rising)
@@ -75,7 +75,12 @@ def test_limits_of_the_shapes():
     assert Saturating()._time(np.array([2.0]), 1.0, 1.0, 1.0) == np.inf
     assert Linear()._time(np.array([2.0]), -1.0) == np.inf
     np.testing.assert_allclose(Paris()._value(T, 2.0, 0.0), 2 * T, rtol=1e-6)
-    assert Curve(Paris(), Scale(), False).runs_away(T, [1.0, 2.0]).tolist() == [False, False, True, True]
+    assert np.isinf(Curve(Paris(), Scale(), False).value_or_inf(T, [1.0, 2.0])).tolist() == [
+        False,
+        False,
+        True,
+        True,
+    ]
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """Linear algebra for many small least-squares problems at once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -45,15 +45,14 @@ def log_determinants(matrices: Array) -> Array:
     return np.log(matrices[:, 0, 0]) if matrices.shape[-1] == 1 else np.linalg.slogdet(matrices)[1]
 
 
-def positive_part(matrix: Array, metric: Callable[[], Array]) -> Array:
+def positive_part(matrix: Array, metric: Array) -> Array:
     """One symmetric matrix without its negative eigenvalues, measured against a positive-definite metric."""
     if len(matrix) < 2:
         return np.maximum(matrix, 0.0)
     if not np.isfinite(matrix).all() or lower_root(matrix).diagonal().all():
         return matrix
-    against = metric()
-    root = lower_root(against + np.diag(1e-10 * np.abs(against.diagonal()) + 1e-300))
-    root += np.diag((root.diagonal() == 0) * np.sqrt(np.abs(against.diagonal()) + 1e-300))
+    root = lower_root(metric + np.diag(1e-10 * np.abs(metric.diagonal()) + 1e-300))
+    root += np.diag((root.diagonal() == 0) * np.sqrt(np.abs(metric.diagonal()) + 1e-300))
     whiten = np.linalg.inv(root)
     values, vectors = np.linalg.eigh(whiten @ matrix @ whiten.T)
     half = root @ vectors * np.sqrt(np.maximum(values, 0.0))
@@ -69,6 +68,13 @@ def inner(left: Array, right: Array) -> Array:
     """Σ leftᵢ′·rightᵢ over two stacks of matrices."""
     rows, columns = left.shape[0] * left.shape[1], left.shape[2]
     return left.reshape(rows, columns).T @ right.reshape(rows, columns)
+
+
+def kronecker_sum(matrices: Array) -> Array:
+    """Σ Uᵢ ⊗ Uᵢ over a stack (n, k, k)."""
+    n, k, _ = matrices.shape
+    flat = matrices.reshape(n, k * k)
+    return (flat.T @ flat).reshape(k, k, k, k).swapaxes(1, 2).reshape(k * k, k * k)
 
 
 def steady_inverse(information: Array, floor: float = 1e-12) -> Array:
@@ -95,3 +101,10 @@ def lower_root(covariance: Array) -> Array:
             left = max(left - root[i][j] ** 2, 0.0)
         root[i][i] = left**0.5
     return np.array(root).reshape(covariance.shape)
+
+
+def householder(directions: Array) -> Array:
+    """For unit vectors (n, k), orthogonal matrices (n, k, k) whose first columns lie along them."""
+    identity = np.eye(directions.shape[1])
+    mirror = directions + identity[0] * np.copysign(1.0, directions[:, :1])
+    return identity - 2 * mirror[:, :, None] * mirror[:, None] / (mirror**2).sum(axis=1)[:, None, None]

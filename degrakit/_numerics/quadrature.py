@@ -1,4 +1,4 @@
-"""Every quadrature rule. Each gives nodes and weights that are cached, and must not be changed."""
+"""Every quadrature rule. Each gives nodes and weights, which must not be changed: most are cached."""
 
 from functools import cache
 
@@ -61,6 +61,23 @@ def unit_rule(order: int) -> tuple[Array, Array]:
     """Gauss–Legendre after Korobov's substitution, which crowds the nodes where a quantile function is steep."""
     x, weights = legendre_rule(order)
     return _frozen(x**3 * (10 - 15 * x + 6 * x**2), weights * (x * (1 - x)) ** 2)
+
+
+def sinh_rule(
+    a: Array, width_a: Array, b: Array, width_b: Array, reach: float, count: int
+) -> tuple[Array, Array]:
+    """Nodes and weights, (count, ...), for integrals over ±reach of functions with steep steps at a and at b.
+
+    This is the trapezoidal rule in asinh((x − a) / width_a) + asinh((x − b) / width_b).
+    """
+    low, high = (np.arcsinh((end - a) / width_a) + np.arcsinh((end - b) / width_b) for end in (-reach, reach))
+    grown, gap = np.exp(np.linspace(low, high, count)), b - a
+    # The exponential of the first term solves a quadratic.
+    lead, last = width_a + width_b / grown, width_a + width_b * grown
+    root = np.sqrt(gap**2 + lead * last) + np.abs(gap)
+    first = np.where(gap >= 0, root / lead, last / root)
+    x = a + width_a * (first - 1 / first) / 2
+    return x, (high - low) / (count - 1) / (1 / np.hypot(x - a, width_a) + 1 / np.hypot(x - b, width_b))
 
 
 def _product(rules: list[tuple[Array, Array]]) -> tuple[Array, Array]:

@@ -1,14 +1,16 @@
 """The life distribution of a population of paths, against simulated paths and finite differences."""
 
+from typing import get_args
+
 import numpy as np
 import pytest
 from scipy import stats
 
 from degrakit._core.fit import Fit
-from degrakit._models.nlme import laws
-from degrakit._models.nlme.curve import Curve
-from degrakit._models.nlme.estimator.least_squares import LeastSquaresFit
-from degrakit._models.nlme.population import Form, Population
+from degrakit._models.nlme.fit import LeastSquaresFit
+from degrakit._models.nlme.likelihood import distributions
+from degrakit._models.nlme.likelihood.curve import Curve
+from degrakit._models.nlme.likelihood.population import Form, Population
 from degrakit._numerics.roots import invert_cdf
 from degrakit._panel import Scale
 from degrakit.paths import Custom, Exponential, Linear, Logarithmic, Paris, Power, Saturating
@@ -74,7 +76,7 @@ def build(case):
         noise_variance=0.01,
         beta=np.array([0.5]),
         method="ols",
-        vector_covariance=np.eye(1),
+        parameter_covariance=np.eye(1),
     )
     return fit, joined, level
 
@@ -113,14 +115,14 @@ def test_the_variance_of_the_cdf_matches_finite_differences(case):
     np.testing.assert_allclose(fit.cdf_variance(root @ root.T, t, levels, stress), expected, rtol=3e-3)
 
 
-@pytest.mark.parametrize("law", laws.LAWS)
+@pytest.mark.parametrize("law", get_args(distributions.Distribution))
 def test_each_law_is_scipys(law):
     sd = 1.0 if law == "exponential" else 0.4
     theirs, z = scipy_law(law, 0.3, sd), np.linspace(-4, 4, 9)
-    value = laws.effect(law, 0.3, sd, sd * z)
+    value = distributions.effect(law, 0.3, sd, sd * z)
     np.testing.assert_allclose(value, theirs.ppf(stats.norm.cdf(z)), rtol=1e-8)
-    np.testing.assert_allclose(laws.deviation(law, 0.3, sd, value), sd * z, atol=1e-8)
-    np.testing.assert_allclose(laws.log_pdf(law, 0.3, sd, value), theirs.logpdf(value), atol=1e-7)
-    assert laws.moments(law, 0.3, sd) == pytest.approx((theirs.mean(), theirs.std()))
-    if law not in laws.GAUSSIAN:
-        assert laws.match_moments(law, theirs.mean(), theirs.std()) == pytest.approx((0.3, sd))
+    np.testing.assert_allclose(distributions.deviation(law, 0.3, sd, value), sd * z, atol=1e-8)
+    np.testing.assert_allclose(distributions.log_pdf(law, 0.3, sd, value), theirs.logpdf(value), atol=1e-7)
+    assert distributions.moments(law, 0.3, sd) == pytest.approx((theirs.mean(), theirs.std()))
+    if law not in distributions.GAUSSIAN:
+        assert distributions.match_moments(law, theirs.mean(), theirs.std()) == pytest.approx((0.3, sd))

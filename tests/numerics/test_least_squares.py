@@ -44,10 +44,8 @@ def test_a_singular_matrix_has_a_root_and_a_finite_inverse():
 def test_the_positive_part_drops_negative_generalised_eigenvalues():
     matrix, metric = np.array([[1.0, 2], [2, 1]]), np.array([[3.0, 1], [1, 1]])
     expected = np.maximum(linalg.eigvalsh(matrix, metric), 0)
-    np.testing.assert_allclose(
-        linalg.eigvalsh(positive_part(matrix, lambda: metric), metric), expected, atol=1e-8
-    )
-    assert positive_part(metric, lambda: matrix) is metric
+    np.testing.assert_allclose(linalg.eigvalsh(positive_part(matrix, metric), metric), expected, atol=1e-8)
+    assert positive_part(metric, matrix) is metric
 
 
 @dataclass

@@ -88,11 +88,13 @@ def _process_fit(kind: str, fields: Fields) -> Fields:
 
 
 def _form(fields: Fields) -> Fields:
-    return _edit(fields["curve"], drop=("scale",)) | _edit(fields, drop=("curve",), structure="covariance")
+    curve = _edit(fields["curve"], drop=("scale",), raw_level="absolute_level")
+    return curve | _edit(fields, drop=("curve",), laws="distributions")
 
 
 def _mixed_fit(kind: str, fields: Fields) -> Fields:
-    return _edit(fields, drop=("concerns",), add={"kind": kind, "contenders": fields["contenders"]["$tuple"]})
+    added = {"kind": kind, "candidates": fields["contenders"]["$tuple"]}
+    return _edit(fields, drop=("concerns", "contenders"), add=added, vector_covariance="parameter_covariance")
 
 
 _SPLITTERS = ("UnitKFold", "ForecastSplit")
@@ -125,7 +127,8 @@ _RECORDS: dict[str, Callable[[Fields], Any]] = {
     "nlme.LikelihoodFit": partial(_mixed_fit, "maximum_likelihood"),
     "nlme.DestructiveFit": partial(_mixed_fit, "destructive"),
     "nlme.Form": _form,
-    **dict.fromkeys(["nlme.Curve", "nlme.Estimate", "nlme.Population"], _edit),
+    "nlme.Estimate": partial(_edit, own="deviations", ridge="penalty"),
+    **dict.fromkeys(["nlme.Curve", "nlme.Population"], _edit),
     # SEMOR
     "semor.SemorFit": partial(
         _edit,

@@ -1,23 +1,26 @@
-"""What every fitted mixed-effect model can do, however it was estimated."""
+"""A fitted mixed-effect model, and its saved state."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from ..._core.fit import Fit, Forecast, Parameter
+from ..._findings import Finding
 from ..._numerics import Array
+from ..._numerics.least_squares import inverses, steady_inverse
 from ..._panel import Panel, Scale
 from ..._saved import State, keep
 from ...exceptions import DataError
-from .life import life_cdf, life_slopes, mean_curve
-from .population import Form, Population
-from .posterior import PathForecast, Posterior
-from .start import Estimate
-
-_AGREE = (0.8, 2.0)  # ratios of a rival path's life that need no warning; a shorter one is the greater risk
+from . import checks, life
+from .likelihood import marginal
+from .likelihood.curve import Curve
+from .likelihood.population import Form, Population, Theta, by_row
+from .likelihood.posterior import Posterior
+from .solver.start import Estimate
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -26,8 +29,14 @@ class MixedFit(Fit):
 
     population: Population
     noise_variance: float
-    contenders: tuple[Estimate, ...] = ()
-    """The two-stage fits of the chosen path and of those that came close, where a resample starts."""
+    n_nodes: int = 1
+    """Of the quadrature behind the likelihood, in each dimension; 1 is Laplace's method."""
+    candidates: tuple[Estimate, ...] = ()
+    """Estimates of the chosen path and of those that came close, where a resample starts."""
+
+    @property
+    def theta(self) -> Theta:
+        return Theta(self.population, self.beta, self.noise_variance)
 
     @property
     def choices(self) -> dict[str, Any]:
@@ -37,44 +46,21 @@ class MixedFit(Fit):
         noise = float(np.sqrt(self.noise_variance) * scale.value)
         return self.population.describe() | {"noise_sd": Parameter(noise, "positive")}
 
-    def posterior(self, panel: Panel) -> Posterior:
-        """The effects of the panel's units, given their readings."""
-        return Posterior(self.population, self.beta, self.noise_variance, panel)
-
     def unit_effects(self, panel: Panel) -> dict[str, Array]:
-        user = self.population.curve.to_user(self.posterior(panel).params())
+        user = self.population.curve.to_user(Posterior(*self.theta, panel).params())
         return {name: user[name] for name in self.population.form.effects}
 
     def cdf(self, t: Array, level: Array, stress: Array) -> Array:
-        return life_cdf(self.population, t * np.exp(stress @ self.beta) if len(stress) else t, level)
+        return life.life_cdf(self.population, t * np.exp(stress @ self.beta), level)
 
     def cdf_variance(self, covariance: Array, t: Array, level: Array, stress: Array) -> Array:
-        slopes = life_slopes(self.population, t * np.exp(stress @ self.beta), level) if len(t) else None
-        if slopes is None:
+        if (slopes := life.life_slopes(self.population, t * np.exp(stress @ self.beta), level)) is None:
             return super().cdf_variance(covariance, t, level, stress)
         slopes = np.concatenate([slopes[:, :-1], slopes[:, -1:] * stress], axis=1)
         return np.maximum(np.einsum("ni,ni->n", slopes @ covariance[:-1, :-1], slopes), 0.0)
 
-    def extrapolation(self, t: Array, level: Array, stress: Array) -> str | None:
-        """A sentence if paths that fit about equally well reach the level at very different times."""
-        if len(self.contenders) < 2:
-            return None
-        times = [_typical_life(one, level[-1:], stress) for one in self.contenders]
-        ratios = np.array(times[1:]) / times[0]
-        ratios[np.isnan(ratios)] = 1.0
-        worst = int(ratios.argmin() if ratios.min() < _AGREE[0] else ratios.argmax())
-        if _AGREE[0] <= ratios[worst] <= _AGREE[1]:
-            return None
-        chosen, rival = (self.contenders[place].form.curve.path._name for place in (0, worst + 1))
-        outcome = (
-            f"gives {ratios[worst]:.2g} times the life"
-            if 0 < ratios[worst] < np.inf
-            else "differs on whether units fail at all"
-        )
-        return (
-            f"The life is extrapolated along path={chosen!r}, but path={rival!r} fits the readings about as well and "
-            f"{outcome}. Name the path that the physics calls for, or use Bootstrap, whose limits allow for the choice."
-        )
+    def extrapolation(self, t: Array, level: Array, stress: Array) -> list[Finding]:
+        return list(checks.review_rivals(self.candidates, level[-1:], stress))
 
     def forecast(self, panel: Panel, stress: Array) -> Forecast:
         if panel.destructive:
@@ -82,41 +68,46 @@ class MixedFit(Fit):
                 "The model was fitted to one reading a unit, which cannot tell a unit's own level from the noise of a "
                 "reading, so it has no remaining life for a unit. Use lifetime(), or fit units read several times."
             )
-        units = self.posterior(panel)
-        speed = np.exp(stress @ self.beta)
-        return PathForecast(self.population, units.mode, units.precision, units.clock[panel.last], speed)
-
-    def _log_evidence(self, panel: Panel) -> Array:
-        """The log-density of each unit's readings, other than at a known start."""
-        return self.posterior(panel).log_evidence()
+        posterior = Posterior(*self.theta, panel)
+        mean, covariance = posterior.mode.copy(), inverses(posterior.precision)
+        if len(censored := np.unique(panel.unit[panel.censor != 0])):
+            mean[censored], covariance[censored] = marginal.posterior_moments(
+                self.theta, panel.take(censored)
+            )
+        now, speed = posterior.clock[panel.last], np.exp(stress @ self.beta)
+        return life.PathForecast(self.population, mean, covariance, now, speed)
 
     def log_density(self, panel: Panel) -> Array:
-        density, given = self._log_evidence(panel), self.posterior(panel).used & ~panel.scored
+        def log_marginal(rows: Panel) -> Array:
+            order = (
+                marginal.FINE_ORDERS.get(len(self.population.sd), 1) if rows.censor.any() else self.n_nodes
+            )
+            return marginal.log_marginal(self.theta, rows, order)
+
+        density, given = log_marginal(panel), Posterior(*self.theta, panel).used & ~panel.scored
         if given.any():
-            density[panel.unit[given]] -= self._log_evidence(panel.select(given))
+            density[panel.unit[given]] -= log_marginal(panel.select(given))
         return np.where(panel.sum(panel.scored.astype(int)) > 0, density, 0.0)
 
     def residuals(self, panel: Panel) -> Array:
-        return np.where(panel.scored, self.posterior(panel).innovations(), np.nan)
+        return np.where(panel.scored, Posterior(*self.theta, panel).innovations(), np.nan)
 
     def mean_path(self, panel: Panel) -> Array:
-        clocks, rows = np.unique(panel.clock(self.beta)[0], return_inverse=True)
-        return mean_curve(self.population, clocks)[rows]
+        return life.mean_path(self.population, panel.clock(self.beta)[0])
 
     def unit_path(self, panel: Panel) -> Array:
-        return self.posterior(panel).path()
+        return Posterior(*self.theta, panel).path()
 
     def simulate(self, panel: Panel, rng: np.random.Generator) -> Array:
         population, clock = self.population, panel.clock(self.beta)[0]
-        z = rng.standard_normal((len(population.sd), panel.n_units))
-        params = [one[panel.unit] if np.ndim(one) else one for one in population.at(population.root @ z)]
+        w = population.root @ rng.standard_normal((len(population.sd), panel.n_units))
+        path = population.curve.value_or_inf(clock, [by_row(one, panel.counts) for one in population.at(w)])
         noise = np.sqrt(self.noise_variance) * rng.standard_normal(len(clock))
-        value = population.curve.value(clock, params) + noise * (population.curve.free_level | (clock > 0))
-        return np.where(population.curve.runs_away(clock, params), np.inf, value)
+        return path + noise * (population.curve.free_level | (clock > 0))
 
     @property
     def vector(self) -> Array:
-        """The locations, the coefficients of the spread, beta, and the noise variance."""
+        """The locations, the variance components, β and σ²."""
         return np.concatenate([self.population.vector, self.beta, [self.noise_variance]])
 
     def moved(self, vector: Array) -> Self:
@@ -125,33 +116,139 @@ class MixedFit(Fit):
         return replace(self, population=population, beta=vector[cut:-1], noise_variance=float(vector[-1]))
 
     def slim(self) -> Self:
-        return replace(self, contenders=())
+        return replace(self, candidates=())
 
     def to_state(self) -> State:
-        def with_form(record: Population | Estimate, *keys: str) -> State:
-            return {"form": record.form.to_state(), **keep(record, *keys)}
+        def write(record: Population | Estimate, *keys: str) -> State:
+            form = keep(record.form.curve, "path", "free_level", "anchored", "absolute_level")
+            form |= keep(record.form, "distributions", "random", "structure")
+            return {"form": form, **keep(record, "location", *keys)}
 
-        return {
-            **super().to_state(),
-            "population": with_form(self.population, "location", "covariance"),
+        return super().to_state() | {
+            "population": write(self.population, "covariance"),
             "noise_variance": self.noise_variance,
-            "contenders": [with_form(one, "location", "beta", "own", "ridge") for one in self.contenders],
+            "candidates": [write(one, "beta", "deviations", "penalty") for one in self.candidates],
         }
 
     @classmethod
     def from_state(cls, scale: Scale, **state: Any) -> Self:
-        def with_form(part: State) -> State:
-            return part | {"form": Form.from_state(scale, **part["form"])}
+        def read_form(distributions: Any, random: Any, structure: str, **curve: Any) -> Form:
+            return Form(Curve(scale=scale, **curve), distributions, random, structure)
 
-        population = Population(**with_form(state.pop("population")))
-        contenders = tuple(Estimate(**with_form(one)) for one in state.pop("contenders"))
-        return cls(population=population, contenders=contenders, **state)
+        records = [state.pop("population"), *state.pop("candidates")]
+        population, *candidates = (one | {"form": read_form(**one["form"])} for one in records)
+        return cls(
+            population=Population(**population), candidates=tuple(Estimate(**c) for c in candidates), **state
+        )
 
 
-def _typical_life(estimate: Estimate, level: Array, stress: Array) -> float:
-    """When the central path of a built-in curve reaches ``level``."""
-    k = len(estimate.form.random)
-    centre = Population(estimate.form.working, estimate.location, np.zeros((k, k)))
-    time = centre.curve.time_to(level, centre.at(np.zeros(k)))
-    assert time is not None
-    return float(time[0] / np.exp(stress @ estimate.beta))
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LeastSquaresFit(MixedFit):
+    kind = "least_squares"
+
+    method: str
+    parameter_covariance: Array
+    reviewed: tuple[Finding, ...] = ()
+    """The checks need the first stage, so they are made while it is at hand."""
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        return super().choices | {"method": self.method}
+
+    def findings(self, panel: Panel) -> list[Finding]:
+        return list(self.reviewed)
+
+    def covariance(self, panel: Panel) -> Array:
+        return self.parameter_covariance
+
+    def to_state(self) -> State:
+        return super().to_state() | keep(self, "method", "parameter_covariance")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LikelihoodFit(MixedFit):
+    kind = "maximum_likelihood"
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        return super().choices | {"n_nodes": self.n_nodes}
+
+    @property
+    def n_parameters(self) -> int:
+        return len(self.vector)
+
+    def findings(self, panel: Panel) -> list[Finding]:
+        return list(checks.review_maximum(self.theta, panel, self.n_nodes))
+
+    def resample(self, panel: Panel, rng: np.random.Generator) -> Panel:
+        """The new readings are censored as the panel's own were.
+
+        A limit that all of a side's censored readings share, and that no exact one passes, is the gauge's and
+        holds for every row. Any other holds for its own row.
+        """
+        value, censor = self.simulate(panel, rng), np.zeros_like(panel.censor)
+        for side in (1, -1):
+            marked = panel.censor == side
+            limit = np.where(marked, side * panel.value, np.inf)
+            if np.nanmax(side * panel.value[panel.time > 0], initial=-np.inf) <= limit.min() + 1e-12:
+                limit = np.where(marked | (panel.time > 0) | (not panel.known_start), limit.min(), np.inf)
+            past = side * value > limit
+            value, censor[past] = np.where(past, side * limit, value), side
+        return replace(panel.with_values(value), censor=censor)
+
+    def covariance(self, panel: Panel) -> Array:
+        return steady_inverse(marginal.information(self.theta, panel, self.n_nodes))
+
+    def to_state(self) -> State:
+        return super().to_state() | keep(self, "n_nodes")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DestructiveFit(LikelihoodFit):
+    """One reading a unit: what the likelihood takes for noise is a normal difference in level between units."""
+
+    kind = "destructive"
+
+    @cached_property
+    def _units(self) -> LikelihoodFit:
+        """The same model with the level as a random effect, and next to no noise."""
+        old, added = self.population, int(not self.population.curve.free_level)
+        form = Form(
+            replace(old.curve, free_level=True),
+            ("normal",) * added + old.form.distributions,
+            (0, *(j + added for j in old.form.random)),
+            "diagonal" if len(old.sd) < 2 or old.form.structure != "full" else "full",
+        )
+        covariance = np.pad(old.covariance, (1, 0))
+        covariance[0, 0] = self.noise_variance
+        population, noise = (
+            Population(form, np.pad(old.location, (added, 0)), covariance),
+            1e-8 * covariance[0, 0],
+        )
+        return LikelihoodFit(
+            population=population, beta=self.beta, noise_variance=noise, n_nodes=self.n_nodes
+        )
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        return self._units.choices
+
+    def parameters(self, scale: Scale) -> dict[str, Parameter]:
+        described = super().parameters(scale)
+        level = {"level_mean": described.pop("level")} if "level" in described else {}
+        return level | {"level_sd": described.pop("noise_sd")} | described
+
+    def unit_effects(self, panel: Panel) -> dict[str, Array]:
+        return self._units.unit_effects(panel)
+
+    def cdf(self, t: Array, level: Array, stress: Array) -> Array:
+        return self._units.cdf(t, level, stress)
+
+    def cdf_variance(self, covariance: Array, t: Array, level: Array, stress: Array) -> Array:
+        return Fit.cdf_variance(self, covariance, t, level, stress)
+
+    def unit_path(self, panel: Panel) -> Array:
+        return self._units.unit_path(panel)
+
+    def simulate(self, panel: Panel, rng: np.random.Generator) -> Array:
+        return self._units.simulate(panel, rng)

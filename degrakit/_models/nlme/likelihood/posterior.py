@@ -1,0 +1,182 @@
+"""What a unit's readings, exact or censored, say of its z: the mode, and a normal approximation there."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import erfcx, log_ndtr
+
+from ...._numerics import Array
+from ...._numerics.grouped import Solution, minimize_separable, penalised_squares
+from ...._numerics.least_squares import cross_products, inverses, log_determinants, matvec
+from ...._panel import Panel
+from .distributions import deviation
+from .population import Form, Population, by_row
+
+_NO_COMMON = np.empty(0)
+_DEEPEST = -300.0  # standard deviations on the wrong side of a bound, past which its curvature is constant
+_SAFEST = 25.0  # and on the right side, past which it says nothing
+
+
+def reading_counts(form: Form, panel: Panel) -> Array:
+    """The readings of each unit that say anything of its path: not those at a known start."""
+    return panel.counts if form.curve.free_level else panel.counts - (panel.time[panel.first] == 0)
+
+
+def log_ndtr_slopes(margin: Array) -> tuple[Array, Array, Array]:
+    """The first derivative of log Φ (the inverse Mills ratio), and the second and third with signs reversed."""
+    margin, deep = np.minimum(margin, _SAFEST), margin < _DEEPEST
+    first = np.sqrt(2 / np.pi) / erfcx(-margin / np.sqrt(2))
+    second = np.where(deep, 1.0, first * (first + margin))
+    return first, second, np.where(deep, 0.0, first - second * (2 * first + margin))
+
+
+def through_last_readings(population: Population, panel: Panel, clock: Array) -> Array:
+    """(n_units, k) Deviations that put each path near its unit's last reading, by level and rate alone."""
+    form, curve, params = population.form, population.curve, population.medians()
+    w = np.zeros((len(form.random), panel.n_units))
+    if form.effects.get("level") == "normal":  # an early first reading shows the level
+        gap = panel.value[panel.first] - curve.value(clock[panel.first], params)
+        w[0] = np.where(clock[panel.first] < 0.25 * clock[panel.last], np.clip(gap, -10, 10), 0.0)
+        params[0] = params[0] + w[0]
+    if name := next((name for name in form.solvable if name != "level"), None):
+        row, g = form.solvable[name], np.maximum(panel.value[panel.last] - curve.level(params), 0.01)
+        found = deviation(*population.marginals[row], curve.solve(name, clock[panel.last], g, params)[0])
+        w[row] = np.where(np.isfinite(found), found, 0.0)
+    return w.T
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """The z of a panel's units given their readings, as a penalised least-squares problem."""
+
+    population: Population
+    beta: Array
+    noise_variance: float
+    panel: Panel
+
+    @cached_property
+    def clock(self) -> Array:
+        return self.panel.clock(self.beta)[0]
+
+    @cached_property
+    def used(self) -> Array:
+        """(n,) The rows that are readings, other than at a known start."""
+        return np.isfinite(self.panel.value) & (self.population.curve.free_level | (self.panel.time > 0))
+
+    @cached_property
+    def censored(self) -> Array:
+        """The positions of the used rows that are only bounds."""
+        return np.flatnonzero(self.used & (self.panel.censor != 0))
+
+    @cached_property
+    def n_exact(self) -> Array:
+        """(n_units,) The number of the other used rows."""
+        return self.panel.sum((self.used & (self.panel.censor == 0)).astype(int))
+
+    def take(self, groups: Array) -> Posterior:
+        return replace(self, panel=self.panel.take(groups))
+
+    def linearised(self, z: Array) -> tuple[Array, Array]:
+        """The derivatives of the paths in z, (k, n), and the residuals, (n,); 0 where not ``used``."""
+        root = self.population.root
+        value, by_w = self.population.linearised(self.clock, root @ z.T, self.panel.counts)
+        return root.T @ by_w * self.used, np.where(self.used, self.panel.value - value, 0.0)
+
+    def cross_products(self, common: Array, local: Array) -> Array:
+        """As in IRLS, a bound counts as the exact reading, of less weight, whose log-density has its slopes."""
+        (design, residual), rows = self.linearised(local), self.censored
+        if not len(rows):
+            return cross_products([*design, residual], self.panel.first)
+        side, squares = self.panel.censor[rows], residual**2
+        margin = -side * residual[rows] / np.sqrt(self.noise_variance)
+        score, weight, _ = log_ndtr_slopes(margin)
+        design[:, rows] *= np.sqrt(weight)
+        residual[rows] = side * score * np.sqrt(self.noise_variance / weight)
+        squares[rows] = -2 * self.noise_variance * log_ndtr(margin)
+        products = cross_products([*design, residual], self.panel.first)
+        products[:, -1, -1] = self.panel.sum(squares)
+        return products
+
+    def search(self, start: Array, tol: float, max_iter: int) -> Solution:
+        """The modes near ``start``, which minimise ‖r‖² + σ²·‖z‖²."""
+        return minimize_separable(self, _NO_COMMON, start, self._penalty, tol, max_iter)
+
+    @property
+    def _penalty(self) -> Array:
+        return self.noise_variance * np.eye(len(self.population.sd))
+
+    @cached_property
+    def _solution(self) -> Solution:
+        """Each unit's search starts from z = 0 or from a path through its last reading, whichever fits better."""
+        read = np.isfinite(self.panel.value)
+        readings = self if read.all() else replace(self, panel=self.panel.select(read))
+        w = through_last_readings(self.population, readings.panel, readings.clock)
+        near = np.clip(w @ np.linalg.pinv(self.population.root, 1e-6).T, -8, 8)
+        at_near, at_zero = (
+            penalised_squares(readings.cross_products(_NO_COMMON, z), z, self._penalty)
+            for z in (near, 0 * near)
+        )
+        return readings.search(near * (at_near < at_zero)[:, None], 1e-13, 200)
+
+    @property
+    def mode(self) -> Array:
+        """(n_units, k)"""
+        return self._solution.local
+
+    @cached_property
+    def precision(self) -> Array:
+        """(n_units, k, k) The Gauss–Newton curvature at the mode."""
+        return self._solution.products[:, :-1, :-1] / self.noise_variance + np.eye(self.mode.shape[1])
+
+    def params(self) -> list[Array]:
+        """The curve's parameters at each unit's mode: the empirical Bayes estimates."""
+        return self.population.at(self.population.root @ self.mode.T)
+
+    def path(self) -> Array:
+        """Each unit's own path at each row."""
+        params = [by_row(one, self.panel.counts) for one in self.params()]
+        return self.population.curve.value_or_inf(self.clock, params)
+
+    def laplace(self) -> Array:
+        """The log-density of each unit's ``used`` readings, by Laplace's method."""
+        squares = self._solution.products[:, -1, -1] / self.noise_variance + (self.mode**2).sum(axis=1)
+        constant = self.n_exact * np.log(2 * np.pi * self.noise_variance)
+        return -0.5 * (constant + squares + log_determinants(self.precision))
+
+    def innovations(self) -> Array:
+        """Each reading against its forecast from those before it, with the path linearised at the mode.
+
+        These are recursive residuals (Brown, Durbin & Evans 1975), from running sums of the normal equations.
+        """
+        panel, (design, residual) = self.panel, self.linearised(self.mode)
+        design = design.T
+        response = residual + np.einsum("nk,nk->n", design, self.mode[panel.unit])
+        if len(self.censored):
+            return self._filtered_innovations(design, response)
+        products = np.roll(design[:, :, None] * np.column_stack([design, response])[:, None, :], 1, axis=0)
+        products[panel.first] = 0.0
+        before = panel.accumulate(products)
+        gain = matvec(inverses(before[:, :, :-1] + self._penalty), design)
+        leverage = np.maximum(np.einsum("nk,nk->n", gain, design), 0.0)
+        forecast = np.einsum("nk,nk->n", gain, before[:, :, -1])
+        return (response - forecast) / np.sqrt(self.noise_variance * (1 + leverage))
+
+    def _filtered_innovations(self, design: Array, response: Array) -> Array:
+        """The same by a Kalman filter, which takes z as normal again after each bound (assumed density)."""
+        panel, (n, k), innovations = self.panel, self.mode.shape, np.empty(len(response))
+        mean, covariance = np.zeros((n, k)), np.tile(np.eye(k), (n, 1, 1))
+        for place in range(panel.counts.max()):
+            units = np.flatnonzero(panel.counts > place)
+            rows = panel.first[units] + place
+            slope, side = design[rows], panel.censor[rows]
+            gain = matvec(covariance[units], slope)
+            sd = np.sqrt(self.noise_variance + np.maximum((gain * slope).sum(axis=1), 0.0))
+            innovations[rows] = (response[rows] - (mean[units] * slope).sum(axis=1)) / sd
+            score, weight, _ = log_ndtr_slopes(-side * innovations[rows])
+            gain /= sd[:, None]
+            mean[units] += gain * np.where(side, side * score, innovations[rows])[:, None]
+            covariance[units] -= np.einsum("na,nb,n->nab", gain, gain, np.where(side, weight, 1.0))
+        return innovations

@@ -1,0 +1,17 @@
+"""The curves g(t) of the mixed-effect models, in which a unit's path is level ± g(t).
+
+A value given to a path holds that parameter fixed, in the units of the data: ``Power(power=0.5)``.
+"""
+
+from typing import Literal, TypeAlias
+
+from ._base import _Path
+from ._built_in import Exponential, Linear, Logarithmic, Paris, Power, Saturating
+from ._custom import Custom
+
+__all__ = ["Custom", "Exponential", "Linear", "Logarithmic", "Paris", "Power", "Saturating"]
+
+_PathName: TypeAlias = Literal["linear", "power", "exponential", "saturating", "logarithmic", "paris"]
+_BUILT_IN: dict[str, type[_Path]] = {
+    path._name: path for path in (Linear, Power, Exponential, Saturating, Logarithmic, Paris)
+}
