@@ -1,15 +1,46 @@
 """The curves against their formulas, and their derivatives and inverses against the curves."""
 
+from dataclasses import dataclass
+from typing import ClassVar, get_args
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from degrakit import NLMELeastSquares
 from degrakit._models.nlme.likelihood.curve import Curve
 from degrakit._panel import Scale
-from degrakit.paths import Custom, Exponential, Linear, Logarithmic, Paris, Power, Saturating
+from degrakit.paths import (
+    _BUILT_IN,
+    Custom,
+    Exponential,
+    Linear,
+    Logarithmic,
+    Paris,
+    Power,
+    Saturating,
+    _Path,
+    _PathName,
+)
+
+
+@dataclass(frozen=True)
+class Quadratic(_Path):
+    """A path that gives only what it must."""
+
+    rate: float | None = None
+    bend: float | None = None
+
+    _name = "quadratic"
+    _dimensions: ClassVar = {"rate": (1, -1), "bend": (1, -2)}
+
+    def _value(self, t, *p):
+        return p[0] * t + p[1] * t**2
+
 
 FORMULAS = {
+    Quadratic(): lambda t, level, rate, bend: rate * t + bend * t**2,
     Linear(): lambda t, level, rate: rate * t,
     Power(): lambda t, level, rate, power: rate * t**power,
     Power(power=0.5): lambda t, level, rate: rate * t**0.5,
@@ -68,6 +99,22 @@ def test_the_inverses_in_time_and_in_each_solvable_parameter(path, values, ancho
         found, rising = curve.solve(name, t, level - params[0], params)
         np.testing.assert_allclose(found, params[curve.names.index(name)], rtol=1e-8)
         assert np.all(rising)
+
+
+def test_a_path_needs_only_its_formula_and_units():
+    rng, t = np.random.default_rng(0), np.arange(100.0, 1100, 100)
+    rates = rng.lognormal(-4, 0.2, (40, 1))
+    X = np.column_stack([np.repeat(np.arange(40), 10), np.tile(t, 40)])
+    y = np.ravel(rates * t + 2e-5 * t**2 + rng.normal(0, 0.05, (40, 10)))
+    model = NLMELeastSquares(threshold=80, unit=0, time=1, start=0, path=Quadratic()).fit(X, y)
+    assert model.effects_ == {"rate": "lognormal"}
+    assert model.params_["bend"] == pytest.approx(2e-5, rel=0.005)
+    life = np.roots([2e-5, np.exp(np.log(rates).mean()), -80]).max()
+    assert model.percentile_(0.5) == pytest.approx(life, rel=0.002)
+
+
+def test_an_editor_offers_every_named_path():
+    assert set(get_args(_PathName)) == set(_BUILT_IN)
 
 
 @np.errstate(divide="ignore")

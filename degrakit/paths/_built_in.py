@@ -31,11 +31,11 @@ class Linear(_Path):
     --------
     >>> from degrakit import NLMELeastSquares
     >>> from degrakit.paths import Linear
-    >>> X = [[unit, time] for unit in (1, 2, 3) for time in (1, 2, 3)]
-    >>> y = [0.9, 1.8, 2.7, 1.0, 2.0, 3.0, 1.1, 2.2, 3.3]
-    >>> model = NLMELeastSquares(threshold=5, unit=0, time=1, start=0, path=Linear()).fit(X, y)
-    >>> print(f"{model.percentile_(0.5):.1f}")
-    5.0
+    >>> X = [[unit, time] for unit in range(5) for time in range(1, 9)]
+    >>> y = [(0.8 + unit / 10) * time for unit, time in X]
+    >>> model = NLMELeastSquares(threshold=20, unit=0, time=1, start=0, path=Linear()).fit(X, y)
+    >>> print(f"{model.percentile_(0.5):.0f}")
+    20
     """
 
     rate: float | None = None

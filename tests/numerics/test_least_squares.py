@@ -7,7 +7,9 @@ from scipy import linalg, optimize
 from degrakit._numerics.grouped import minimize_separable
 from degrakit._numerics.least_squares import (
     cross_products,
+    householder,
     inverses,
+    kronecker_sum,
     log_determinants,
     lower_root,
     positive_part,
@@ -30,6 +32,11 @@ def test_stacks_of_matrices_match_numpy(size):
     np.testing.assert_allclose(log_determinants(stack), np.log(np.linalg.det(stack)))
     np.testing.assert_allclose(steady_inverse(stack[0]), np.linalg.inv(stack[0]))
     np.testing.assert_allclose(lower_root(stack[0]), np.linalg.cholesky(stack[0]))
+    np.testing.assert_allclose(kronecker_sum(stack), sum(np.kron(one, one) for one in stack))
+    directions = halves[:, :, 0] / np.linalg.norm(halves[:, :, 0], axis=1, keepdims=True)
+    for direction, frame in zip(directions, householder(directions), strict=True):
+        np.testing.assert_allclose(frame.T @ frame, np.eye(size), atol=1e-14)
+        assert abs(direction @ frame[:, 0]) == pytest.approx(1)
     stack[0] = 0
     with np.errstate(all="ignore"):
         assert np.isfinite(inverses(stack)).all(axis=(1, 2)).tolist() == [False, True, True, True, True]
