@@ -190,6 +190,7 @@ def test_curvature_from_a_sample_of_units_leads_to_the_same_fit(monkeypatch, mod
         GammaRE(time_scale="power", covariates=["load"], covariate_effect="scale"),
         GammaRE(time_scale="nonparametric", method="pseudo"),
         InverseGaussianRE(time_scale="exponential"),
+        WienerRE(time_scale="power", covariates=["load"]),
     ],
 )
 def test_a_panel_taken_in_blocks_has_the_same_fit_and_errors(monkeypatch, model):

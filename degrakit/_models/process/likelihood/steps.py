@@ -60,9 +60,15 @@ class Steps:
         return [self._take(groups) for groups in np.split(order, np.flatnonzero(np.diff(block[order])) + 1)]
 
     def _take(self, groups: Array) -> Steps:
-        kept = Panel.runs(self.first[groups], self.counts[groups])[1]
-        ends, tied = (self.rows[kept], self.origins[kept]), None if self.tied is None else self.tied[kept]
-        return Steps(self.panel, *ends, self.increments[kept], self.counts[groups], tied)
+        """Those of some whole units, on a panel of their own."""
+        kept, counts = Panel.runs(self.first[groups], self.counts[groups])[1], self.counts[groups]
+        units, place = np.unique(self.units[groups], return_inverse=True)
+        panel, origins = self.panel.take(units), self.origins[kept]
+        shift = (panel.first - self.panel.first[units])[place].repeat(counts)
+        ends = self.rows[kept] + shift, np.where(origins < 0, origins, origins + shift)
+        return Steps(
+            panel, *ends, self.increments[kept], counts, None if self.tied is None else self.tied[kept]
+        )
 
     @cached_property
     def linear_statistics(self) -> tuple[Array, Array, Array, Array]:

@@ -88,8 +88,7 @@ class Problem(Coordinates):
         super().__init__(steps, estimate)
         summed = estimate.has_sufficient_statistics
         self.size = len(steps.counts if summed else steps.rows)
-        # Stress that acts on time needs the clock of the whole panel.
-        blocks = [steps] if summed or estimate.acts_on("time") else steps.blocks
+        blocks = [steps] if summed else steps.blocks
         self.blocks = [LogLikelihood(block, estimate) for block in blocks]
         count = max(_SAMPLE_BLOCKS, _SAMPLE_UNITS * len(blocks) // steps.panel.n_units)
         sampled = 3 * count <= len(blocks) and not isinstance(estimate.curve, Nonparametric)
@@ -127,8 +126,8 @@ class Problem(Coordinates):
         information = np.nan_to_num(negative_hessian(gradients))
         scores = np.nan_to_num(values[1:] - values[0]) / DIFFERENCE_STEP
         if sandwich:
-            units = np.concatenate([block.steps.units for block in self.blocks])
-            scores = np.add.reduceat(scores, np.flatnonzero(np.diff(units, prepend=-1)), axis=1)
+            opens = np.concatenate([np.diff(block.steps.units, prepend=-1) for block in self.blocks])
+            scores = np.add.reduceat(scores, np.flatnonzero(opens), axis=1)
         held = (self.start < self.lower + 1e-9) | (self.start > self.upper - 1e-9)
         alone = np.maximum(np.abs(information.diagonal()), np.sum(scores**2, axis=1))
         information = information * np.outer(~held, ~held) + np.diag(
