@@ -41,6 +41,8 @@ FORMS = {
     "dates.csv": lambda table, path: dated(table).to_csv(path, index=False),
     "units_in_columns.csv": lambda table, path: wide(table, "time", "unit").to_csv(path),
     "units_in_rows.csv": lambda table, path: wide(table, "unit", "time").to_csv(path),
+    "long.csv.gz": lambda table, path: table.to_csv(path, index=False),
+    "long.parquet": lambda table, path: table.to_parquet(path),
     "long.xlsx": lambda table, path: table.to_excel(path, index=False),
 }
 

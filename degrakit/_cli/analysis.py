@@ -82,8 +82,8 @@ def analyse(estimator: Any, readings: Readings, options: Namespace, command: str
     )
     findings += [one._replace(message=in_flags(one.message)) for one in found]
     return Analysis(
-        file=options.file,
-        sha256=_checksum(Path(options.file).expanduser()),
+        file=options.files[0] + f" and {len(options.files) - 1} more" * (len(options.files) > 1),
+        sha256=_checksum([Path(file).expanduser() for file in options.files]),
         command=command,
         choices=readings.X.attrs["read_panel"],
         question=question,
@@ -138,9 +138,11 @@ def _findings(warning: Warning | str) -> list[Finding]:
     return getattr(warning, "findings", None) or [caution("other_warning", str(warning))]
 
 
-def _checksum(path: Path) -> str | None:
-    """The file's SHA-256; None for a pipe, which cannot be read again."""
-    if not path.is_file():
-        return None
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+def _checksum(paths: list[Path]) -> str | None:
+    """The SHA-256 of the files one after another; None for a pipe, which cannot be read again."""
+    digest = hashlib.sha256()
+    for path in paths:
+        if not path.is_file():
+            return None
+        digest.update(path.read_bytes())
+    return digest.hexdigest()

@@ -5,9 +5,11 @@ from __future__ import annotations
 import argparse
 import difflib
 import math
+import os
 import re
 from collections.abc import Callable, Sequence
 from decimal import Decimal
+from glob import glob
 from typing import NoReturn, get_args
 
 from .._core.types import Side
@@ -25,6 +27,7 @@ examples:
   degrakit wear.csv --threshold 10
   degrakit wear.csv --threshold 10 --reliability-at 5000 --report wear.html
   degrakit ovens.xlsx --threshold -0.5 --covariate temp_c=arrhenius --at temp_c=80
+  degrakit cells/*.csv --value Capacity --threshold 2
 """
 
 
@@ -54,8 +57,12 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         )
     if unknown:
         raise UsageError(
-            f"Give one file; {unknown[0].strip()!r} is left over. Put quotes around a name with spaces."
+            f"Give the files together; {unknown[0].strip()!r} is left over. Put quotes around a name with spaces."
         )
+    # The shells of Windows leave *.csv to the program.
+    options.files = [
+        path for name in options.files for path in (not os.path.exists(name) and sorted(glob(name))) or [name]
+    ]
     if options.threshold is None:
         raise UsageError("Give the reading at which a unit has failed, as in --threshold 10.")
     if options.shape == "auto":
@@ -68,13 +75,18 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="degrakit",
-        usage="degrakit FILE --threshold LEVEL [options]",
+        usage="degrakit FILE ... --threshold LEVEL [options]",
         description="Estimate life, with confidence limits, from a file of degradation readings.",
         epilog=_EXAMPLES,
         formatter_class=lambda prog: argparse.RawDescriptionHelpFormatter(prog, max_help_position=30),
         allow_abbrev=False,
     )
-    parser.add_argument("file", metavar="FILE", help="a CSV, TSV, space-separated or xlsx file, long or wide")
+    parser.add_argument(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="text, xlsx, xls, ods or Parquet; long, wide, or a file a unit",
+    )
     parser.add_argument("--version", action="version", version=f"degrakit {__version__}")
 
     add = parser.add_argument_group("the question").add_argument
@@ -208,7 +220,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     units.add_argument("--destructive", action="store_true", help="each row is a different unit")
     add("--time", metavar="COLUMN", help="the times")
-    add("--value", metavar="COLUMN", help="the readings")
+    add("--value", metavar="COLUMN", help="the readings, or the quantity to pick")
     add(
         "--layout",
         type=lambda word: word.replace("-", "_"),

@@ -12,7 +12,7 @@ from pandas.api import types
 
 from .._io.reading import read_panel
 from .._io.reading.spelling import listing, quote
-from .._io.reading.table import _squeeze
+from .._io.reading.vocabulary import CLIMATE, STRESS, says, squeeze
 from .._panel.columns import SECONDS, Columns
 from .._panel.covariates import Covariate, Covariates
 from .._report import Labels
@@ -23,7 +23,9 @@ from .messages import typed
 _COUNTED = {*SECONDS, "cycles", "kilometres", "kilometers", "km", "miles"}
 _MOST_LEVELS = 12
 _NOT_CELSIUS = re.compile(r"kelvin|fahrenheit|(?:temp|deg|°|\bT)[a-z]*[\W_]*[KF]\W*$", re.IGNORECASE)
-_NOT_A_NAME = re.compile(r"(?:There is no )?(unit|time|value|sheet)[= ]'(\d{1,3})'(?: is not a column)?\. ")
+_NOT_A_NAME = re.compile(
+    r"(?:'.*': )?(?:There is no )?(unit|time|value|sheet)[= ]'(\d{1,3})'(?: is not a column)?\. "
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,16 +54,24 @@ class Readings:
         """A warning for each column that the answer may depend on, and that is unused or may be misread."""
         doubts, X = [], self.X[self.y.notna()]
         n_units = X["unit"].nunique()
-        for name in X.columns[2:].drop([*self.covariates, self.censored], errors="ignore"):
+        if bounds := self.X.attrs["read_panel"].get("censored"):
+            doubts.append(
+                f"Readings written as bounds, such as <0.01, were taken as censored: {(X[bounds] != 0).sum()} "
+                f"of {len(X)}. Only the models that allow for censoring were used."
+            )
+        for name in X.columns[2:].drop([*self.covariates, self.censored, bounds], errors="ignore"):
             levels = X[name].nunique()
             if levels < 2:
                 continue
-            if re.search("[cz]ens[ou]r|zensier", name, re.IGNORECASE):
+            # The reader gives int8 to flags alone.
+            if X[name].dtype == "int8" or re.search("[cz]ens[ou]r|zensier", name, re.IGNORECASE):
                 doubts.append(
                     f"The column {quote(name)} was not used, so every reading counts as exact. If it marks readings "
                     f"that are only bounds, pass --censored {typed(name)}."
                 )
-            elif _is_temperature(name) or levels <= min(_MOST_LEVELS, n_units / 2):
+            elif _is_temperature(name) or levels <= min(
+                _MOST_LEVELS, n_units / (1 if _is_stress(name) else 2)
+            ):
                 kind = "=arrhenius" * (_is_temperature(name) and types.is_numeric_dtype(X[name]))
                 doubts.append(
                     f"The column {quote(name)} has {levels} values but was not used, so the life is that of all the "
@@ -94,7 +104,7 @@ def read_file(options: Namespace) -> tuple[pd.DataFrame, pd.Series]:
     keys["header_line"] = False if options.no_header else options.header_line
     while True:
         try:
-            return read_panel(options.file, **keys)
+            return read_panel(options.files if options.files[1:] else options.files[0], **keys)
         except DataError as error:
             missing = _NOT_A_NAME.match(str(error))
             if not missing:
@@ -114,6 +124,13 @@ def match_options(X: pd.DataFrame, y: pd.Series, options: Namespace) -> Readings
     at = _use_condition(covariates, options.at)
     covariates.at(at)
     censored = options.censored and _column(X, options.censored, "--censored")
+    if bounds := X.attrs["read_panel"].get("censored"):
+        if set(options.model or ()) - {"auto", "NLMEMaximumLikelihood"}:
+            raise UsageError(
+                "Readings such as <0.01 are censored, which needs --model nlme-ml, or no --model."
+            )
+        censored = censored or bounds
+        X = X.assign(**{censored: X[bounds].where(X[bounds] != 0, X[censored])})
     return Readings(
         X, y, {str(item.column): item.kind for item in covariates.items}, at, censored, _labels(X, y, options)
     )
@@ -123,9 +140,14 @@ def _is_temperature(name: str) -> bool:
     return bool(re.search(r"temp(?!s\b|o\b)|celsius|°\s*c|deg(rees)?[ _]?c|kelvin", name, re.IGNORECASE))
 
 
+def _is_stress(name: str) -> bool:
+    """Whether the name is a stress's, or one that the reader gives to the labels of groups of units."""
+    return says(name, STRESS | CLIMATE) or bool(re.fullmatch(r"section( \d+)?|line \d+|file", name))
+
+
 def _find(name: str, names: list[str]) -> str | None:
     """The one name that matches, where case and spaces matter only to settle a tie."""
-    found = [other for other in names if _squeeze(other) == _squeeze(name)]
+    found = [other for other in names if squeeze(other) == squeeze(name)]
     return name if name in names else found[0] if len(found) == 1 else None
 
 

@@ -42,12 +42,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(options: Namespace, command: str, out: Stream, err: Stream) -> None:
-    check_targets(options.file, options.report, options.save)
+    for file in options.files:
+        check_targets(file, options.report, options.save)
     with err.status("Reading ..."):
         X, y = read_file(options)
     if not options.json:
         out.say(*describe_choices(X.attrs["read_panel"]).split("\n"), "")
     readings = match_options(X, y, options)
+    options.censored = readings.censored
     estimator = build_estimator(readings, options, progress=err.is_terminal)
     with err.status("Fitting ..."):
         _start_workers(options.jobs)

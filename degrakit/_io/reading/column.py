@@ -1,22 +1,24 @@
 """A run of cells, and its conversion to numbers, ids or a covariate."""
 
 import re
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from degrakit._io.reading.grid import Words
+from degrakit._io.reading import vocabulary as words
+from degrakit._io.reading.grid import Words, encode
 from degrakit._io.reading.spelling import DATE, DURATION, MISSING, NUMBER, TEXT, quote
-from degrakit._io.reading.vocabulary import LETTERS, SETTING, STRESS, TIME, says, worded_time
 from degrakit.exceptions import DataError
 
 _WHOLE_ID = re.compile(r"(0|-?[1-9]\d{0,17})(?:[.,]0+)?", re.ASCII)
 _EXPONENT_ID = re.compile(r"\d[.,]\d+[eE]\+\d\d?", re.ASCII)
-_PADDED = re.compile(r"0\d+")
+_CODE = re.compile(r"0\d+|\d{16,}")
 # What loggers and meters write in place of a reading.
 _SENTINELS = (-999.0, -9999.0, -99999.0, 999.0, 9999.0, 99999.0, 9.9e37, -9.9e37, 9.91e37)
+_SIDES = {"exact": 0, "not": 0, "observed": 0, "no": 0, "right": 1, "yes": 1, "left": -1}
 
 
 @dataclass(frozen=True)
@@ -28,9 +30,9 @@ class Notation:
     comma_separated: bool
 
 
-def marks_shown(words: Words, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def marks_shown(cells: Words, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which cells are numbers only with a decimal point, and which only with a decimal comma."""
-    point, comma = ~np.isnan(words.point[codes]), ~np.isnan(words.comma[codes])
+    point, comma = ~np.isnan(cells.point[codes]), ~np.isnan(cells.comma[codes])
     return point & ~comma, comma & ~point
 
 
@@ -63,6 +65,14 @@ class Column:
     def levels(self) -> int:
         return len(pd.unique(self.codes[self.present]))
 
+    @cached_property
+    def distinct(self) -> list[str]:
+        return list(self.words.text[pd.unique(self.codes[self.present])])
+
+    @property
+    def bounds(self) -> np.ndarray:
+        return self.words.bound[self.codes]
+
     @property
     def text(self) -> np.ndarray:
         return self.words.text[self.codes]
@@ -72,8 +82,11 @@ class Column:
         if self.kind != TEXT:
             return self.kind in (NUMBER, DATE, DURATION)
         # "Week 4" is a time, but "T4" is a name.
-        worded = [worded_time(word) for word in self.text[:20]]
-        return all(found and set(found[0]) & (TIME - LETTERS) for found in worded)
+        worded = [words.worded_time(word) for word in self.distinct[:20]]
+        spans = words.SPAN if words.says(self.distinct[0], words.START) else words.TIME - words.LETTERS
+        return any(found and found[0] & spans for found in worded) and all(
+            found and (found[0] & spans or found[1] == "0") for found in worded
+        )
 
     @property
     def rough(self) -> np.ndarray:
@@ -84,8 +97,41 @@ class Column:
         )
         return np.where(np.isnan(first), second, first)
 
+    @property
+    def is_censoring(self) -> bool:
+        """Whether the cells are censoring flags in words. "Left" and "Right" alone may be places."""
+        if self.kind != TEXT or any(_side(word) is None for word in self.distinct):
+            return False
+        return words.says(self.name, words.CENSORING) or bool(re.search("(?i)exact|cens", str(self.distinct)))
+
     def take(self, rows: np.ndarray) -> "Column":
         return replace(self, codes=self.codes[rows], lines=self.lines[rows])
+
+    def spelt(self, texts: Iterable[str]) -> "Column":
+        """The column with these cells in place of its own."""
+        codes, cells = encode(texts)
+        return replace(self, codes=codes, words=cells)
+
+    def respell(self, spelling: Callable[[str], str]) -> "Column":
+        """The column with each distinct cell written anew."""
+        position, distinct = pd.factorize(self.codes)
+        new = self.spelt(map(spelling, self.words.text[distinct]))
+        return replace(new, codes=new.codes[position])
+
+    def where(self, test: Callable[[str], object]) -> np.ndarray:
+        """Which cells pass a test of their text."""
+        position, distinct = pd.factorize(self.codes)
+        return np.array([bool(test(word)) for word in self.words.text[distinct]], dtype=bool)[position]
+
+    def spells(self, name: str) -> np.ndarray:
+        return self.where(lambda word: words.squeeze(word) == words.squeeze(name))
+
+    def filled(self) -> "Column":
+        """Each cell repeated into the empty ones after it, if the column looks like merged cells."""
+        written = self.codes != 0
+        if not written[0] or (np.diff(self.codes[written]) == 0).any():
+            return self
+        return replace(self, codes=self.codes[written][np.cumsum(written) - 1])
 
     def error(self, where: np.ndarray, problem: str) -> DataError:
         """An error about the first of the cells that the mask picks."""
@@ -101,8 +147,7 @@ class Column:
     def numbers(self) -> np.ndarray:
         """The cells as floats, NaN where missing."""
         self.refuse(
-            self.present & (self.kinds != NUMBER),
-            "is not a number. Correct it or, if it means that there is no reading, list it in na_values=.",
+            self.present & (self.kinds != NUMBER), "is not a number. Correct it, or list it in na_values=."
         )
         self._check_one_measure()
         mark = self.notation.given or self._find_mark()
@@ -113,18 +158,23 @@ class Column:
         )
         return numbers
 
-    def readings(self, check_sentinels: bool) -> np.ndarray:
-        """The cells as floats, with no code for "no reading" taken for a reading."""
-        numbers = self.numbers()
-        coded = np.isin(numbers, _SENTINELS)
-        usual = np.abs(numbers[self.present & ~coded]).max(initial=0)
-        if check_sentinels and usual:
-            self.refuse(
-                coded & (np.abs(numbers) / 5 > usual),
-                "looks like a code for a missing reading. "
-                "List it in na_values=, or pass na_values=[] to keep it.",
-            )
-        return numbers
+    def readings(self, na_values: Sequence[str | float] | None) -> np.ndarray:
+        """The cells as floats, with no word or code for "no reading" taken for a reading."""
+        numbers = self.rough
+        coded = np.isin(numbers, _SENTINELS) & (self.bounds == 0) & (na_values is None)
+        usual = np.abs(numbers[(self.kinds == NUMBER) & ~coded]).max(initial=0)
+        coded &= np.abs(numbers) / 5 > (usual or np.inf)
+        worded = self.present & (self.kinds != NUMBER)
+        listed = f"na_values={[*map(str, na_values or ()), *self.take(worded | coded).distinct[:10]]}"
+        self.refuse(
+            worded,
+            "is not a number. If it means that the reading is past a limit, write the limit, as in '>500' or "
+            f"'<0.01'. If it means that there is no reading, pass {listed}.",
+        )
+        self.refuse(
+            coded, f"looks like a code for no reading. Pass {listed}, or pass na_values=[] to keep it."
+        )
+        return self.numbers()
 
     def ids(self) -> np.ndarray:
         """Integers if every id is a plain whole number, otherwise the text as written."""
@@ -135,15 +185,18 @@ class Column:
         return text[position] if None in whole else np.array(whole, dtype=np.int64)[position]
 
     def covariate(self) -> np.ndarray:
-        """Numbers where the cells are numbers, otherwise text. Codes such as 007 are text."""
-        distinct = set(self.words.text[pd.unique(self.codes[self.present])])
-        if distinct and {word.casefold() for word in distinct} <= {"true", "false"}:
-            flags = np.array([word.casefold() == "true" for word in self.text])
+        """Numbers where the cells are numbers or censoring flags, otherwise text. Codes such as 007 are text."""
+        spelt = {word.casefold() for word in self.distinct}
+        if spelt and spelt <= {"true", "false"}:
+            flags = self.where(lambda word: word.casefold() == "true")
             return flags if self.present.all() else np.where(self.present, flags, np.nan)
+        if self.is_censoring:
+            return self.respell(lambda word: str(_side(word) or 0)).numbers().astype(np.int8)
         # A slip in a column of temperatures must not turn it into categories.
-        stress = self.kind == NUMBER and says(self.name, SETTING | STRESS)
+        stress = self.kind == NUMBER and words.says(self.name, words.SETTING | words.STRESS)
         numeric = (self.kinds <= NUMBER).all() and len(set(self.words.measure[self.codes[self.present]])) < 2
-        if not stress and (not numeric or any(_PADDED.fullmatch(w) or _is_long_id(w) for w in distinct)):
+        coded = any(map(_CODE.fullmatch, spelt))
+        if self.bounds.any() or not (stress or (numeric and not coded)):
             return np.where(self.present, self.text, np.nan)
         numbers = self.numbers()
         whole = (np.abs(numbers) < 2**53).all() and (numbers == np.round(numbers)).all()
@@ -197,5 +250,18 @@ def _whole_id(word: str) -> int | None:
     return None
 
 
-def _is_long_id(word: str) -> bool:
-    return word.isdigit() and len(word) > 15
+def _side(word: str) -> int | None:
+    return _SIDES.get(re.sub(r"[\W_]*censored$", "", word.casefold()).replace("un", "no") or "yes")
+
+
+def key_of(*columns: Column | np.ndarray) -> np.ndarray:
+    """A number from 0 for each distinct row of these columns, in order of appearance."""
+    key = np.zeros(1, dtype=np.int64)
+    for codes in (column.codes if isinstance(column, Column) else column for column in columns):
+        key = pd.factorize(key * (int(codes.max()) + 1) + codes)[0]
+    return key
+
+
+def combinations(*columns: Column | np.ndarray) -> int:
+    """The number of distinct rows in these columns."""
+    return int(key_of(*columns).max()) + 1

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import Any
 
+import numpy as np
+
 from degrakit._io.reading import limits
 from degrakit._io.reading.grid import Row
 from degrakit._io.reading.spelling import DATE, DURATION, NUMBER, classify, clean
@@ -41,7 +43,7 @@ def split_rows(text: str, separator: str) -> Iterator[Row]:
     """The rows of the text, each with the line it starts on."""
     if max(text.count("\n"), text.count("\r")) > limits.MAX_ROWS:
         raise limits.too_large(limits.MAX_ROWS, "rows")
-    if separator != " " and text.count(separator) > limits.MAX_CELLS:
+    if (_count_words(text) if separator == " " else text.count(separator)) > limits.MAX_CELLS:
         raise limits.too_large(limits.MAX_CELLS, "cells")
     lines = (match[0] for match in _LINE.finditer(text))
     if separator == " " and _is_aligned(_sample(text)):
@@ -58,6 +60,12 @@ def split_rows(text: str, separator: str) -> Iterator[Row]:
         raise DataError(
             f"Line {line} has a very long cell or a quotation mark that is never closed."
         ) from None
+
+
+def _count_words(text: str) -> int:
+    pieces = (text[at : at + (1 << 20) + 1].encode(errors="replace") for at in range(0, len(text), 1 << 20))
+    inked = (np.frombuffer(piece, dtype=np.uint8) > ord(" ") for piece in pieces)
+    return sum(int(np.count_nonzero(ink[1:] > ink[:-1])) for ink in inked)
 
 
 def _sample(text: str) -> list[str]:

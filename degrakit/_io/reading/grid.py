@@ -24,6 +24,7 @@ class Words:
     point: np.ndarray
     comma: np.ndarray
     measure: np.ndarray
+    bound: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -72,15 +73,22 @@ def build_grid(rows: Iterable[Row], na_values: Sequence[str | float] | None) -> 
     return Grid(_interpret(index.words, na_values or ()), codes, np.asarray(lines), width)
 
 
+def encode(cells: Iterable[str]) -> tuple[np.ndarray, Words]:
+    """The codes and words of cells that are not in the file as they stand."""
+    index = _Codes()
+    return np.array([index[cell] for cell in cells], dtype=np.int32), _interpret(index.words, ())
+
+
 def _interpret(cells: list[Cell], na_values: Sequence[str | float]) -> Words:
     found = np.fromiter(
-        (classify(cell) if isinstance(cell, str) else (NUMBER, cell, cell, "") for cell in cells),
-        dtype=[("kind", "i1"), ("point", "f8"), ("comma", "f8"), ("measure", "O")],
+        (classify(cell) if isinstance(cell, str) else (NUMBER, cell, cell, "", 0) for cell in cells),
+        dtype=[("kind", "i1"), ("point", "f8"), ("comma", "f8"), ("measure", "O"), ("bound", "i1")],
         count=len(cells),
     )
     text = np.array([str(cell) for cell in cells], dtype=object)
     for marker in (clean(str(marker)) for marker in na_values):
-        number = classify(marker)[1]
+        _, number, _, _, bound = classify(marker)
         same_number = np.where(np.isnan(found["point"]), found["comma"], found["point"]) == number
-        found[((text == marker) | same_number) & (text != "")] = (MISSING, np.nan, np.nan, "")
-    return Words(text, *(found[field].copy() for field in ("kind", "point", "comma", "measure")))
+        same_number &= found["bound"] == bound
+        found[((text == marker) | same_number) & (text != "")] = (MISSING, np.nan, np.nan, "", 0)
+    return Words(text, *(found[field].copy() for field in found.dtype.names or ()))

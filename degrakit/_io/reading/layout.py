@@ -1,178 +1,196 @@
 """Whether a table is long, has a column for each unit, or has a row for each unit."""
 
-import re
+from collections import Counter
 
 import numpy as np
 
 from degrakit._io.reading import roles
 from degrakit._io.reading import vocabulary as words
-from degrakit._io.reading.column import Column
+from degrakit._io.reading.column import Column, combinations
 from degrakit._io.reading.options import Options
-from degrakit._io.reading.spelling import DATE, DURATION, NUMBER, TEXT, listing, quote
+from degrakit._io.reading.spelling import DATE, DURATION, NUMBER, TEXT, is_quantity, listing
 from degrakit._io.reading.table import Table
-from degrakit._io.reading.times import without_words
 from degrakit.exceptions import DataError
 
+Labels = dict[Column, frozenset[str]]
 _NOT_UNITS = words.SETTING | words.SUMMARY | (words.TIME - words.LETTERS)
 
 
-def find_layout(table: Table, options: Options) -> str:
-    """The layout, or an error where the table fits two."""
-    if options.value is not None and table.matches(options.value):
-        return "long"
-    labels = set(time_labels(table))
+def find_layout(table: Table, options: Options, several: bool) -> str:
+    """The layout, or an error where the table fits two. `several` says that it is one of several files."""
+    ids = [column for column in roles.named_units(table.columns) if 1 < column.levels < len(column.codes)]
+    long = "one_unit" if several and options.unit is None and not ids else "long"
+    if options.value is not None and len(table.matches(options.value)) == 1:
+        return long
+    labels = time_labels(table)
     rest = [column for column in table.columns if column not in labels]
+    times = find_times(table, rest, options)
+    pairs = time_columns(table, table.columns[0])[1:] and _rises(table.columns[0])
+    wide = len(labels) > 1 and options.time is None and not pairs
     if options.unit is not None:
-        return "units_in_rows" if len(labels) > 1 and not roles.named_times(rest) else "long"
-    times = roles.named_times(rest) if options.time is None else [table.find(options.time, "time")]
-    if len(labels) > 1 and options.time is None and not (times and roles.named_units(rest)):
-        return _orientation(table, labels, rest, times)
-    return "units_in_columns" if _has_unit_columns(table, times) else "long"
-
-
-def time_labels(table: Table) -> list[Column]:
-    """The columns whose names can be read as times: 250, 2024-01-31, 250 h, Week 4, t=250."""
-    named = list(zip(table.columns, table.header.kinds, strict=True))
-    bare = {column for column, kind in named if kind in (NUMBER, DATE, DURATION)}
-    worded = {c: found[0] for c, kind in named if kind == TEXT and (found := words.worded_time(c.name))}
-    # "Day 1" beside "Week 2" would need converting, and "0" beside "Week 2" does not.
-    if len(set(worded.values())) > 1 or any(column.name != "0" for column in bare):
-        worded = {}
-    return [column for column in table.columns if column in bare or column in worded]
-
-
-def unit_columns(table: Table, time: Column, rest: list[Column]) -> list[Column]:
-    """The columns beside the times that hold a unit's readings, not a condition, a summary or a remark."""
-    stem = words.tokens(time.name)
-    twins = [c.name for c in rest if stem and words.tokens(c.name) == stem and words.says(c.name, words.TIME)]
-    if twins:
-        raise _separate_times(table, [time.name, *twins])
-    found = [column for column in rest if _holds_readings(column)]
-    # "Lot 1" and "Lot 2" are units, but "Temp 1" beside "Laser 1" is not.
-    return [column for column in found if not words.says(column.name, _NOT_UNITS)] or found
-
-
-def _holds_readings(column: Column) -> bool:
-    if column.kind in (DATE, DURATION) or words.is_only(column.name, words.SUMMARY | {"standard", "dev"}):
-        return False
-    if column.named and _is_numbered(column.name):
-        return bool(column.present.any())
-    aside = words.is_condition(column.name) or words.says(column.name, _NOT_UNITS)
-    return not aside and bool((column.kinds == NUMBER).any())
-
-
-def _is_numbered(name: str) -> bool:
-    """Whether a name is one of a series: U1, Laser B."""
-    return bool(re.search(r"\d|(?<![^\s_-])[A-Z]$", _without_measure(name)))
-
-
-def _without_measure(name: str) -> str:
-    return re.sub(r"[(\[].*", "", name[:200]).strip()
-
-
-def _orientation(table: Table, labels: set[Column], rest: list[Column], times: list[Column]) -> str:
-    """Which way round a table is whose header could be times or ids."""
-    header = table.header.take(np.array([column in labels for column in table.columns]))
-    if not rest:
-        raise _either_way(table, header)
-    side = times[0] if times else (roles.named_units(rest) or rest)[0]
-    if header.kind in (DATE, DURATION):
-        return "units_in_rows"
-    if side.kind != NUMBER and side.could_be_time and (times or side.kind == TEXT):
-        return "units_in_columns"
-    # T1, T2, T3 or 1A, 2A are likelier to be names, or to count inspections, than to be times.
-    spelt = [words.tokens(name, brackets=True) for name in header.text]
-    across = without_words(header).rough
-    numbered = roles.counts_up(across + 1)
+        return "units_in_rows" if wide and not times and _like_schedule(table, labels) else long
     if (
-        all(spelt)
-        and numbered
-        and sum(_is_numbered(c.name) and c.kind == NUMBER for c in rest) == len(labels)
+        wide
+        and not (times and roles.named_units(rest))
+        and (layout := _orientation(table, labels, rest, times))
     ):
-        raise _separate_times(table, list(header.text))
-    if any(set(found) & (words.TIME - words.PLAIN_TIME - words.LETTERS | {"h"}) for found in spelt):
-        if times:
-            raise _either_way(table, header)
-        return "units_in_rows"
-    if any(spelt) and (times or numbered):
-        if times and _has_unit_columns(table, times):
-            return "units_in_columns"
-        raise _either_way(table, header)
-    if side.kind == TEXT or any(re.fullmatch(r"0\d+", word) for word in side.text[:20]):
-        return "units_in_rows"
+        return layout
+    return "units_in_columns" if _has_unit_columns(table, times, several) else long
+
+
+def find_times(table: Table, columns: list[Column], options: Options) -> list[Column]:
+    """The columns that the caller, or else the header, names as the time."""
+    if options.time is None:
+        return roles.named_times(columns)
+    return table.matches(options.time) or [table.find(options.time, "time")]
+
+
+def time_labels(table: Table) -> Labels:
+    """The columns whose names may be times, with the words in each: 250, 2024-01-31, 3M, Week 4, R_250."""
+    found = {c: words.worded_time(c.name) for c in table.columns if c.named}
+    worded = {
+        c: label[0]
+        for c, label in found.items()
+        if label and (label[0] or c.kind != TEXT or c.name[1:].isdigit())
+    }
+    bare = dict(zip(table.columns, is_quantity(table.header.kinds), strict=True))
+    # Beside 0, 250 and 500, "Temp1" and "Temp2" are not times, and nor is "Initial".
+    series = Counter(worded.values()) if sum(bare.values()) < 2 else Counter()
+    worded = {
+        c: said for c, said in worded.items() if series[said] > 1 or said <= words.SPAN or said & words.TIME
+    }
+    worded = {
+        c: said for c, said in worded.items() if not (words.says(c.name, words.START) and table.matches("0"))
+    }
+    return {c: worded.get(c, frozenset()) for c in table.columns if bare[c] or c in worded}
+
+
+def _across(table: Table, labels: Labels) -> np.ndarray:
+    header = table.header.take(table.positions(list(labels)))
+    return header.respell(lambda name: (words.worded_time(name) or ("", name))[1]).rough
+
+
+def _name_spans(labels: Labels) -> bool:
+    """Whether the labels name a unit of time, in more than a letter that could be part of an id."""
+    return any(said & (words.SPAN & words.TIME - {"d", "s"}) for said in labels.values())
+
+
+def _like_schedule(table: Table, labels: Labels) -> bool:
+    """Numbers may be times. So may names such as T500 and R_0, unless they only count: U1, U2, U3."""
+    across, said = _across(table, labels), frozenset().union(*labels.values())
+    names = [column.name for column in labels]
+    if _name_spans(labels) or not any(map(words.stem, names)) or words.says(names[0], words.START):
+        return True
+    dated = not said and np.isnan(across).all()
+    return dated or (not roles.counts_up(across + 1) and (said <= words.SPAN | words.TIME or 0 in across))
+
+
+def _orientation(table: Table, labels: Labels, rest: list[Column], times: list[Column]) -> str | None:
+    """Which way round a table is whose header could be times or ids. None if the header is only names."""
+    header = table.header.take(table.positions(list(labels)))
+    either_way = DataError(
+        f"Line {table.header_line}: {listing(header.distinct)} could be times or units. "
+        "Pass layout='units_in_rows' if they are times, or layout='units_in_columns' if they are units."
+    )
+    ids = roles.named_units(rest)
+    side = (times or ids or rest or table.columns)[0]
+    timed, spans = bool(times) and side.could_be_time, _name_spans(labels)
     down = side.rough[side.kinds == NUMBER]
-    by_word = {"units_in_columns"} if times else set()
-    by_word |= {"units_in_rows"} if words.says(side.name, words.UNIT | words.GROUP) else set()
+    named = header.kind == TEXT and not spans and (timed or (not ids and _like_times(down)))
+    if named or not _like_schedule(table, labels):
+        if not timed and side.levels == len(side.codes) and (ids or not side.could_be_time):
+            raise either_way
+        return None
+    if rest and header.kind in (DATE, DURATION):
+        return "units_in_rows"
+    if timed and side.kind != NUMBER:
+        return "units_in_columns"
+    if not rest or (timed and spans):
+        raise either_way
+    if (
+        spans
+        or side.kind == TEXT
+        or any(word[0] == "0" and word[1:].isdigit() for word in side.distinct[:20])
+    ):
+        return "units_in_rows"
+    across = _across(table, labels)
+    votes = {"units_in_columns"} if times else set()
+    votes |= {"units_in_rows"} if words.says(side.name, words.UNIT | words.GROUP) else set()
     # Times start at zero or step in tens, and ids do neither.
-    by_data = {"units_in_columns"} if _like_times(down) and not _like_times(across) else set()
-    by_data |= {"units_in_rows"} if _like_times(across) and not _like_times(down) else set()
+    ways = {(True, False): {"units_in_columns"}, (False, True): {"units_in_rows"}}
+    votes |= ways.get((_like_times(down), _like_times(across)), set())
     # Where only one side counts 1, 2, 3, that side may be the ids whatever the corner says.
-    counted = {(True, False): {"units_in_columns"}, (False, True): {"units_in_rows"}}
-    doubt = counted.get((roles.counts_up(across), roles.counts_up(down)), set())
-    if not by_word | by_data or len(by_word | by_data | doubt) > 1 or len(set(down)) < len(down):
-        raise _either_way(table, header)
-    return (by_word | by_data).pop()
+    doubt = ways.get((roles.counts_up(across), roles.counts_up(down)), set())
+    if not votes or len(votes | doubt) > 1 or (len(set(down)) < len(down) and len(rest + table.extras) < 2):
+        raise either_way
+    return votes.pop()
 
 
 def _like_times(numbers: np.ndarray) -> bool:
     return bool(len(numbers)) and bool(numbers.min() == 0 or (numbers % 10 == 0).all() or (numbers % 1).any())
 
 
-def _separate_times(table: Table, names: list[str]) -> DataError:
-    return DataError(
-        f"Line {table.header_line}: {listing(names)} are separate columns of times. "
-        "Stack them into three columns: unit, time and value."
+def time_columns(table: Table, time: Column) -> list[Column]:
+    """The time column and its namesakes, as where each unit has a time and a value column."""
+    names = {c: {*words.tokens(words.stem(c.name))} for c in table.columns if c.kind == time.kind and c.named}
+    name = names.get(time)
+    twins = [column for column in names if name and names[column] & name & words.TIME]
+    if len(twins) < 2 or np.diff(table.positions(twins)).min() < 2:
+        # "Ada time" and "Bo time" may each head a pair, but "Test time" beside "Step time" does not.
+        twins = [column for column in names if name and names[column] == name]
+    return twins if 1 < len(twins) <= (len(table.columns) + 1) / 2 else [time]
+
+
+def _rises(column: Column) -> bool:
+    return bool((np.diff(column.rough[column.kinds == NUMBER]) > 0).all())
+
+
+def unit_columns(table: Table, times: list[Column]) -> tuple[list[Column], list[Column]]:
+    """The columns beside the times: those that hold a unit's readings, and the conditions and remarks."""
+    first = table.columns[0]
+    has_role = first.named and (words.says(first.name, words.KNOWN) or words.is_numbered(first.name))
+    aside = {
+        *times,
+        roles.clock_of(times[0], table.columns),
+        not has_role and roles.is_row_counter(first) and first,
+    }
+    rest = [column for column in table.columns if column not in aside and column.present.any()]
+    found = [column for column in rest if _holds_readings(column)]
+    # "Lot 1" and "Lot 2" are units, but "Temp 1" beside "Laser 1" is not.
+    units = dict.fromkeys([column for column in found if not words.says(column.name, _NOT_UNITS)] or found)
+    return list(units), [column for column in rest if column not in units]
+
+
+def _holds_readings(column: Column) -> bool:
+    if column.kind in (DATE, DURATION) or words.is_only(column.name, words.SUMMARY):
+        return False
+    aside = words.is_condition(column.name) or words.says(column.name, _NOT_UNITS)
+    return (column.named and words.is_numbered(column.name)) or (
+        not aside and bool((column.kinds == NUMBER).any())
     )
 
 
-def _either_way(table: Table, header: Column) -> DataError:
-    return DataError(
-        f"Line {table.header_line}: {listing(list(header.text))} could be times or units. "
-        "Pass layout='units_in_rows' if they are times, or layout='units_in_columns' if they are units."
-    )
-
-
-def _has_unit_columns(table: Table, times: list[Column]) -> bool:
-    """Whether the table has one row a time and a series of like-named columns of numbers."""
-    time = times[0] if times else table.columns[0]
-    clock = roles.clock_of(time, table.columns)
-    rest = [c for c in roles.after_counter(table, time) if c not in (time, clock, *times) and c.named]
-    units = [column for column in rest if _holds_readings(column)]
-    if len(units) < 2 or not time.could_be_time or any(column.kind == TEXT for column in units):
-        return False
-    if not all(_is_numbered(column.name) for column in roles.named_units(rest)):
-        return False
-    if units[0] is table.columns[0] and roles.numbers_blocks(units[0]):
-        return False
-    units = unit_columns(table, time, [*rest, *times[1:]])
-    if not times and not (np.diff(time.rough) > 0).all():
-        return False
-    repeated = roles.combinations(time, clock or time) < time.present.sum()
+def _has_unit_columns(table: Table, times: list[Column], several: bool) -> bool:
+    """Whether the table has one row a time, and columns of numbers beside it but no ids."""
+    time = (times or table.columns)[0]
+    twins = time_columns(table, time)
+    units, others = unit_columns(table, twins)
+    units = [column for column in units if column.named]
     if (
-        _is_series([column.name for column in units])
-        and not repeated
-        and (times or not _is_code(time.name) or not time.named)
+        len(units) < 2
+        or not time.could_be_time
+        or (units[0] is table.columns[0] and roles.numbers_blocks(units[0]))
     ):
-        return True
-    if repeated or not times:
         return False
-    raise DataError(
-        f"Line {table.header_line}: {listing([column.name for column in units])} could be units or different "
-        f"measurements against {quote(time.name)}. Pass layout='units_in_columns' if each is a unit, or "
-        "value= with the reading and unit= with the id column (False if each row is a different specimen)."
-    )
-
-
-def _is_series(names: list[str]) -> bool:
-    """U1, U2 and "Laser A", "Laser B" are series; "Voltage 1", "Current 1" are not."""
-    found = [words.tokens(name) for name in names]
-    if all(map(_is_code, names)):
-        return len({tuple(word for word in name if len(word) > 3) for name in found}) == 1
-    return (
-        len({tuple(name[:-1]) for name in found}) == 1 and len(found[0]) > 1 and all(map(_is_numbered, names))
-    )
-
-
-def _is_code(name: str) -> bool:
-    name = _without_measure(name)
-    return bool(re.search(r"\d", name)) or (len(name) == 1 and name.isupper())
+    if not all(words.is_numbered(column.name) for column in roles.named_units(units + others)):
+        return False
+    series = sum(words.is_numbered(column.name) for column in units) > 1
+    if not times:
+        rises = all(map(_rises, twins))
+        return rises and (len(twins) > 1 or (series and not (time.named and words.is_numbered(time.name))))
+    key = [
+        column.codes[time.present]
+        for column in (time, roles.clock_of(time, table.columns) or time, *table.extras)
+    ]
+    once = combinations(*key) == time.present.sum()
+    return len(twins) > 1 or (once and (series or not (several or table.extras)))

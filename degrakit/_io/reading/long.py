@@ -1,59 +1,90 @@
-"""A table with one row a reading."""
+"""A table with one row a reading, which is also what the other layouts are turned into."""
 
-import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
-from degrakit._io.reading import roles, vocabulary
-from degrakit._io.reading.column import Column
+from degrakit._io.reading import roles
+from degrakit._io.reading import vocabulary as words
+from degrakit._io.reading.column import Column, key_of
+from degrakit._io.reading.layout import time_columns
 from degrakit._io.reading.options import Options
-from degrakit._io.reading.readings import Readings, join_ids, unit_choice
-from degrakit._io.reading.spelling import TEXT, quote
+from degrakit._io.reading.spelling import TEXT, listing, quote
 from degrakit._io.reading.table import Table
 from degrakit._io.reading.times import read_times
-
-_ROUNDED_ID = re.compile(r"\d[.,]\d{1,5}E\+[1-9]\d")
-
-
-def read_long(table: Table, options: Options) -> Readings:
-    """The readings of a long table, in the order of its rows."""
-    units, time, clock, value = _assign(table, options)
-    others = [c for c in table.columns if c not in (*units, time, clock, value) and not _is_index(table, c)]
-    times, time_format = read_times(time, options.time_format, clock)
-    if len(units) == 1 and not units[0].codes.all():
-        units, others = _fill_down(units[0], others, times)
-    ids = join_ids(units, len(times))
-    if options.unit is None:
-        _check_ids(units[0], replace(time, codes=pd.factorize(times)[0]), others)
-    if options.value is None:
-        _check_measures(value, others)
-    values = value.readings(check_sentinels=options.na_values is None)
-    choices: dict[str, object] = {
-        "unit": unit_choice(units),
-        "time": [time.name, clock.name] if clock else time.name,
-        "value": value.name,
-        "time_format": time_format,
-    }
-    return Readings(ids, times, values, value.name, others, choices)
+from degrakit.exceptions import DataError
 
 
-def _assign(table: Table, options: Options) -> tuple[list[Column], Column, Column | None, Column]:
-    units = [table.find(key, "unit") for key in options.unit_keys]
+@dataclass(frozen=True)
+class Readings:
+    """Columns of equal length, not yet converted. The ids together name a unit; with none, each row is one."""
+
+    ids: list[Column]
+    time: Column
+    clock: Column | None
+    value: Column
+    others: list[Column]
+    quantity: Column | None = None
+    """What each reading measures, where the header of a wide table says so."""
+    series: np.ndarray | None = None
+    """In a wide table, the row or column of the unit that each reading is from."""
+
+    @property
+    def label(self) -> Column:
+        """Of the ids, the one that names the specimen and not its oven or lot."""
+        plain = [column for column in self.ids if not words.is_condition(column.name)]
+        return ([c for c in self.ids if not c.name] or roles.named_units(self.ids) or plain or self.ids)[-1]
+
+    def take(self, rows: np.ndarray) -> "Readings":
+        ids, others = ([column.take(rows) for column in columns] for columns in (self.ids, self.others))
+        clock, quantity = (column and column.take(rows) for column in (self.clock, self.quantity))
+        series = None if self.series is None else self.series[rows]
+        return Readings(ids, self.time.take(rows), clock, self.value.take(rows), others, quantity, series)
+
+
+def read_long(table: Table, options: Options, name: str | None) -> Readings:
+    """The readings in the order of the rows. `name` is the unit's, if they are all of one."""
+    ids = [table.find(key, "unit") for key in options.unit_keys] + (
+        [table.constant("", name)] if name else []
+    )
     time = None if options.time is None else table.find(options.time, "time")
-    value = None if options.value is None else table.find(options.value, "value")
-    given = [column for column in (*units, time, value) if column]
+    values = _value_columns(table, options.value)
+    given = [column for column in (*ids, time, *values) if column]
     if len(set(given)) < len(given):
         raise ValueError("unit, time and value must be different columns.")
-    free = [column for column in table.columns if column not in given and not _is_index(table, column)]
-    time = time or roles.find_time(table, free, units)
+    free = [
+        column
+        for column in table.columns + table.extras
+        if column not in given and not _is_index(table, column)
+    ]
+    twins = time_columns(table, time or (roles.named_times(free) or table.columns)[0])
+    if len({words.stem(column.name) for column in twins}) < len(twins) and not time:
+        raise side_by_side(table, twins)
+    time = time or roles.find_time(table, free, ids)
     clock = roles.clock_of(time, free)
     free = [column for column in free if column not in (time, clock)]
-    if options.unit is None:
-        units = [roles.find_unit(table, free, clock or time)]
-    value = value or roles.find_value(table, [column for column in free if column not in units], units)
-    return units, time, clock, value
+    if options.unit is None and not name:
+        ids = [roles.find_unit(table, free, clock or time)]
+    free = [column for column in free if column not in ids]
+    values = values or [roles.find_value(table, free, ids, time)]
+    if not any(column.present.any() for column in values):
+        raise DataError(f"The column {quote(values[0].name)} has no readings. Check value=.")
+    others = [column for column in free if column not in values]
+    readings = _unmerge(table, Readings(ids, time, clock, values[0], others), options)
+    if len(values) == 1:
+        return readings
+    readings = readings.take(np.repeat(np.arange(len(time.codes)), len(values)))
+    codes = np.stack([column.codes for column in values], axis=1).ravel()
+    return replace(readings, value=replace(readings.value, name=str(options.value), codes=codes))
+
+
+def _value_columns(table: Table, value: str | int | None) -> list[Column]:
+    """The column so named, or the replicates "Rep 1" and "Rep 2" for "Rep"; none if it names rows."""
+    if isinstance(value, str) and not table.matches(value):
+        series = [c for c in table.columns if words.squeeze(words.stem(c.name)) == words.squeeze(value)]
+        if series or any(c.spells(value).any() for c in table.columns + table.extras if c.kind == TEXT):
+            return series
+    return [] if value is None else [table.find(value, "value")]
 
 
 def _is_index(table: Table, column: Column) -> bool:
@@ -62,68 +93,37 @@ def _is_index(table: Table, column: Column) -> bool:
     return first and not column.named and column.levels == len(column.codes) and len(table.columns) > 3
 
 
-def _fill_down(unit: Column, others: list[Column], times: pd.Index) -> tuple[list[Column], list[Column]]:
-    """Repeat ids written once above each unit's readings, as merged cells are saved."""
-    written = unit.codes != 0
-    source = np.maximum.accumulate(np.where(written, np.arange(len(written)), 0))
-    goes_on = np.r_[False, times[1:] > times[:-1]]
-    if unit.levels < written.sum() or not (written | goes_on).all() or written.mean() > 0.5:
-        return [unit], others
+def _unmerge(table: Table, readings: Readings, options: Options) -> Readings:
+    """Repeat the ids, times and conditions that are written once for several rows, as merged cells are."""
+    ids, time = readings.ids, readings.time
+    time = time.filled() if np.mean(time.codes != 0) <= 0.5 else time
+    starts = np.any([column.codes != 0 for column in ids or [time]], axis=0)
+    merged = bool(starts.mean() <= 0.5)
+    if merged:
+        times = read_times(time, options.time_format, readings.clock)[0]
+        merged = bool((starts[1:] | (times[1:] >= times[:-1])).all())
+    if merged or starts.all():
+        ids = [column.filled() for column in ids]
+    if ids:
+        starts = np.r_[True, np.diff(key_of(*ids)) != 0]
+    others = []
+    for column in readings.others:
+        groups = labels_groups(table, column, readings.ids)
+        if (merged or groups) and not column.codes[~starts].any():
+            once = column.take(starts)
+            column = replace(column, codes=(once.filled() if groups else once).codes[np.cumsum(starts) - 1])
+        others.append(column)
+    return replace(readings, ids=ids, time=time, others=others)
 
-    def filled(column: Column) -> Column:
-        return column if column.codes[~written].any() else replace(column, codes=column.codes[source])
 
-    return [filled(unit)], [filled(column) for column in others]
+def labels_groups(table: Table, column: Column, ids: list[Column]) -> bool:
+    """Whether a column may label groups of units: it names a condition, or stands left of the ids."""
+    left = table.columns[: max((table.columns.index(c) for c in ids if c in table.columns), default=0)]
+    return words.is_condition(column.name) or column in left
 
 
-def _check_ids(unit: Column, time: Column, others: list[Column]) -> None:
-    """Refuse ids that would split one unit in two, join two in one, or count an average as a unit."""
-    keep = f"pass unit={quote(unit.name)} to take the ids as they are."
-    roles.refuse_summaries(unit)
-    rounded = [code for code in pd.unique(unit.codes) if _ROUNDED_ID.fullmatch(unit.words.text[code])]
-    unit.refuse(
-        np.isin(unit.codes, rounded), f"is an id that a spreadsheet has rounded. Export it as text, or {keep}"
+def side_by_side(table: Table, times: list[Column], more: str = "") -> DataError:
+    return DataError(
+        f"Line {table.header_line}: {listing([column.name for column in times])} look like separate columns of "
+        f"times. Stack them into three columns, unit, time and value, with the times in one unit.{more}"
     )
-    spellings: dict[str, int] = {}
-    for code in pd.unique(unit.codes[unit.kinds == TEXT]):
-        word = unit.words.text[code]
-
-        first = spellings.setdefault(word.casefold().rstrip("."), code)
-        if first != code:
-            raise unit.error(
-                unit.codes == code, f"may be the unit {quote(unit.words.text[first])}. Correct it, or {keep}"
-            )
-    rows, distinct = len(unit.codes), roles.combinations(unit, time)
-    if distinct == rows:
-        return
-    for other in others:
-        grouping = (
-            vocabulary.is_condition(other.name)
-            or vocabulary.says(other.name, vocabulary.UNIT)
-            or other.kind == TEXT
-        )
-        repeats = vocabulary.says(other.name, frozenset({"rep", "replicate"}))
-        if (
-            grouping
-            and not repeats
-            and other.levels <= rows / 2
-            and roles.combinations(unit, time, other) == rows
-        ):
-            again = pd.DataFrame({"unit": unit.codes, "time": time.codes}).duplicated().to_numpy()
-            raise unit.error(
-                again,
-                f"is read twice at one time, with a different {quote(other.name)}. "
-                f"If those are different units, pass unit=[{quote(other.name)}, {quote(unit.name)}]; "
-                f"otherwise {keep}",
-            )
-
-
-def _check_measures(value: Column, others: list[Column]) -> None:
-    """Refuse readings that a column beside them shows to be in mm on one row and µm on another."""
-    for column in filter(roles.holds_measures, others):
-        usual = column.codes[np.argmax(column.present)]
-        column.refuse(
-            column.present & (column.codes != usual),
-            f"differs from {quote(column.words.text[usual])} above it. Give the readings in one unit of "
-            f"measure, or pass value={quote(value.name)} to take them as they are.",
-        )

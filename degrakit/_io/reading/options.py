@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
 
-LAYOUTS = ("long", "units_in_columns", "units_in_rows")
+LAYOUTS = ("long", "units_in_columns", "units_in_rows", "one_unit")
 TIME_FORMATS = ("number", "duration", "excel", "unix")
 
 

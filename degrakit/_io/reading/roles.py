@@ -1,4 +1,7 @@
-"""Which column is the time, the unit and the value: from the header's words, then from the data."""
+"""Which column is the time, the unit and the value.
+
+The header proposes and the data confirm. A role that two columns could play is refused.
+"""
 
 import re
 
@@ -6,57 +9,45 @@ import numpy as np
 import pandas as pd
 
 from degrakit._io.reading import vocabulary as words
-from degrakit._io.reading.column import Column
-from degrakit._io.reading.spelling import DATE, DURATION, NUMBER, TEXT, classify, listing, quote
+from degrakit._io.reading.column import Column, combinations, key_of
+from degrakit._io.reading.spelling import DATE, DURATION, NUMBER, TEXT, classify, listing
 from degrakit._io.reading.table import Table
 from degrakit._io.reading.vocabulary import says
 from degrakit.exceptions import DataError
 
-# With no word to go by, a column is the time if the units share this much of one schedule.
+# Units share a schedule if they fill this much of the grid of units by times.
 _SHARED_SCHEDULE = 0.7
 # Pairs of columns are tried only among this many.
 _FEW_COLUMNS = 30
-_NOT_IDS = words.AVERAGE | {"temp", "temperature"}
-_MEASURE_NAMES = frozenset({"unit", "units", "uom", "einheit", "unite", "unidad", "unidade"})
 _REMARKS = frozenset({"note", "notes", "comment", "comments", "remark", "remarks"})
+_NO_UNIT = (
+    ", unit=False if each row is a different specimen, layout='one_unit' if the file is of one unit, "
+    "or layout='units_in_columns' if each column is a unit"
+)
 
 
-def combinations(*columns: Column) -> int:
-    """The number of distinct rows in these columns."""
-    key = np.zeros(len(columns[0].codes), dtype=np.int64)
-    for column in columns:
-        key = pd.factorize(key * (int(column.codes.max()) + 1) + column.codes)[0]
-    return int(key.max()) + 1
+def only(table: Table, role: str, found: list[Column], more: str = "") -> Column:
+    """The one column that can play a role."""
+    if len(found) == 1:
+        return found[0]
+    if found:
+        names = listing([column.name for column in found])
+        where = f"Line {table.header_line}: any" if table.header_line else "Any"
+        raise DataError(f"{where} of the columns {names} could be the {role}. Pass {role}= with one{more}.")
+    raise DataError(f"The {role} column was not found. {table.summary} Pass {role}= with its name{more}.")
 
 
 def counts_up(numbers: np.ndarray) -> bool:
     """Whether the numbers are consecutive and above zero, as ids often are and times seldom."""
     distinct = np.unique(numbers)
-    return bool(
-        len(distinct) > 1 and distinct[0] >= 1 and distinct[-1] < 1e15 and (np.diff(distinct) == 1).all()
+    return (
+        len(distinct) > 1 and 1 <= distinct[0] < distinct[-1] < 1e15 and bool((np.diff(distinct) == 1).all())
     )
 
 
 def is_row_counter(column: Column) -> bool:
     numbers = column.rough
     return bool(numbers[0] in (0, 1) and (numbers == numbers[0] + np.arange(len(numbers))).all())
-
-
-def after_counter(table: Table, time: Column) -> list[Column]:
-    """The columns, less a first one that only numbers the inspections."""
-    first = table.columns[0]
-    has_role = first is time or (
-        first.named and (says(first.name, words.KNOWN) or re.search(r"\d", first.name))
-    )
-    return table.columns if has_role or not is_row_counter(first) else table.columns[1:]
-
-
-def undecided(table: Table, role: str, rivals: list[Column], more: str = "") -> DataError:
-    if rivals:
-        names = listing([column.name for column in rivals])
-        where = f"Line {table.header_line}: any" if table.header_line else "Any"
-        return DataError(f"{where} of the columns {names} could be the {role}. Pass {role}= with one{more}.")
-    return DataError(f"The {role} column was not found. {table.summary} Pass {role}= with its name{more}.")
 
 
 def named_times(columns: list[Column]) -> list[Column]:
@@ -68,83 +59,78 @@ def named_times(columns: list[Column]) -> list[Column]:
     ]
     found = found or [c for c in columns if words.is_only(c.name, words.TIME)]
     found = [column for column in found if column.levels > 1] or found
-    if len(found) <= _FEW_COLUMNS:
-        clocks = [clock_of(column, found) for column in found]
-        found = [column for column in found if column not in clocks]
-    if len(found) > 1:
-        # Beside "Time", a date is when the reading was taken, but "Cycle" is as good a clock.
-        exact = [column for column in found if words.fold(column.name) == "time"]
-        standard = any(words.fold(column.name) == "value" for column in columns)
-        if len(exact) == 1 and (standard or all(c.kind == DATE for c in found if c is not exact[0])):
-            return exact
-    return found
+    clocks = [clock_of(column, found) for column in found[:_FEW_COLUMNS]]
+    found = [column for column in found if column not in clocks]
+    # Beside "Time", a date is when the reading was taken, but "Cycle" is as good a clock.
+    exact = [column for column in found if words.fold(column.name) == "time"]
+    standard = any(words.fold(column.name) == "value" for column in columns)
+    return (
+        exact
+        if len(exact) == 1 and (standard or all(c.kind == DATE for c in found if c not in exact))
+        else found
+    )
 
 
 def _says_time(name: str) -> bool:
     found = words.tokens(name)
     # "Wear per hour" and "Min thickness" are not times.
-    if {"per", "rate"} & set(found) or (len(found) > 1 and found[0] in ("min", "second")):
-        return False
-    return says(name, words.TIME)
+    return says(name, words.TIME) and not ({"per", "rate"} & {*found} or {"min", "second"} & {*found[:-1]})
 
 
 def clock_of(time: Column, columns: list[Column]) -> Column | None:
     """The column that holds the time of day, where the time column holds bare dates."""
-    if time.kind != DATE:
+    if time.kind != DATE or time.where(re.compile(r":(?!00)|[1-9]0?:").search).any():
         return None
     clocks = [
         column
         for column in columns
         if column.kind == DURATION
-        and (says(column.name, words.PLAIN_TIME | {"uhrzeit", "heure", "hora", "clock"}))
+        and says(column.name, words.PLAIN_TIME | {"uhrzeit", "heure", "hora", "clock"})
         and not says(column.name, frozenset({"elapsed", "test", "run", "step", "total"}))
-        and not any(re.match(r"\d+ d|(2[4-9]|[3-9]\d|\d{3,}):", word) for word in set(column.text))
+        and not column.where(re.compile(r"\d+ d|(2[4-9]|[3-9]\d|\d{3,}):").match).any()
     ]
-    bare = not any(re.search(r":(?!00)|[1-9]0?:", word) for word in set(time.text))
-    return clocks[0] if len(clocks) == 1 and bare else None
+    return clocks[0] if len(clocks) == 1 else None
 
 
 def named_units(columns: list[Column]) -> list[Column]:
-    """The columns that the header marks as ids."""
-    for names in (words.UNIT, words.GROUP):
-        found = [
-            c for c in columns if says(c.name, names) and _could_be_id(c) and not _is_measurement(c.name)
-        ]
-        found = [column for column in found if not holds_measures(column)]
-        if found:
-            return found
-    return []
+    """The columns that the header marks as ids. "Cell voltage" names a reading of a cell, not the cell."""
+    measured = words.SETTING | words.STRESS | words.VALUE | {"type", "size", "model"}
+    named = [c for c in columns if says(c.name, words.UNIT | words.GROUP) and not says(c.name, measured)]
+    found = [column for column in named if _could_be_id(column) and not holds_measures(column)]
+    return [column for column in found if says(column.name, words.UNIT)] or found
 
 
 def holds_measures(column: Column) -> bool:
-    """Whether a column such as "Unit" holds mm or µm, and not ids."""
-    if column.kind != TEXT or column.levels > 5 or not says(column.name, _MEASURE_NAMES):
+    """Whether a column holds units of measure, such as mm and µm. A and V alone may be names."""
+    if column.kind != TEXT or column.levels > 5 or not all(classify(f"1 {c}")[3] for c in column.distinct):
         return False
-    cells = set(column.text[column.present])
-    return all(classify(f"1 {cell}")[3] for cell in cells) and (cells == {"%"} or max(map(len, cells)) > 1)
-
-
-def _is_measurement(name: str) -> bool:
-    """ "Cell voltage" names a reading of a cell, not the cell."""
-    return says(name, words.SETTING | words.STRESS | words.VALUE | {"type", "size", "model"})
+    return not all(len(cell) == 1 and cell.isalpha() for cell in column.distinct)
 
 
 def _could_be_id(column: Column) -> bool:
     if column.kind != NUMBER:
-        return column.kind == TEXT
-    numbers = column.rough[column.kinds == NUMBER]
+        return column.kind == TEXT and not column.is_censoring
     labelled = words.is_only(column.name, words.UNIT | words.GROUP | {"no", "nr", "number"})
-    return labelled or bool((numbers % 1 == 0).all()) or bool((column.kinds == TEXT).any())
+    return labelled or _is_whole(column) or bool((column.kinds == TEXT).any())
+
+
+def _unnamed_ids(columns: list[Column]) -> list[Column]:
+    return [
+        c
+        for c in columns
+        if _could_be_id(c) and not words.is_condition(c.name) and not says(c.name, words.VALUE)
+    ]
+
+
+def _is_whole(column: Column) -> bool:
+    return not (column.rough[column.kinds == NUMBER] % 1).any()
 
 
 def _share_schedule(unit: Column, time: Column) -> bool:
     """Whether each unit is read once at each of much the same times."""
     rows = len(unit.codes)
-    return (
-        min(unit.levels, time.levels) > 1
-        and rows >= _SHARED_SCHEDULE * unit.levels * time.levels
-        and combinations(unit, time) == rows
-    )
+    dense = min(unit.levels, time.levels) > 1 and rows >= _SHARED_SCHEDULE * unit.levels * time.levels
+    return dense and combinations(unit, time) == rows
 
 
 def numbers_blocks(column: Column) -> bool:
@@ -156,123 +142,120 @@ def numbers_blocks(column: Column) -> bool:
     )
 
 
-def _unnamed_ids(columns: list[Column]) -> list[Column]:
-    return [
-        c
-        for c in columns
-        if _could_be_id(c) and not words.is_condition(c.name) and not says(c.name, words.VALUE)
-    ]
-
-
 def find_time(table: Table, free: list[Column], units: list[Column]) -> Column:
-    """The time column of a long table. `units` are the id columns, if the caller named them."""
+    """The time column of a long table. `units` are the id columns, if they are known."""
     found = named_times(free)
-    if not found:
-        found = _scheduled(free, units)
-    elif len(found) == 1 and found[0].kind == NUMBER and not words.is_only(found[0].name, words.TIME):
-        # "Rise time" may be what is measured, if another column is the one that units share.
-        scheduled = _scheduled(free, units)
-        found += [] if found[0] in scheduled else scheduled
-    if len(found) != 1:
-        raise undecided(table, "time", found)
-    return found[0]
-
-
-def _scheduled(free: list[Column], units: list[Column]) -> list[Column]:
-    """The columns of numbers that behave like a schedule of inspections."""
-    if len(free) > _FEW_COLUMNS:
-        return []
-    ids = units or named_units(free) or _unnamed_ids(free)
-    times = [c for c in free if c.kind == NUMBER and (c.rough >= 0).all() and not words.is_condition(c.name)]
-    # Coarse readings can repeat across units too, but they seldom are whole or start at zero.
-    times = [column for column in times if column.rough.min() == 0 or not (column.rough % 1).any()]
-    pairs = [(u, t) for u in ids for t in times if u is not t and _share_schedule(u, t)]
+    if len(found) > 1 or len(free) > _FEW_COLUMNS or (found and found[0].kind != NUMBER):
+        return only(table, "time", found)
+    ids = units or named_units(free) or _unnamed_ids([column for column in free if column not in found])
+    numeric = [
+        c for c in free if c.kind == NUMBER and not (words.is_condition(c.name) or says(c.name, words.VALUE))
+    ]
+    if found:
+        # "Discharge time" may be what is measured, if another column runs more like a clock.
+        groups = [unit.filled() for unit in ids if unit.levels < len(unit.codes)][:3] or [
+            table.constant("", "")
+        ]
+        others = [column for column in numeric if column not in found and not is_row_counter(column)]
+        name, spelt = found[0].name, words.TIME - {"d", "h", "s"}
+        plain = words.is_only(name, spelt) or says(name, spelt & words.SPAN)
+        least = _clock_signs(found[0], groups) + plain if others else 0
+        return only(
+            table, "time", found + [c for c in others if least < 4 and _clock_signs(c, groups) > least]
+        )
+    pairs = [(u, t) for u in ids for t in numeric if u is not t and _is_schedule(t, u)]
     # Two columns of whole numbers fit either way round, unless one counts 1, 2, 3 and the other starts at 0.
     likely = [(u, t) for u, t in pairs if counts_up(u.rough) and t.rough.min() == 0]
-    return list(dict.fromkeys(t for _, t in likely or pairs if not says(t.name, words.VALUE)))
+    return only(table, "time", list(dict.fromkeys(t for _, t in likely or pairs)))
+
+
+def _is_schedule(time: Column, unit: Column) -> bool:
+    """Coarse readings can repeat across units too, but they seldom are whole or start at zero."""
+    least = time.rough.min()
+    return least >= 0 and (least == 0 or _is_whole(time)) and _share_schedule(unit, time)
+
+
+def _clock_signs(column: Column, ids: list[Column]) -> int:
+    """A clock is shared by the units, starts at zero, grows manyfold, and never runs back."""
+    counts = [0]
+    for unit in ids:
+        by_unit = pd.Series(column.rough).groupby(unit.codes)
+        first, last = by_unit.min(), by_unit.max()
+        shared = (
+            unit.levels > 1 and combinations(unit, column) >= _SHARED_SCHEDULE * unit.levels * column.levels
+        )
+        signs = [shared, (first == 0).all(), (2 * first <= last).any(), by_unit.diff().min() >= 0]
+        counts.append(sum(map(bool, signs)) * bool((first >= 0).all() and (last > first).any()))
+    return max(counts)
 
 
 def find_unit(table: Table, free: list[Column], time: Column) -> Column:
     """The id column of a long table."""
-    rows = len(time.codes)
-    named = named_units(free)
+    rows, named = len(time.codes), named_units(free)
     # An "ID" that is the same in every row, or different in every row, gives way to one that groups them.
     found = [column for column in named if 1 < column.levels < rows]
-    if not found:
-        others = [
-            c
-            for c in _unnamed_ids(free)
-            if c not in named and c.levels < rows and combinations(c, time) == rows
-        ]
-        repeated = time.levels < rows
-        others = [
-            c
-            for c in others
-            if (c.kind == TEXT and repeated) or _share_schedule(c, time) or numbers_blocks(c)
-        ]
-        standard = [c for c in named if words.fold(c.name) == "unit" and c.levels == rows]
-        found = standard or named + others
-    if len(found) > 1:
-        exact = [column for column in found if words.fold(column.name) == "unit"]
-        if len(exact) == 1 and (combinations(exact[0], time) == rows or words.fold(time.name) == "time"):
-            return exact[0]
-        if combinations(*found) == min(column.levels for column in found):
-            return found[0]  # Two names for the same units.
-    if len(found) != 1:
-        raise undecided(
-            table,
-            "unit",
-            found,
-            ", unit=False if each row is a different specimen, "
-            "or layout='units_in_columns' if each column is a unit",
-        )
-    return found[0]
+    found = found or named + [
+        c
+        for c in _unnamed_ids(free)
+        if c not in named
+        and c.levels < rows == combinations(c, time)
+        and ((c.kind == TEXT and time.levels < rows) or _share_schedule(c, time) or numbers_blocks(c))
+    ]
+    exact = [column for column in found if words.fold(column.name) == "unit"]
+    if len(exact) == 1 and (combinations(exact[0], time) == rows or words.fold(time.name) == "time"):
+        return exact[0]
+    synonyms = found and combinations(*found) == min(column.levels for column in found)
+    return only(table, "unit", found[:1] if synonyms else found, _NO_UNIT)
 
 
-def find_value(table: Table, free: list[Column], units: list[Column]) -> Column:
+def find_value(table: Table, free: list[Column], units: list[Column], time: Column) -> Column:
     """The column of readings of a long table."""
-    found = [column for column in free if words.fold(column.name) == "value"]
-    numeric = [c for c in free if (c.kinds == NUMBER).any() or (not c.present.any() and c.named)]
-    numeric = [c for c in numeric if c.present.any() or not says(c.name, _REMARKS)]
-    found = found or [c for c in numeric if words.is_only(c.name, words.VALUE)]
-    if not found and len(free) == 1:
-        found = [column for column in numeric if not says(column.name, words.SETTING)]
-    if not found:
-        found = [column for column in numeric if not _is_setting(table, column, units)]
-        found = [c for c in found if c.kind != TEXT or c.levels > len(c.codes) / 2] or found
-        if len(found) == 1 and words.is_condition(found[0].name):
-            # Of a load and a temperature that both vary, either may be the reading.
-            found = [
-                c for c in numeric if c.levels > max(len(c.codes) / 4, 2) and not _is_fixed(c, units)
-            ] or found
-    if len(found) != 1:
-        raise undecided(table, "value", found)
-    return found[0]
+    if len(standard := [column for column in free if words.fold(column.name) == "value"]) == 1:
+        return standard[0]
+    numeric = [c for c in free if (c.kinds == NUMBER).any() or (c.named and not c.present.any())]
+    numeric = [column for column in numeric if not says(column.name, _REMARKS)]
+    if len(free) == 1 and numeric and not says(free[0].name, words.SETTING):
+        return free[0]
+    unit = key_of(*(column.filled() for column in units or [table.constant("", "")]))
+    varying = [c for c in numeric if not _is_label(table, c, unit if units else None)]
+    found = [column for column in varying if not says(column.name, words.CLIMATE)]
+    named = [column for column in found if words.is_only(column.name, words.VALUE)]
+    # A "Reading" may count the inspections, and a "Result" may be 1 for a pass.
+    if len(named) == 1 and not (_is_whole(named[0]) and (named[0].levels < 3 or _counts(named[0]))):
+        found = named
+    if len(found) == 1:
+        # The reading drifts with time. Of a load and a temperature that both vary, either may be it.
+        aside = [c for c in varying if c not in found and c.levels > max(len(unit) / 4, 2)]
+        if aside and words.is_condition(found[0].name):
+            found = [column for column in varying if column in found + aside]
+        elif aside and not _drifts(found[0], unit, time):
+            found += [column for column in aside if _drifts(column, unit, time)]
+    series = [words.stem(column.name) for column in found if words.is_numbered(column.name)]
+    more = ", or layout='units_in_columns' if each column is a unit" if len(series) > 1 else ""
+    if more and says(series[0], words.REPLICATE):
+        more = f", or value={series[0]!r} to read them as replicates"
+    return only(table, "value", found, more)
 
 
-def _is_setting(table: Table, column: Column, units: list[Column]) -> bool:
-    """Whether a column of numbers describes the test or the row, and so is not the reading."""
+def _counts(column: Column) -> bool:
+    return counts_up(column.rough + 1) and column.rough.min() < 2
+
+
+def _is_label(table: Table, column: Column, unit: np.ndarray | None) -> bool:
+    """Whether a column of numbers counts or labels the rows, or never changes within a unit."""
     rows = len(column.codes)
-    if says(column.name, words.SETTING | _REMARKS):
-        return True
+    if _is_whole(column) and says(column.name, words.SETTING - words.CLIMATE):
+        return not re.search(r"\d", column.name)  # "Rep" counts replicates, but "Rep 1" holds them.
     if is_row_counter(column) and (not column.named or column is table.columns[0]):
         return True
-    if units and combinations(*units) < rows:
-        return _is_fixed(column, units)
-    return words.is_condition(column.name) and column.levels <= rows / 4
+    if unit is None or unit.max() + 1 == rows:
+        return words.is_condition(column.name) and column.levels <= rows / 4
+    seen = column.present
+    return bool(seen.any()) and combinations(unit[seen], column.codes[seen]) == combinations(unit[seen])
 
 
-def _is_fixed(column: Column, units: list[Column]) -> bool:
-    """Whether a column never changes within a unit, although units have several rows."""
-    if not units or not column.present.any():
-        return False
-    return combinations(*units, column) == combinations(*units) < len(column.codes)
-
-
-def refuse_summaries(unit: Column) -> None:
-    """Refuse ids such as "Mean", which would add a unit that is only the others again."""
-    codes = [code for code in pd.unique(unit.codes) if unit.words.text[code].casefold() in _NOT_IDS]
-    unit.refuse(
-        np.isin(unit.codes, codes),
-        f"looks like a summary or a heading. Delete its rows, or pass unit={quote(unit.name)} to keep it.",
-    )
+def _drifts(column: Column, unit: np.ndarray, time: Column) -> bool:
+    """Whether time accounts for over half of a column's variance within the units."""
+    frame = pd.DataFrame({"value": column.rough, "time": time.rough if time.kind == NUMBER else time.lines})
+    ranks = frame.groupby(unit).rank(pct=True)
+    return bool(ranks.corr().to_numpy()[0, 1] ** 2 > 0.5)

@@ -3,28 +3,14 @@
 import math
 import re
 import unicodedata
+from collections.abc import Sequence
+
+import numpy as np
 
 EMPTY, MISSING, NUMBER, DATE, DURATION, TEXT = range(6)
 
-MISSING_WORDS = frozenset(
-    {
-        "na",
-        "n/a",
-        "n.a.",
-        "n.a",
-        "nan",
-        "nat",
-        "<na>",
-        "null",
-        "none",
-        "missing",
-        "k.a.",
-        "#n/a",
-        "#na",
-        "#nv",
-    }
-    | {"-", "--", "---", "–", "—", "?", "."}
-)
+_MISSING_WORDS = "na n/a n.a. n.a nan nat <na> null none missing k.a. #n/a #na #nv - -- --- – — ? ."
+MISSING_WORDS = frozenset(_MISSING_WORDS.split())
 _MONTH_NAMES = (
     "jan january januar ene gen", "feb february februar fev", "mar march mär märz mrz", "apr april abr",
     "may mai mag", "jun june juni giu", "jul july juli lug", "aug august ago", "sep sept september set",
@@ -66,6 +52,7 @@ _UNIT_OF_MEASURE = re.compile(
     r"(.*\d) ?(%|°[CF]?|℃|h|hrs?|hours?|d|weeks?|months?|years?|cycles?|min|s|sec|[kcmµμun]m"
     r"|[kmµμ]?[VAWNgΩ]|m?Ah|[kMG]?Pa|[kM]?Hz|dB|ppm|[Oo]hms?)"
 )
+_BOUNDS = {"<": -1, "≤": -1, ">": 1, "≥": 1}
 _LONGEST_NUMBER = 80
 
 _INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00\x1a\u200b\u200e\u200f\ufeff]")
@@ -84,18 +71,21 @@ def clean(cell: str) -> str:
     )
 
 
-def classify(word: str) -> tuple[int, float, float, str]:
-    """The kind of a clean cell, its number under a decimal point and comma, and its unit of measure."""
+def classify(word: str) -> tuple[int, float, float, str, int]:
+    """The kind of a clean cell, its number under a decimal point and comma, its unit of measure, and
+    its censoring flag: -1 for "<0.01", 1 for ">500"."""
     if len(word) > _LONGEST_NUMBER:
-        return TEXT, math.nan, math.nan, ""
+        return TEXT, math.nan, math.nan, "", 0
     if _SURELY_POINT.fullmatch(word):
-        return NUMBER, float(word), math.nan, ""
-    measured = _UNIT_OF_MEASURE.fullmatch(word)
-    digits, measure = measured.groups() if measured else (word, "")
+        return NUMBER, float(word), math.nan, "", 0
+    bound = _BOUNDS.get(word[:1], 0)
+    rest = word[1:].lstrip("= ") if bound else word
+    measured = _UNIT_OF_MEASURE.fullmatch(rest)
+    digits, measure = measured.groups() if measured else (rest, "")
     point, comma = _number(digits, _WITH_POINT, "."), _number(digits, _WITH_COMMA, ",")
     if not (math.isnan(point) and math.isnan(comma)):
-        return NUMBER, point, comma, measure.removesuffix("s") or measure
-    return _other_kind(word), math.nan, math.nan, ""
+        return NUMBER, point, comma, measure.removesuffix("s") or measure, bound
+    return _other_kind(word), math.nan, math.nan, "", 0
 
 
 def _number(word: str, pattern: re.Pattern[str], mark: str) -> float:
@@ -118,11 +108,15 @@ def _other_kind(word: str) -> int:
     return DURATION if DURATION_PATTERN.fullmatch(word) else TEXT
 
 
+def is_quantity(kinds: np.ndarray) -> np.ndarray:
+    return (kinds >= NUMBER) & (kinds <= DURATION)
+
+
 def quote(text: str) -> str:
     """A user's text for a one-line message."""
     return repr(text if len(text) <= 50 else text[:47] + "...")
 
 
-def listing(names: list[str]) -> str:
+def listing(names: Sequence[str]) -> str:
     """The first few names, for a message."""
     return ", ".join(map(quote, names[:8])) + (f" and {len(names) - 8} more" if len(names) > 8 else "")

@@ -1,17 +1,21 @@
 """Finding the table in a grid: its header, and what above and below it is not data."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from degrakit._io.reading import limits, vocabulary
 from degrakit._io.reading.column import Column, Notation, marks_shown
 from degrakit._io.reading.grid import Grid
+from degrakit._io.reading.margins import end_of_data, find_titles, section_columns
 from degrakit._io.reading.options import Options
-from degrakit._io.reading.spelling import DATE, DURATION, EMPTY, NUMBER, TEXT, listing, quote
+from degrakit._io.reading.spelling import DATE, EMPTY, NUMBER, TEXT, is_quantity, listing, quote
 from degrakit.exceptions import DataError
+
+_MARGIN_ROWS = 30
+_ONE_TABLE = "Keep one table in a file: several files can be read together."
 
 
 @dataclass(frozen=True)
@@ -20,24 +24,50 @@ class Table:
 
     columns: list[Column]
     header: Column
+    """The names, one cell a column."""
+    margin: list[Column]
+    """The rows set aside near the header, one cell a column."""
+    extras: list[Column]
+    """Columns made from the titles of sections."""
     header_line: int | None
     skipped_lines: list[int]
     header_repeats: bool
 
-    def find(self, key: str | int, argument: str) -> Column:
+    def find(self, key: str | int, argument: str, more: Sequence[Column] = ()) -> Column:
         """The column with this name, whatever its case and spaces, or at this position."""
-        found = self.matches(key)
+        found = self.matches(key, more)
         if len(found) == 1:
             return found[0]
         if found:
             raise DataError(f"{len(found)} columns are named {key!r}. Pass {argument}= as a position from 0.")
         raise DataError(f"{argument}={key!r} is not a column. {self.summary}")
 
-    def matches(self, key: str | int) -> list[Column]:
+    def matches(self, key: str | int, more: Sequence[Column] = ()) -> list[Column]:
         if not isinstance(key, str):
-            return self.columns[key : key + 1] if key >= 0 else []
-        exact = [column for column in self.columns if column.name == key]
-        return exact or [column for column in self.columns if _squeeze(column.name) == _squeeze(key)]
+            found = self.columns[key : key + 1] if key >= 0 else []
+            return self.matches(found[0].name, more) if found and more else found
+        columns, squeeze = more or self.columns + self.extras, vocabulary.squeeze
+        return [c for c in columns if c.name == key] or [
+            c for c in columns if squeeze(c.name) == squeeze(key)
+        ]
+
+    def positions(self, columns: list[Column]) -> np.ndarray:
+        at = {column: at for at, column in enumerate(self.columns)}
+        return np.array([at[column] for column in columns], dtype=int)
+
+    def constant(self, name: str, text: str) -> Column:
+        """A column that says the same in every row."""
+        first = self.columns[0]
+        return replace(first, name=name, codes=np.zeros_like(first.codes), named=True).respell(lambda _: text)
+
+    @property
+    def details(self) -> list[Column]:
+        """The conditions stated above the header, such as "Temperature, 85"."""
+        pairs = (
+            row.distinct if row.levels > 1 else re.split("[:=]", "".join(row.distinct)) for row in self.margin
+        )
+        found = {pair[0].strip("#: "): pair[1] for pair in pairs if 1 < len(pair) < 4}
+        return [self.constant(name, text) for name, text in found.items() if vocabulary.is_condition(name)]
 
     @property
     def summary(self) -> str:
@@ -49,9 +79,10 @@ def find_table(grid: Grid, options: Options, separator: str | None) -> Table:
     """The table in the grid. `separator` is None for a workbook."""
     top, start = _locate_header(grid, options.header_line)
     header = grid.codes[top] if top is not None else np.zeros(grid.codes.shape[1], dtype=np.int32)
-    rows = np.arange(start, _end_of_data(grid, start))
+    below = 0 if top is None else top + 1
+    rows = np.arange(below, end_of_data(grid, start, header))
     repeats = (grid.codes[rows] == header).all(axis=1)
-    rows = rows[~repeats & ~_are_comments(grid, rows)]
+    titles, rows = find_titles(grid, rows[~repeats], start, bool(repeats.any()))
     if not len(rows):
         raise DataError("The file has no readings below its header.")
     if separator is not None:
@@ -66,31 +97,24 @@ def find_table(grid: Grid, options: Options, separator: str | None) -> Table:
     ]
     header_line = None if top is None else int(grid.lines[top])
     names = Column("", header[used], np.full(len(used), header_line or 0), grid.words, notation)
+    margin = [
+        replace(names, codes=grid.codes[row, used], lines=np.full(len(used), grid.lines[row]))
+        for row in range(max(below - _MARGIN_ROWS, 0), start)
+        if row != top
+    ]
     skipped = np.ones(len(grid.lines), dtype=bool)
     skipped[rows] = False
     skipped_lines = [line for line in grid.lines[skipped].tolist() if line != header_line]
     if options.header_line is None:
-        _refuse_second_header(columns[0], header_line)
-    return Table(columns, names, header_line, skipped_lines, bool(repeats.any()))
-
-
-def _refuse_second_header(first: Column, header_line: int | None) -> None:
-    """A row "Unit, 0, 300" below the header starts another table, and is not a unit called "Unit"."""
-    for code in pd.unique(first.codes[first.kinds == TEXT]):
-        word = first.words.text[code]
-        if word == first.name or word.casefold() in ("unit", "id", "serial", "sample", "specimen"):
-            raise first.error(
-                first.codes == code,
-                f"looks like a header, as line {header_line} does. Keep one table, or pass header_line=.",
-            )
-
-
-def _squeeze(name: str) -> str:
-    return re.sub(r"[\s_]+", "", vocabulary.fold(name))
-
-
-def _is_quantity(kinds: np.ndarray) -> np.ndarray:
-    return (kinds >= NUMBER) & (kinds <= DURATION)
+        # A row "Unit, 0, 300" below the header starts another table, and is not a unit called "Unit".
+        corners = {columns[0].name.casefold(), "unit", "id", "serial", "sample", "specimen"}
+        worded = columns[0].take(columns[0].kinds == TEXT)
+        worded.refuse(
+            worded.where(lambda word: word.casefold() in corners),
+            f"looks like the header of another table, below that of line {header_line}. {_ONE_TABLE}",
+        )
+    sections = section_columns(titles, rows, columns[0])
+    return Table(columns, names, margin, sections, header_line, skipped_lines, bool(repeats.any()))
 
 
 def _locate_header(grid: Grid, header_line: int | None) -> tuple[int | None, int]:
@@ -111,7 +135,7 @@ def _skip_measures(grid: Grid, row: int) -> int:
     """Step over the rows of units of measure under a header: dashes, or words where numbers belong."""
     codes = grid.codes[row : row + limits.SAMPLE_ROWS]
     kinds = grid.words.kind[codes]
-    quantity, text = _is_quantity(kinds), kinds == TEXT
+    quantity, text = is_quantity(kinds), kinds == TEXT
     numeric = quantity.sum(axis=0) >= np.maximum(text.sum(axis=0) - 1, 1)
     measures = ~quantity.any(axis=1) & (text[:, numeric].any(axis=1) | ~text.any(axis=1))
     for cells, is_measures in zip(codes[:2], measures, strict=False):
@@ -131,7 +155,7 @@ class _Head:
         self.codes = grid.codes[: limits.SAMPLE_ROWS]
         self.kinds = grid.words.kind[self.codes]
         self.filled = self.kinds != EMPTY
-        self.quantity = _is_quantity(self.kinds)
+        self.quantity = is_quantity(self.kinds)
         (data,) = np.nonzero(self.quantity.any(axis=1) & (self.filled.sum(axis=1) > 1))
         if not len(data):
             raise DataError(
@@ -169,8 +193,7 @@ class _Head:
             alike = self.codes[row, corner] == self.codes[top, corner] and self.filled[row].sum() > 2
             if alike and self.quantity[row + 1 : row + 3].any(axis=1).all():
                 raise DataError(
-                    f"Lines {self.grid.lines[row]} and {self.grid.lines[top]} both look like headers. "
-                    "Keep one table, or pass header_line= with the last."
+                    f"Lines {self.grid.lines[row]} and {self.grid.lines[top]} both look like headers. {_ONE_TABLE}"
                 )
 
     def _show(self, row: int) -> str:
@@ -189,9 +212,11 @@ class _Head:
     def _heads_wide_table(self, row: int) -> bool:
         """Whether a row is a name or a blank corner, followed by distinct times or ids that are numbers."""
         labels = self.codes[row][self.quantity[row]]
-        if len(labels) < 2 or len(set(labels)) < len(labels) or self._follows_header(row):
-            return False
         corner = int(np.argmax(self.core))
+        name = self.grid.words.text[self.codes[row, corner]]
+        named = vocabulary.is_only(name, vocabulary.UNIT | vocabulary.TIME)
+        if len(set(labels)) < max(2, len(labels) * (not named)) or self._follows_header(row):
+            return False
         if not self.filled[row, corner]:
             return bool(row <= self.data[0] or self.filled[row + 1 :, corner].all())
         code = self.codes[row, corner]
@@ -202,12 +227,15 @@ class _Head:
             or (self.kinds[row] == DATE).sum() > (self.kinds[row + 1 :] == DATE).sum() + 1
         ):
             return True
-        name = self.grid.words.text[code]
-        if re.search(r"\d", name):
+        if vocabulary.is_numbered(name) and len(name) > 1:
             return False
         times = self.grid.words.point[labels]
-        schedule = len(times) > 2 and (np.diff(times) > 0).all() and (times % 10 == 0).all()
-        return bool(schedule) or vocabulary.says(name, vocabulary.UNIT | vocabulary.TIME | vocabulary.GROUP)
+        counted = (times % 10 == 0) | np.isin(self.grid.words.measure[labels], list(vocabulary.SPAN))
+        schedule = len(times) > 2 and (np.diff(times) > 0).all() and counted.all()
+        # "Main lot, 0.1, 0.5" is a row of readings, if it is not the first row with numbers.
+        readings = row > self.data[0] and not named and (times % 1 > 0).all()
+        words = vocabulary.UNIT | vocabulary.TIME | vocabulary.GROUP
+        return bool(schedule) or (vocabulary.says(name, words) and not readings)
 
     def _follows_header(self, row: int) -> bool:
         """Whether one of the rows above names every column differently."""
@@ -233,34 +261,6 @@ class _Head:
             known - (known == 1 and bool(self.quantity[row].any())),
             -row if only_measures else row,
         )
-
-
-def _end_of_data(grid: Grid, start: int) -> int:
-    """Where the totals and notes below the data begin."""
-    end = len(grid.codes)
-    while end > max(start + 1, len(grid.codes) - limits.SAMPLE_ROWS):
-        row = grid.codes[end - 1]
-        at = int(np.argmax(row != 0))
-        kinds = grid.words.kind[row]
-        if kinds[at] != TEXT:
-            break
-        is_note = not _is_quantity(kinds).any() and np.count_nonzero(row) == 1
-        words_only = np.count_nonzero(row) > 1 and (kinds[row != 0] == TEXT).all()
-        is_total = vocabulary.is_only(
-            grid.words.text[row[at]], vocabulary.SUMMARY | {"grand", "standard", "dev"}
-        )
-        if not (is_note or words_only or is_total) or (grid.codes[start : end - 1, at] == row[at]).any():
-            break
-        end -= 1
-    return end
-
-
-def _are_comments(grid: Grid, rows: np.ndarray) -> np.ndarray:
-    """Rows that start with "# " and hold no number; "#3" is an id."""
-    comments = np.zeros(len(rows), dtype=bool)
-    bare = ~_is_quantity(grid.words.kind[grid.codes[rows]]).any(axis=1)
-    comments[bare] = [bool(re.match(r"#\D", word)) for word in grid.words.text[grid.codes[rows[bare], 0]]]
-    return comments
 
 
 def _align_header(

@@ -1,25 +1,48 @@
 """The time column: numbers, dates or durations."""
 
 import re
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from degrakit._io.reading import vocabulary
 from degrakit._io.reading.column import Column
-from degrakit._io.reading.grid import build_grid
-from degrakit._io.reading.spelling import DATE, DATE_PATTERN, DURATION, DURATION_PATTERN, MONTHS, NUMBER, TEXT
+from degrakit._io.reading.spelling import (
+    DATE,
+    DATE_PATTERN,
+    DURATION,
+    DURATION_PATTERN,
+    MONTHS,
+    NUMBER,
+    TEXT,
+    quote,
+)
 
 # Serial days from 1990 to 2050, and seconds or milliseconds since 1970 from 2001 to 2039.
 _SERIAL_DAYS = (32_874, 54_789)
 _EPOCH_SECONDS = (1e9, 2.2e9)
+_YEAR, _MONTH, _DAY = r"(19[5-9]|20[0-4])\d", "(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])"
+# Dates that pass for numbers, and whether they can be nothing else.
+_DATES_IN_DIGITS = {
+    "%Y%m%d": (rf"(19|20)\d\d{_MONTH}{_DAY}", True),
+    "%m/%Y": (rf"(\d|{_MONTH})/{_YEAR}", True),
+    "%m-%Y": (rf"(\d|{_MONTH})-{_YEAR}", True),
+    "%Y/%m": (rf"{_YEAR}/(\d|{_MONTH})", True),
+    "%m.%Y": (rf"(\d|{_MONTH})\.{_YEAR}", False),
+    "%Y.%m": (rf"{_YEAR}\.({_MONTH}|1)", False),
+    "%Y%m": (_YEAR + _MONTH, False),
+    "%d%m%Y": (rf"(\d|{_DAY}){_MONTH}{_YEAR}", False),
+    "%y%m%d": (rf"\d\d{_MONTH}{_DAY}", False),
+    "%m.%y": (rf"{_MONTH}\.[12]\d", False),
+    "%d.%m": (rf"{_DAY}\.{_MONTH}", False),
+}
+_NOT_READINGS = "Label a line of conditions, as in 'Temp', and delete calculations below the table."
 _PATTERN_REMEDY = "Correct it, or pass time_format= with its pattern, such as '%d/%m/%Y %H:%M'."
 
 
 def read_times(column: Column, time_format: str | None, clock: Column | None = None) -> tuple[pd.Index, str]:
     """The times, and the format they were read in. `clock` is the time of day that goes with a date."""
-    column.refuse(~column.present, "is not a time. Give every reading its time, or delete the line.")
+    column.refuse(~column.present, f"is not a time. Give every reading its time. {_NOT_READINGS}")
     # Each distinct cell is read once, at the first line it is on.
     position, _ = pd.factorize(column.codes)
     distinct = column.take(np.unique(position, return_index=True)[1])
@@ -32,19 +55,20 @@ def read_times(column: Column, time_format: str | None, clock: Column | None = N
 
 
 def without_words(column: Column) -> Column:
-    """The column with "Week 4" as 4, if all its text has the same words."""
-    text = column.kinds == TEXT
-    worded = [vocabulary.worded_time(word) for word in column.text[text]]
-    if (
-        len({found and found[0] for found in worded}) != 1
-        or None in worded
-        or (column.text[~text] != "0").any()
-    ):
+    """The column with "Week 4" as 4 and "Initial" as 0, if every cell is a time in words or a number."""
+    cells = column.distinct if (column.kinds == TEXT).any() else []
+    worded = {word: found for word in cells if (found := vocabulary.worded_time(word))}
+    if len(worded) < column.levels:
         return column
-    cells = column.text.copy()
-    cells[text] = [found[1] for found in worded if found]
-    grid = build_grid(((0, [cell]) for cell in cells), None)
-    return replace(column, codes=grid.codes[:, 0], words=grid.words)
+    counted = {word: around for word, (around, number) in worded.items() if number != "0"}
+    for word, around in counted.items():
+        if around != counted[first := next(iter(counted))]:
+            raise column.error(
+                column.text == word,
+                f"is not in the same unit of time as {quote(first)}. Write them all in one or, if they are "
+                "dates, pass time_format= with their pattern.",
+            )
+    return column.respell(lambda word: worded[word][1])
 
 
 def _read_distinct(column: Column, time_format: str | None) -> tuple[pd.Index, str]:
@@ -55,7 +79,10 @@ def _read_distinct(column: Column, time_format: str | None) -> tuple[pd.Index, s
             return _dates(column)
         time_format = _duration_format(column) if column.kind == DURATION else _number_format(column)
     if time_format == "number":
-        column.refuse(column.kinds != NUMBER, f"is not a number, as a time must be here. {_PATTERN_REMEDY}")
+        column.refuse(
+            (column.kinds != NUMBER) | (column.bounds != 0),
+            f"is not a number, as a time must be here. {_PATTERN_REMEDY} {_NOT_READINGS}",
+        )
         return pd.Index(column.numbers()), time_format
     if time_format == "duration":
         return _durations(column), time_format
@@ -72,11 +99,19 @@ def _read_distinct(column: Column, time_format: str | None) -> tuple[pd.Index, s
 
 def _number_format(column: Column) -> str:
     """Whether numbers are ages or coded dates. Taking a date for an age would add a century to each life."""
+    for pattern, (form, sure) in _DATES_IN_DIGITS.items():
+        # With no full year, it takes a header or a leading zero to doubt a number.
+        likely = (
+            "%Y" in pattern or vocabulary.says(column.name, vocabulary.DATE) or min(column.text)[0] == "0"
+        )
+        if likely and all(re.fullmatch(form, word) for word in column.text):
+            if sure:
+                return pattern
+            raise column.error(
+                column.present,
+                f"may be a date. Pass time_format={pattern!r} if so, or time_format='number' if not.",
+            )
     numbers = column.rough
-    if (column.kinds != NUMBER).any():
-        return "number"
-    if all(re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])", word) for word in column.text):
-        return "%Y%m%d"
     for code, (low, high), scale in (
         ("excel", _SERIAL_DAYS, 1),
         ("unix", _EPOCH_SECONDS, 1),

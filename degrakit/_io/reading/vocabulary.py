@@ -38,27 +38,35 @@ UNIT = _words(
 )
 GROUP = _words("lot batch group charge lote lotto gruppe groupe grupo партия")
 VALUE = _words(
-    """value values y reading readings measurement measured result response degradation wert
+    """value values reading readings measurement measured result response degradation wert
     messwert valeur mesure valor medida degradação degradación valore misura waarde wartość
     hodnota значение 数值 测量值 測定値 값"""
 )
-# Columns that describe the test and are hardly ever what degrades.
-SETTING = _words(
+CLIMATE = _words(
     """temp temperature celsius kelvin degc degrees tempc temperatur température temperatura
-    humidity rh feuchte humidité humedad umidade censored censoring censor status flag replicate rep
-    oven chamber ofen температура 温度 온도"""
+    humidity rh feuchte humidité humedad umidade oven chamber ofen температура 温度 온도"""
 )
+CENSORING = _words("censored censoring censor zensiert censure censura")
+REPLICATE = _words("rep replicate repeat repetition wiederholung")
+# Columns that describe the test and are hardly ever what degrades.
+SETTING = CLIMATE | CENSORING | REPLICATE | {"status", "flag"}
 # Columns that are a test condition in some files and the reading in others.
 STRESS = _words("volt volts voltage current stress load pressure power dose frequency speed spannung tension")
 AVERAGE = _words(
     "total totals sum mean average avg median summe gesamt mittelwert moyenne promedio média итого"
 )
 SUMMARY = AVERAGE | _words(
-    "min max minimum maximum sd std stdev stddev deviation count limit threshold spec usl lsl target"
+    """min max minimum maximum sd std stdev stddev deviation count limit threshold spec usl lsl target"""
 )
+# Time zero.
+START = _words("initial init start baseline fresh release anfang anfangswert inicial iniziale 初期 初始")
 LETTERS = _words("d h s t")
+# What a number of a time may count: 250 h, Week 4, 3M.
+SPAN = (TIME - PLAIN_TIME - DATE - _words("age elapsed duration timepoint")) | _words("m mo mth w wks y")
 KNOWN = TIME | UNIT | GROUP | VALUE | SETTING | STRESS
 
+# What places a name in its series: its numbers or, if it has none, a capital letter on its own.
+INDEX = re.compile(r"\d+(?:[.,]\d+)*|(?<=[\s_-])[A-Z](?![^\s_-])")
 _BRACKETS = re.compile(r"[(\[][^()\[\]]*[)\]]")
 _LONGEST_NAME = 200
 
@@ -85,15 +93,37 @@ def is_only(name: str, words: frozenset[str]) -> bool:
     return bool(found) and set(found) <= words and not re.search(r"\d", name)
 
 
-def worded_time(text: str) -> tuple[tuple[str, ...], str] | None:
-    """The words and the number of a time such as "Week 4", "t=250" or "R (500 h)"."""
-    match = re.fullmatch(r"(\D{0,40})(\d+(?:[.,]\d+)*)(\D{0,40})", text[:_LONGEST_NAME])
-    if not match or re.search(r"(^|[\s=])-$", match[1]):
+def is_numbered(name: str) -> bool:
+    """Whether a name is one of a series: U1, B, Laser B."""
+    name = _BRACKETS.sub("", name[:_LONGEST_NAME]).strip()
+    return bool(INDEX.search(name) or re.fullmatch("[A-Z]", name))
+
+
+def stem(name: str) -> str:
+    """A name less what places it in its series: "ESR_2" and "ESR B" give "ESR"."""
+    name = name[:_LONGEST_NAME]
+    bare, numbers = re.subn(r"\d+(?:[.,]\d+)*", " ", name)
+    return " ".join(re.findall(r"[^\s_#.:=/-]+", bare if numbers else INDEX.sub("", name, count=1)))
+
+
+def worded_time(text: str) -> tuple[frozenset[str], str] | None:
+    """The words and the number of what may be a time: "Week 4", "t=250", "3M", "Initial", R's "X250"."""
+    if is_only(text, START | VALUE | PLAIN_TIME) and says(text, START):
+        return frozenset(), "0"
+    match = re.fullmatch(r"(\D{0,40})(\d+(?:[.,/]\d+)*)(\D{0,40})", text[:_LONGEST_NAME])
+    if not match or re.search(r"(^|[\s=])-$|[<>≤≥]", match[1]):
         return None
-    around = tokens(f"{match[1]} {match[3]}", brackets=True)
-    return (tuple(word.removesuffix("s") for word in around), match[2]) if set(around) & TIME else None
+    around = tokens(f"{'' if match[1] == 'X' else match[1]} {match[3]}", brackets=True)
+    return frozenset(word[:-1] if word[-1] == "s" and word[:-1] in SPAN else word for word in around), match[
+        2
+    ]
 
 
 def is_condition(name: str) -> bool:
     """Whether a name is that of a test condition or a lot."""
     return says(name, SETTING | STRESS | GROUP) or bool(re.search("°[CF]|℃", name))
+
+
+def squeeze(name: str) -> str:
+    """A name as it is matched: without case, accents or spaces."""
+    return re.sub(r"[\s_]+", "", fold(name))

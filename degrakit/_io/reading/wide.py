@@ -1,138 +1,154 @@
-"""A table with one column, or one row, for each unit."""
+"""A table with one column, or one row, for each unit, turned into one row a reading."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from degrakit._io.reading import roles
 from degrakit._io.reading import vocabulary as words
 from degrakit._io.reading.column import Column
-from degrakit._io.reading.layout import time_labels, unit_columns
+from degrakit._io.reading.layout import find_times, time_columns, time_labels, unit_columns
+from degrakit._io.reading.long import Readings, labels_groups, side_by_side
+from degrakit._io.reading.margins import as_setting
 from degrakit._io.reading.options import Options
-from degrakit._io.reading.readings import Readings, join_ids, unit_choice
-from degrakit._io.reading.spelling import NUMBER, TEXT, listing
+from degrakit._io.reading.spelling import MISSING, NUMBER, TEXT, listing
 from degrakit._io.reading.table import Table
-from degrakit._io.reading.times import read_times
 from degrakit.exceptions import DataError
 
 
-def read_units_in_columns(table: Table, options: Options) -> Readings:
-    """The readings of a table with a column of times, unit by unit."""
-    time = _time_column(table, options)
-    clock = roles.clock_of(time, table.columns)
-    rest = [column for column in roles.after_counter(table, time) if column not in (time, clock)]
-    units = unit_columns(table, time, rest)
+def read_wide(table: Table, options: Options, across: bool) -> tuple[Readings, list[str]]:
+    """The readings unit by unit, and the names of the columns of summaries that are left out."""
+    readings = (_units_in_columns if across else _units_in_rows)(table, options)
+    if not len(readings.value.codes):
+        raise DataError("The file has no readings: every cell of the table is empty.")
+    # The ids may be in rows above the header, which are columns only once the table is laid out.
+    keys = [table.find(key, "unit", readings.others) for key in options.unit_keys]
+    left_out = [c.name for c in readings.others if c not in keys and words.says(c.name, words.SUMMARY)]
+    others = [column for column in readings.others if column not in keys and column.name not in left_out]
+    return replace(readings, ids=keys + readings.ids, others=others), left_out
+
+
+def _units_in_columns(table: Table, options: Options) -> Readings:
+    times = _time_columns(table, options)
+    units, others = unit_columns(table, times)
+    keys = [column for key in options.unit_keys for column in table.matches(key) if column in units]
+    units, others = [column for column in units if column not in keys], keys + others
     if not units:
         raise DataError(f"No column holds a unit's readings. {table.summary} Check layout=.")
-    chosen = set(units)
-    names = table.header.take(np.array([column in chosen for column in table.columns]))
-    ids = names.ids() if table.header_line else np.arange(1, len(units) + 1)
-    _refuse_repeats(names, ids, "heads two columns. Give each unit its own name.")
-    block = np.stack([column.codes for column in units])
+    block, time = np.stack([column.codes for column in table.columns]), times[0]
+    at, time_at = table.positions(units), table.positions(times)
+    # Each unit goes with its own times if there is a column each, or else with the nearest on its left.
+    own = np.arange(len(at)) if len(at) == len(times) else np.maximum(np.searchsorted(time_at, at) - 1, 0)
 
-    # Rows such as "Temperature, 85, 85, 105" under the header describe the units.
-    described = int(np.cumprod([words.is_condition(word) for word in time.text[:20]]).sum())
-    per_unit = [
-        replace(time, name=time.text[row], codes=block[:, row], lines=np.full(len(units), time.lines[row]))
-        for row in range(described)
+    # Rows such as "Temperature, 85, 85, 105" describe the units, wherever they stand.
+    labelled = time.kinds == TEXT
+    labelled[labelled] = time.take(labelled).where(words.is_condition)
+    labelled[0] |= not block[time_at, 0].any() and bool(words.stem(units[0].text[0]))
+    inside = [
+        replace(table.header, codes=block[:, row], lines=np.full(len(block), time.lines[row]))
+        for row in np.flatnonzero(labelled)
     ]
-    rows = np.flatnonzero(block.any(axis=0))
-    rows = rows[rows >= described]
-    cells = replace(time, name="", codes=block[:, rows].ravel(), lines=np.tile(time.lines[rows], len(units)))
-    values, unit_at, time_at = _unstack(cells, len(rows), options)
-    times, time_format = read_times(time.take(rows), options.time_format, clock and clock.take(rows))
-    others = [column for column in rest if column not in chosen and column.present.any()]
-    summaries = [column for column in others if words.says(column.name, words.SUMMARY)]
-    covariates = [column.take(unit_at) for column in per_unit]
-    covariates += [column.take(rows[time_at]) for column in others if column not in summaries]
-    choices: dict[str, object] = {"unit": None, "time": time.name, "value": None, "time_format": time_format}
-    left_out = [column.name for column in summaries]
-    return Readings(ids[unit_at], times[time_at], values, _value_name(options), covariates, choices, left_out)
+    per_unit = [c for row in table.margin + inside if (c := _describes(row, at, times[1:], row in inside))]
+    names, quantity = table.header.take(at), None
+    if names.levels < len(at) and not re.search(r"\d", "".join(names.distinct)):
+        # The header names what was measured, so the units are named above it, or else counted.
+        above = [column for column in per_unit if column.name.startswith("line ")]
+        if above and any(len(name) > 1 for name in names.distinct):
+            names, quantity = replace(per_unit.pop(per_unit.index(above[-1])), name=""), names
+        elif times[1:] or not table.header_line:
+            names, quantity = names.spelt(map(str, 1 + (own if times[1:] else np.arange(len(at))))), names
+    unit_at, rows = np.nonzero((time.words.kind[block[at]] > MISSING) & ~labelled)
+    others = [column.filled() if words.is_condition(column.name) else column for column in others]
+    clock = roles.clock_of(time, table.columns)
+    return Readings(
+        [names.take(unit_at)],
+        replace(time, codes=block[time_at[own[unit_at]], rows], lines=time.lines[rows]),
+        clock and clock.take(rows),
+        replace(table.header, codes=block[at[unit_at], rows], lines=time.lines[rows]),
+        [c.take(unit_at) for c in per_unit] + [c.take(rows) for c in others + table.extras],
+        quantity.take(unit_at) if quantity and quantity.levels else None,
+        unit_at,
+    )
 
 
-def read_units_in_rows(table: Table, options: Options) -> Readings:
-    """The readings of a table whose header holds the times, unit by unit."""
+def _time_columns(table: Table, options: Options) -> list[Column]:
+    found = find_times(table, table.columns, options)
+    times = time_columns(table, (found or table.columns)[0])
+    if not set(found) <= set(times):
+        roles.only(table, "time", found)
+    spans = {words.SPAN & {*words.tokens(column.name, brackets=True)} for column in times}
+    if times[1:] and (len(spans) > 1 or any(words.is_only(c.name, words.UNIT) for c in table.columns)):
+        raise side_by_side(table, times)
+    if times[1:] and not found:
+        raise side_by_side(table, times, f" Or, if these are the times, pass time={times[0].name!r}.")
+    return times
+
+
+def _units_in_rows(table: Table, options: Options) -> Readings:
     labels = time_labels(table)
     if not labels:
         raise DataError(f"The header holds no times. {table.summary} Check layout= and header_line=.")
-    chosen = set(labels)
-    rest = [column for column in table.columns if column not in chosen]
-    units = _id_columns(table, rest, options)
-    rest = [column for column in rest if column not in units and column.present.any()]
-    summaries = [column for column in rest if words.says(column.name, words.SUMMARY)]
-    others = [c for c in rest if c not in summaries and (c.named or not roles.is_row_counter(c))]
-    if options.layout is None:
-        _refuse_unlabelled_readings(table, others)
-    lines = table.columns[0].lines
-    block = np.stack([column.codes for column in labels], axis=1)
-    cells = replace(table.header, codes=block.ravel(), lines=np.repeat(lines, len(labels)))
-    values, unit_at, time_at = _unstack(cells, len(labels), options)
-    ids = join_ids(units, len(lines))
-    if options.unit is None:
-        roles.refuse_summaries(units[0])
-        _refuse_repeats(units[0], ids, "has two rows. Pass unit= with the columns that tell units apart.")
-    header = table.header.take(np.array([column in chosen for column in table.columns]))
-    times, time_format = read_times(header, options.time_format)
-    choices: dict[str, object] = {
-        "unit": unit_choice(units),
-        "time": None,
-        "value": None,
-        "time_format": time_format,
-    }
-    covariates = [column.take(unit_at) for column in others]
-    left_out = [column.name for column in summaries]
-    return Readings(ids[unit_at], times[time_at], values, _value_name(options), covariates, choices, left_out)
-
-
-def _time_column(table: Table, options: Options) -> Column:
-    if options.time is not None:
-        return table.find(options.time, "time")
-    found = roles.named_times(table.columns)
-    if len(found) > 1:
-        raise roles.undecided(table, "time", found)
-    return found[0] if found else table.columns[0]
-
-
-def _id_columns(table: Table, rest: list[Column], options: Options) -> list[Column]:
-    if options.unit is not None:
-        return [table.find(key, "unit") for key in options.unit_keys]
-    found = roles.named_units(rest)
-    found = found or [c for c in rest if not words.is_condition(c.name) and (c.kind == TEXT or c is rest[0])]
-    found = [column for column in found if column.levels == len(column.codes)] or found
-    if not found:
-        raise roles.undecided(table, "unit", [], ", or unit=False to number the rows")
-    return [next((column for column in found if column.kind == TEXT), found[0])]
-
-
-def _refuse_unlabelled_readings(table: Table, others: list[Column]) -> None:
-    """A column such as "Initial" may hold readings, which must not be set aside as a covariate unasked."""
-    doubtful = [
-        column.name
-        for column in others
-        if column.kind == NUMBER
-        and not words.is_condition(column.name)
-        and not words.says(column.name, words.UNIT)
+    timed = [column for column, said in labels.items() if said & words.TIME]
+    if len(timed) > 1 and 2 * len(timed) == sum(map(bool, labels.values())):
+        raise side_by_side(table, timed)  # t1, y1, t2, y2
+    rest = [column for column in table.columns if column not in labels and column.present.any()]
+    ids = [_id_column(table, rest)] if options.unit is None else []
+    keys = [column for key in options.unit_keys for column in table.matches(key)]
+    others = [c for c in rest if c not in ids and (c.named or c in keys or not roles.is_row_counter(c))]
+    numbers = [
+        c.name for c in others if c.kind == NUMBER and c not in keys and not words.is_condition(c.name)
     ]
-    if doubtful:
+    doubtful = [name for name in numbers if not words.says(name, words.UNIT | words.SUMMARY)]
+    if doubtful and options.layout is None:
         raise DataError(
             f"Line {table.header_line}: {listing(doubtful)} is not a time. If it heads readings, "
             "write their time there; if it describes the units, pass layout='units_in_rows'."
         )
+    others = [c.filled() if labels_groups(table, c, ids + keys) else c for c in others] + table.extras
+    ids = [column.filled() if np.mean(column.codes != 0) <= 0.5 else column for column in ids]
+    at, block = table.positions(list(labels)), np.stack([column.codes for column in labels], axis=1)
+    if options.unit is False:
+        ids = [table.constant("", "").spelt(map(str, range(1, len(block) + 1)))]
+    per_time = [column for row in table.margin if (column := _describes(row, at, [], False))]
+    # What a label says besides its time, as "C_500" beside "ESR_500" does.
+    stems = (words.stem(c.name) if said - words.SPAN - words.TIME else "" for c, said in labels.items())
+    quantity = table.header.take(at).spelt(stems)
+    rows, time_at = np.nonzero(table.header.words.kind[block] > MISSING)
+    return Readings(
+        [column.take(rows) for column in ids],
+        table.header.take(at[time_at]),
+        None,
+        replace(table.header, codes=block[rows, time_at], lines=table.columns[0].lines[rows]),
+        [column.take(rows) for column in others] + [column.take(time_at) for column in per_time],
+        quantity.take(time_at) if quantity.levels > 1 else None,
+        rows,
+    )
 
 
-def _unstack(cells: Column, per_unit: int, options: Options) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The readings of a block laid out unit by unit, with the position of the unit and time of each."""
-    values = cells.readings(check_sentinels=options.na_values is None)
-    (kept,) = np.nonzero(cells.present)
-    if not len(kept):
-        raise DataError("The file has no readings: every cell of the table is empty.")
-    return values[kept], *np.divmod(kept, per_unit)
+def _id_column(table: Table, rest: list[Column]) -> Column:
+    found = roles.named_units(rest)
+    found = found or [c for c in rest if not words.is_condition(c.name) and (c.kind == TEXT or c is rest[0])]
+    found = [column for column in found if column.levels == len(column.codes)] or found
+    found = [column for column in found if column.kind == TEXT] or found
+    # Columns that each give every row its own name agree on the units.
+    same = found and found[0].levels == len(found[0].codes)
+    return roles.only(table, "unit", found[:1] if same else found, ", or unit=False to number the rows")
 
 
-def _refuse_repeats(column: Column, ids: np.ndarray, problem: str) -> None:
-    column.refuse(pd.Index(ids).duplicated(), problem)
-
-
-def _value_name(options: Options) -> str:
-    return options.value if isinstance(options.value, str) else "value"
+def _describes(row: Column, at: np.ndarray, blocks: list[Column], inside: bool) -> Column | None:
+    """What a row says of each of the columns at these positions, if it labels them singly or in groups."""
+    name = next((word for word in row.text[: at[0]][::-1] if word), "").rstrip(":")
+    # The label of a block of columns may stand above its times, where the name of the row would be.
+    start = 0 if blocks and row.text[at[0]] in ("", name) else at[0]
+    name, places = name * bool(start), np.arange(len(row.codes))
+    source = np.maximum.accumulate(places * ((row.codes != 0) | (places <= start)))[at]
+    cells = replace(row.take(source), name=name or f"line {row.lines[0]}")
+    fits = bool((cells.kinds == cells.kind).all()) and cells.kind > MISSING
+    # Details such as "Temp, 85, °C" and "Operator, Kim, Lab" are about the whole test.
+    if words.is_condition(name):
+        fits |= cells.kinds[-1] == NUMBER and not any(map(words.is_condition, cells.distinct))
+    elif name:
+        short = source[-1] - at[0] < cells.levels <= len(at) / 2
+        fits &= not short and (cells.kind == NUMBER or cells.levels < len(at))
+    return (cells if name else as_setting(cells)) if inside or (fits and cells.levels > 1) else None

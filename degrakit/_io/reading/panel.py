@@ -1,0 +1,124 @@
+"""From a table to X and y: lay it out as one row a reading, check it, and convert the cells."""
+
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from degrakit._io.reading import checks, roles
+from degrakit._io.reading import vocabulary as words
+from degrakit._io.reading.column import Column
+from degrakit._io.reading.layout import find_layout
+from degrakit._io.reading.long import Readings, read_long
+from degrakit._io.reading.options import Options
+from degrakit._io.reading.spelling import TEXT, listing
+from degrakit._io.reading.summaries import find_summaries
+from degrakit._io.reading.table import Table
+from degrakit._io.reading.times import read_times
+from degrakit._io.reading.wide import read_wide
+from degrakit.exceptions import DataError
+
+Panel = tuple[pd.DataFrame, pd.Series, dict[str, Any]]
+
+
+def to_panel(table: Table, options: Options, name: str, several: bool) -> Panel:
+    """X, y and the choices made. `name` is the file's, and `several` says that others are read with it."""
+    layout = options.layout or find_layout(table, options, several)
+    across, wide = layout == "units_in_columns", layout.startswith("units_in")
+    if wide:
+        readings, left_out = read_wide(table, options, across)
+    else:
+        readings, left_out = read_long(table, options, name if layout == "one_unit" else None), []
+    readings = _select(readings, options.value)
+    summaries = find_summaries(readings, refuse=not across and options.unit is None)
+    left_out += readings.label.take(summaries).distinct if across else []
+    skipped = [] if across else readings.value.lines[summaries].tolist()
+    readings = readings.take(~summaries) if summaries.any() else readings
+    time, clock = readings.time, readings.clock
+    if readings.quantity and readings.quantity.levels > 1:
+        raise DataError(
+            f"Line {table.header_line}: {listing(readings.quantity.distinct)} are different quantities. "
+            f"Pass {checks.one_of(readings.quantity)}."
+        )
+    times, time_format = read_times(time, options.time_format, clock)
+    checks.check_measures(readings, options)
+    if readings.ids:
+        _check_units(readings, times, options, layout)
+    X, y, flags = _frames(readings, times, options)
+    if table.header_repeats and options.unit is None and X.duplicated(["unit", "time"]).any():
+        raise DataError(
+            f"The header on line {table.header_line} comes again, above the same units and times. "
+            "Keep one table in the file, or give the units of each their own ids."
+        )
+    ids = [column.name for column in readings.ids if column.name]
+    choices = {
+        "layout": layout,
+        "unit": ids[0] if len(ids) == 1 else ids or (None if across or layout == "one_unit" else False),
+        "time": [time.name, clock.name] if clock and not wide else time.name or None,
+        "value": None if wide and not readings.quantity else y.name,
+        "time_format": time_format,
+        "skipped_lines": sorted({*table.skipped_lines, *skipped}),
+        "skipped_columns": left_out,
+    }
+    return X, y, choices | flags
+
+
+def _select(readings: Readings, value: str | int | None) -> Readings:
+    """The readings of the quantity that `value` names, where it names some of the columns or rows."""
+    if not isinstance(value, str) or words.squeeze(value) == words.squeeze(readings.value.name):
+        return readings
+    readings = replace(readings, value=replace(readings.value, name=value))
+    headings = [column for column in (readings.quantity, *readings.ids) if column and not column.name]
+    stems = [column.respell(words.stem) for column in headings]
+    worded = [column for column in readings.others + readings.ids if column.kind == TEXT]
+    masks = [column.spells(value) for column in stems + headings + worded]
+    masks += [c.where(lambda stem: {*words.tokens(stem)} >= {*words.tokens(value)}) for c in stems]
+    return next((readings.take(mask) for mask in masks if mask.any()), readings)
+
+
+def _check_units(readings: Readings, times: pd.Index, options: Options, layout: str) -> None:
+    label, across = readings.label, layout == "units_in_columns"
+    if across and not readings.quantity:
+        checks.check_quantities(readings.value, label, None if options.layout else f"layout={layout!r}")
+    elif options.unit is None and label.name:
+        checks.check_ids(label)
+        if not roles.named_units([label]):
+            checks.check_quantities(readings.value, label, f"unit={label.name!r}")
+    told = options.unit is not None and bool(label.name)
+    checks.check_series(readings, pd.factorize(times, sort=True)[0], layout, told)
+    if readings.series is not None and not told:
+        pairs = pd.DataFrame({"unit": _join(readings.ids), "series": readings.series})
+        twice = (pairs.duplicated("unit") & ~pairs.duplicated()).to_numpy()
+        label.refuse(
+            twice, f"{'heads two columns' if across else 'has two rows'}. Give each unit its own name."
+        )
+
+
+def _join(ids: list[Column]) -> np.ndarray:
+    """The ids in one column, or those of several joined by a slash."""
+    parts = [column.ids() for column in ids]
+    return (
+        np.array(["/".join(map(str, row)) for row in zip(*parts, strict=True)], object)
+        if parts[1:]
+        else parts[0]
+    )
+
+
+def _frames(readings: Readings, times: pd.Index, options: Options) -> Panel:
+    """X and y, and the column that flags readings such as "<0.01". A second "time" becomes "time_2"."""
+    ids, value = readings.ids, readings.value
+    y = pd.Series(value.readings(options.na_values), name=value.name or "value")
+    columns = {"unit": _join(ids) if ids else np.arange(1, len(y) + 1), "time": times}
+    # An oven or a lot that helps to tell the units apart is still a covariate.
+    kept = [c for c in ids if c is not readings.label or words.says(c.name, words.CLIMATE | words.STRESS)]
+    more = [(column.name, column.covariate()) for column in kept + readings.others]
+    uses: Counter[str] = Counter()
+    for wanted, cells in more + [("censored", value.bounds)] * bool(value.bounds.any()):
+        name = wanted
+        while name in columns:
+            uses[wanted] += 1
+            name = f"{wanted}_{uses[wanted] + 1}"
+        columns[name] = cells
+    return pd.DataFrame(columns), y, {"censored": name} if value.bounds.any() else {}
