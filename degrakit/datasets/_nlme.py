@@ -50,6 +50,20 @@ def make_resistor(
     y : Series of readings
     lifetime : Lifetime
         The true distribution of the time at which a path, without noise, reaches the threshold.
+
+    References
+    ----------
+    Wu, S.-J. and Shao, J. (1999). Reliability analysis using the least squares method in nonlinear
+    mixed-effect degradation models. Statistica Sinica 9, 855–877.
+
+    Examples
+    --------
+    >>> from degrakit.datasets import make_resistor
+    >>> X, y, lifetime = make_resistor(10, random_state=0)
+    >>> X.shape
+    (50, 2)
+    >>> print(f"{lifetime.ppf(0.1):.1f}")
+    21.5
     """
     t = _checked_times([0, 0.5, 1, 2, 4.6] if times is None else times, n_units, noise, threshold, 0.0)
     rng = make_generator(random_state)
@@ -107,6 +121,18 @@ def make_fatigue(
     y : Series of crack lengths, to be fitted with ``response="log"``
     lifetime : Lifetime
         The true distribution of the time at which a path, without noise, reaches the threshold.
+
+    References
+    ----------
+    Wu, S.-J. and Shao, J. (1999). Reliability analysis using the least squares method in nonlinear
+    mixed-effect degradation models. Statistica Sinica 9, 855–877.
+
+    Examples
+    --------
+    >>> from degrakit.datasets import make_fatigue
+    >>> X, y, lifetime = make_fatigue(mean=(3.73, 1.57), sd=(0.74, 0.26), correlation=-0.5, random_state=0)
+    >>> print(y.iloc[0], f"{lifetime.ppf(0.5):.2f}")
+    0.9 0.12
     """
     t = _checked_times(np.arange(13) / 100 if times is None else times, n_units, noise, threshold, _NOTCH)
     if not (min(sd) >= 0 and sd[0] > 0 and abs(correlation) <= 0.99):

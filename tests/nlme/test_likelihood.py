@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from degrakit import Bootstrap, NLMEMaximumLikelihood, load, save
+from degrakit import Bootstrap, NLMELeastSquares, NLMEMaximumLikelihood, load, save
 from degrakit.datasets import load_alloy_a
 from degrakit.diagnostics import residuals
 from degrakit.exceptions import DataError, ModelFitWarning
@@ -96,9 +96,14 @@ def test_adhesive_bond_b_matches_censored_regression(reference):
 @pytest.mark.filterwarnings("ignore::degrakit.exceptions.ExtrapolationWarning")
 def test_the_defaults_give_a_life_with_limits(reference, name, threshold, start, temp_c, low, high):
     model = NLMEMaximumLikelihood(threshold=threshold, start=start, covariates=temp_c and ARRHENIUS)
-    life = model.fit(*reference(name)).percentile_interval(0.1, at=temp_c and {"temp_c": temp_c}).iloc[0]
+    data = reference(name, "unit != 'x41'" if name == "metal_film_resistor" else None)  # a known outlier
+    life = model.fit(*data).percentile_interval(0.1, at=temp_c and {"temp_c": temp_c}).iloc[0]
     assert low < life["estimate"] < high
     assert 0 < life["lower"] < life["estimate"] < life["upper"] < np.inf
+    if name != "adhesive_bond_b":  # with several readings a unit, least squares is a second opinion
+        other = NLMELeastSquares(threshold=threshold, start=start, covariates=temp_c and ARRHENIUS)
+        expected = other.fit(*data).percentile_(0.1, at=temp_c and {"temp_c": temp_c})
+        assert abs(life["estimate"] - expected) < life["std_error"]
 
 
 # Recovery

@@ -232,10 +232,15 @@ def test_a_resample_started_from_the_units_own_fits_is_the_cold_fit():
 
 
 def test_no_simulated_crack_test_defeats_the_fit():
+    errors = []
     for seed in range(40):
         X, y, life = make_fatigue(20, random_state=seed, **(ALLOY if seed % 2 else {}))
         model = NLMELeastSquares(**PARIS).fit(X, y)
-        assert model.percentile_(0.5) == pytest.approx(life.ppf(0.5), rel=0.3)
+        assert model.converged_
+        errors.append(np.log(model.percentile_(0.5) / life.ppf(0.5)))
+    # The mean of 20 rates has a standard error of 4% in one design and 7% in the other.
+    assert np.abs(errors).max() < 0.25
+    assert abs(np.mean(errors)) < 0.03
 
 
 def test_a_spread_that_the_readings_do_not_show_is_doubted():
@@ -243,7 +248,8 @@ def test_a_spread_that_the_readings_do_not_show_is_doubted():
     noise = rng.normal(0, 0.3, (20, 10))
     noise -= 0.9 * np.outer(noise @ T / (T @ T), T)
     with pytest.warns(ModelFitWarning, match="spread of 'rate' is not identified"):
-        NLMELeastSquares(start=0, path="linear").fit(*as_table(T, T + noise))
+        model = NLMELeastSquares(start=0, path="linear").fit(*as_table(T, T + noise))
+    assert model.findings_["code"].tolist() == ["no_spread"]
 
 
 @pytest.mark.filterwarnings("ignore:In the last third:degrakit.exceptions.ExtrapolationWarning")

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.special import ndtr
 
 from degrakit._numerics.quadrature import (
@@ -8,6 +9,7 @@ from degrakit._numerics.quadrature import (
     legendre_rule,
     normal_rule,
     normal_slices,
+    sinh_rule,
     unit_rule,
 )
 
@@ -37,3 +39,9 @@ def test_the_other_rules_give_known_integrals():
     assert weights @ nodes**7 == pytest.approx(1 / 8)
     edges, masses = normal_slices()
     assert masses @ (np.diff(edges**3) / np.diff(edges) / 3) == pytest.approx(1, abs=1e-6)
+
+
+def test_the_sinh_rule_integrates_between_two_sharp_steps():
+    x, weights = sinh_rule(np.array(-0.5), np.array(1e-4), np.array(1.2), np.array(1e-3), 7.0, 161)
+    integrand = stats.norm.pdf(x) * stats.norm.cdf((x + 0.5) / 1e-4) * stats.norm.cdf((1.2 - x) / 1e-3)
+    assert weights @ integrand == pytest.approx(stats.norm.cdf(1.2) - stats.norm.cdf(-0.5), rel=1e-4)

@@ -11,6 +11,7 @@ import numpy as np
 from ..._core.fit import Fit, Forecast, Parameter
 from ..._findings import Finding
 from ..._numerics import Array
+from ..._numerics.delta import propagate
 from ..._numerics.least_squares import inverses, steady_inverse
 from ..._panel import Panel, Scale
 from ..._saved import State, keep
@@ -57,7 +58,7 @@ class MixedFit(Fit):
         if (slopes := life.life_slopes(self.population, t * np.exp(stress @ self.beta), level)) is None:
             return super().cdf_variance(covariance, t, level, stress)
         slopes = np.concatenate([slopes[:, :-1], slopes[:, -1:] * stress], axis=1)
-        return np.maximum(np.einsum("ni,ni->n", slopes @ covariance[:-1, :-1], slopes), 0.0)
+        return propagate(slopes, covariance[:-1, :-1])
 
     def extrapolation(self, t: Array, level: Array, stress: Array) -> list[Finding]:
         return list(checks.review_rivals(self.candidates, level[-1:], stress))
