@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
-from .._findings import Finding, caution
+from .._findings import Finding
 from .._numerics import Array
 from .._numerics.delta import delta_variance
 from .._panel import Panel, Scale
@@ -95,9 +95,6 @@ class Fit(ABC):
 
     def findings(self, panel: Panel) -> list[Finding]:
         """What the family's own checks find in this fit of ``panel``."""
-        return [caution("doubt", text) for text in self.doubts(panel)]
-
-    def doubts(self, panel: Panel) -> list[str]:
         return []
 
     # Life
@@ -115,9 +112,9 @@ class Fit(ABC):
         """Why ``cdf`` is wrong for a level that changes with ``t`` and what to use, or None if it is right."""
         return None
 
-    def extrapolation(self, t: Array, level: Array, stress: Array) -> list[Finding] | str | None:
-        """A sentence on how a free-form curve was continued, if ``cdf`` needs that for these arguments."""
-        return None
+    def extrapolation(self, t: Array, level: Array, stress: Array) -> list[Finding]:
+        """How a free-form curve was continued, if ``cdf`` needs that for these arguments."""
+        return []
 
     @abstractmethod
     def forecast(self, panel: Panel, stress: Array) -> Forecast:

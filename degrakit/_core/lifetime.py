@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.special import expit
 
 from .._numerics import Array
+from .._numerics.quadrature import legendre_rule
 from .._numerics.roots import invert_cdf
 from .._panel.columns import read_elapsed
 from .types import Scalar, Vector
@@ -101,11 +102,10 @@ class Lifetime:
         power = np.log(10) / max(np.log(edges[-1] / edges[-2]), 1e-12)
         if power <= 1.001:
             return np.inf
-        nodes, weights = np.polynomial.legendre.leggauss(8)
-        lower = np.append(0.0, edges[:-1])
-        half = (edges - lower) / 2
-        survival = 1 - self._cdf(lower[:, None] + half[:, None] * (nodes + 1))
-        return float(half @ survival @ weights + edges[-1] * _NEGLIGIBLE / (power - 1))
+        nodes, weights = legendre_rule(8)
+        widths = np.diff(edges, prepend=0.0)
+        survival = 1 - self._cdf(edges[:, None] - widths[:, None] * nodes)
+        return float(widths @ survival @ weights + edges[-1] * _NEGLIGIBLE / (power - 1))
 
     def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
         """Random lives; ``inf`` for a unit that never fails."""

@@ -14,7 +14,7 @@ from .._checks.threshold import check_side, review_threshold
 from .._core.fit import Fit, read_fit
 from .._core.life import Condition, LifeCurve, read_level
 from .._core.lifetime import Lifetime
-from .._findings import Finding, caution, read_findings, warn, write_findings
+from .._findings import Finding, read_findings, warn, write_findings
 from .._inference.quantities import all_parameters
 from .._numerics import Array
 from .._panel import Panel
@@ -106,8 +106,7 @@ class Fitted:
         t = t[(t > 0) & np.isfinite(t)] / duration
         if not len(t):
             return
-        found: Any = self.fit.extrapolation(t, condition.levels(t), condition.stress) or []
-        findings = [caution("extrapolated", found)] if isinstance(found, str) else found
+        findings = self.fit.extrapolation(t, condition.levels(t), condition.stress)
         last = self.panel.last
         reached = self.panel.value[last] >= condition.levels(self.panel.time[last])
         if reached.mean() < 0.5 and self._late_misfit is not None:

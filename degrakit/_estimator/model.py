@@ -16,7 +16,7 @@ from .._checks.threshold import check_side
 from .._core.fit import Fit
 from .._core.types import Threshold, TimeUnit
 from .._core.validation import check_count, check_number, check_option
-from .._findings import caution, warn
+from .._findings import warn
 from .._panel import Panel
 from .._panel.columns import SECONDS
 from .._panel.encoding import BASELINES, RESPONSES
@@ -24,11 +24,8 @@ from .._panel.table import Layout
 from .._panel.training import Settings, Training, read_training
 from .._saved import State
 from ..exceptions import ModelFitWarning
-from .documentation import with_shared_sections
 from .fitted import Fitted
 from .results import Estimator
-
-__all__ = ["DegradationModel", "check_count", "check_number", "check_option"]
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -51,10 +48,6 @@ class SharedParameters:
 @dataclass(kw_only=True, eq=False, repr=False)
 class DegradationModel(SharedParameters, Estimator, ABC):
     """A model of degradation paths. A family supplies ``_fit_panel``, which returns a ``Fit``."""
-
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-        cls.__doc__ = with_shared_sections(cls.__doc__)
 
     # Hooks
 
@@ -151,7 +144,3 @@ class DegradationModel(SharedParameters, Estimator, ABC):
 
     def _from_state(self, **state: Any) -> None:
         self._adopt(Fitted.from_state(**state))
-
-
-def warn_once(notes: Any) -> None:
-    warn([caution("doubt", note) for note in notes])

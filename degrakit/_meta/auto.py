@@ -86,6 +86,14 @@ class AutoModel(SharedParameters, MetaEstimator):
         The chosen model, fitted to all the data.
     results_ : DataFrame
         The table of ``compare``, with the chosen model first. With covariates its lives are NaN.
+
+    Examples
+    --------
+    >>> from degrakit import AutoModel
+    >>> from degrakit.datasets import load_alloy_a
+    >>> model = AutoModel(threshold=1.6).fit(*load_alloy_a(return_X_y=True))
+    >>> round(model.percentile_(0.5), 2)
+    0.12
     """
 
     response: Literal["auto", "identity", "log", "sqrt"] = "auto"  # type: ignore[assignment]

@@ -2,21 +2,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import degrakit
-
-FAMILIES = [
-    "WienerRE",
-    "GammaRE",
-    "InverseGaussianRE",
-    "NLMELeastSquares",
-    "NLMEMaximumLikelihood",
-    "SemorFrailty",
-]
+from degrakit._models import FAMILIES
 
 
 @pytest.fixture(params=FAMILIES)
 def family(request):
-    return getattr(degrakit, request.param)
+    return FAMILIES[request.param].estimator
 
 
 def _wear(seed=0, n_units=14, own_times=False, starts=0.0, from_zero=True):

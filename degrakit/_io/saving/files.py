@@ -33,6 +33,19 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
         Pipelines and searches hold other people's classes: save the model inside.
     path : str or path
         Where to write. A file already there is replaced.
+
+    Raises
+    ------
+    TypeError
+        If the model is, or holds, an object of a class that is not degrakit's, such as your own subclass.
+
+    Examples
+    --------
+    >>> from degrakit import GammaRE, load, save
+    >>> from degrakit.datasets import load_alloy_a
+    >>> save(GammaRE(threshold=1.6, response="log").fit(*load_alloy_a(return_X_y=True)), "cracks.json")
+    >>> load("cracks.json")
+    GammaRE(response='log', threshold=1.6)
     """
     if isinstance(model, Procedure):
         check_is_fitted(model)
@@ -67,6 +80,15 @@ def load(path: str | os.PathLike[str], *, custom_path: Any = None, threshold: An
     ------
     DataError
         If the file is damaged or from a newer release, or a function differs from the one saved.
+
+    Examples
+    --------
+    >>> from degrakit import GammaRE, load, save
+    >>> from degrakit.datasets import load_alloy_a
+    >>> model = GammaRE(threshold=1.6, response="log").fit(*load_alloy_a(return_X_y=True))
+    >>> save(model, "cracks.json")
+    >>> load("cracks.json").percentile_(0.1) == model.percentile_(0.1)
+    True
     """
     if threshold is not None and not callable(threshold):
         raise ValueError(

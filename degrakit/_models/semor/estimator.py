@@ -9,7 +9,8 @@ from typing import Any, Literal
 import numpy as np
 
 from ..._core.fit import Fit
-from ..._estimator.model import DegradationModel, check_count, check_number, check_option
+from ..._core.validation import check_count, check_number, check_option
+from ..._estimator.model import DegradationModel
 from ..._panel import Panel
 from .fit import SemorFit
 from .selection import MAX_KNOTS, fit_curve

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from ...._core.fit import Fit
 from ...._core.life import Condition
-from ...._estimator.model import DegradationModel, check_count, check_number, check_option
+from ...._core.validation import check_count, check_number, check_option
+from ...._estimator.model import DegradationModel
 from ...._inference.large_sample import Tails
 from ...._inference.quantities import Quantity
 from ...._numerics import Array

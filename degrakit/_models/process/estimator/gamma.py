@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.special import zeta
 
 from ...._core.fit import Fit
-from ...._estimator.model import check_option
+from ...._core.validation import check_option
 from ...._findings import caution, warn
 from ...._inference.large_sample import Tails, interval_table
 from ...._numerics.isotonic import CHERNOFF_SD, chernoff_quantile

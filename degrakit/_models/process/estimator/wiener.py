@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
-from ...._estimator.model import check_option
+from ...._core.validation import check_option
 from ...._panel import Panel
 from ..likelihood.process import Process
 from ..likelihood.steps import Steps
