@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.integrate import quad
+from scipy.special import expit
 
 from degrakit import NLMELeastSquares
 from degrakit._models.nlme.likelihood.curve import Curve
@@ -15,10 +17,14 @@ from degrakit.paths import (
     _BUILT_IN,
     Custom,
     Exponential,
+    Gompertz,
+    Knee,
     Linear,
     Logarithmic,
     Paris,
     Power,
+    RootLinear,
+    RunIn,
     Saturating,
     _Path,
     _PathName,
@@ -39,7 +45,23 @@ class Quadratic(_Path):
         return p[0] * t + p[1] * t**2
 
 
+def knee(t, level, rate, late_rate, onset):
+    """The integral of its slope."""
+    slope = lambda s: rate + (late_rate - rate) * expit(10 * (s / onset - 1))  # noqa: E731
+    return np.array([quad(slope, 0, end, epsabs=1e-13, epsrel=1e-13)[0] for end in t])
+
+
+def gompertz(t, level, span, rate, delay):
+    height = np.exp(-np.exp(delay - rate * t))
+    return span * (height - height[0]) / (1 - height[0])
+
+
 FORMULAS = {
+    RunIn(): lambda t, level, rate, span, duration: rate * t + span * (1 - np.exp(-t / duration)),
+    RunIn(duration=2.0): lambda t, level, rate, span: rate * t + span * (1 - np.exp(-t / 2)),
+    RootLinear(): lambda t, level, root, rate: root * np.sqrt(t) + rate * t,
+    Knee(): knee,
+    Gompertz(): gompertz,
     Quadratic(): lambda t, level, rate, bend: rate * t + bend * t**2,
     Linear(): lambda t, level, rate: rate * t,
     Power(): lambda t, level, rate, power: rate * t**power,

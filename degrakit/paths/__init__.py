@@ -8,10 +8,46 @@ from typing import Literal, TypeAlias
 from ._base import _Path
 from ._built_in import Exponential, Linear, Logarithmic, Paris, Power, Saturating
 from ._custom import Custom
+from ._phased import Gompertz, Knee, RootLinear, RunIn
 
-__all__ = ["Custom", "Exponential", "Linear", "Logarithmic", "Paris", "Power", "Saturating"]
+__all__ = [
+    "Custom",
+    "Exponential",
+    "Gompertz",
+    "Knee",
+    "Linear",
+    "Logarithmic",
+    "Paris",
+    "Power",
+    "RootLinear",
+    "RunIn",
+    "Saturating",
+]
 
-_PathName: TypeAlias = Literal["linear", "power", "exponential", "saturating", "logarithmic", "paris"]
+_PathName: TypeAlias = Literal[
+    "linear",
+    "power",
+    "exponential",
+    "saturating",
+    "logarithmic",
+    "paris",
+    "run_in",
+    "root_linear",
+    "knee",
+    "gompertz",
+]
 _BUILT_IN: dict[str, type[_Path]] = {
-    path._name: path for path in (Linear, Power, Exponential, Saturating, Logarithmic, Paris)
+    path._name: path
+    for path in (
+        Linear,
+        Power,
+        Exponential,
+        Saturating,
+        Logarithmic,
+        Paris,
+        RunIn,
+        RootLinear,
+        Knee,
+        Gompertz,
+    )
 }

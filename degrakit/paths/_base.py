@@ -34,6 +34,12 @@ class _Path(ABC):
     """Parameters that must be positive. As fixed effects, they are estimated through their logarithms."""
     _amplitude: ClassVar[str | None] = None
     """The parameter that g is proportional to."""
+    _terms: ClassVar[tuple[str, ...]] = ()
+    """For a sum of curves, their coefficients. The first is the slope in the long run."""
+    _varying: ClassVar[tuple[str, ...]] = ()
+    """The parameters that differ between units until the readings show otherwise; if none, the first."""
+    _timing: ClassVar[str | None] = None
+    """The parameter that is the time of a change of phase, and is sought within ``_window``."""
     _solvable: ClassVar[tuple[str, ...]] = ()
     """The parameters that ``_solve`` can solve for, the best first."""
     _ranges: ClassVar[Mapping[str, tuple[float, float]]] = {}
@@ -78,6 +84,10 @@ class _Path(ABC):
         """For a path of (rate, power): the c for which rate·exp(c·power) is its rate in a panel's units."""
         return 0.0
 
+    def _window(self, first: float, last: float) -> tuple[float, float]:
+        """The values of ``_timing`` that readings from the time ``first`` to ``last`` could tell apart."""
+        return first, last
+
     # The curve
 
     @abstractmethod
@@ -96,10 +106,14 @@ class _Path(ABC):
         slopes = [central_difference(j, _STEP * np.maximum(np.abs(one), 1e-3)) for j, one in enumerate(p, 1)]
         return self._value(t, *p), slopes, t * central_difference(0, _STEP * t)
 
+    def _peak(self, *p: Any) -> Any:
+        """The time from which the curve falls for good, as a sum does whose last slope is negative."""
+        return np.inf
+
     def _time(self, g: Array, *p: Any) -> Array | None:
-        """The time at which the curve reaches a positive ``g``: ``inf`` if never, None to leave it to the caller."""
-        half = np.full(np.broadcast(g, *p).shape, 0.5)
-        return invert_cdf(lambda t: expit(self._value(t, *p) / g - 1), half, 1.0)
+        """When the curve first reaches a positive ``g``: ``inf`` if never, None to leave it to the caller."""
+        half, peak = np.full(np.broadcast(g, *p).shape, 0.5), self._peak(*p)
+        return invert_cdf(lambda t: expit(self._value(np.minimum(t, peak), *p) / g - 1), half, 1.0)
 
     def _solve(self, name: str, t: Array, g: Array, *p: Any) -> tuple[Array, Any]:
         """The value of one parameter at which the curve is ``g`` at ``t``, and whether it rises with that one.

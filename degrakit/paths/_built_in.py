@@ -313,6 +313,7 @@ class Paris(_Path):
     _name = "paris"
     _dimensions: ClassVar = {"rate": (1, -1), "power": (-1, 0)}
     _solvable = ("rate",)
+    _varying = ("rate", "power")
     _ranges: ClassVar = {"power": _POWER_RANGE}
     _grid: ClassVar = {"power": np.array([-4, -2, -1, -0.5, -0.2, 0.05, 0.2, 0.35, 0.5, 0.75, 1, 1.5])}
 

@@ -100,9 +100,10 @@ class NLMELeastSquares(MixedEffectModel):
     Parameters
     ----------
     path : str or path, default="auto"
-        "linear", "power", "exponential", "saturating", "logarithmic", "paris", or an object from
-        ``degrakit.paths``, which can hold a parameter fixed or be a curve of your own. "auto" chooses
-        by Schwarz's criterion, and asks more of curves that extrapolate boldly.
+        "linear", "power", "exponential", "saturating", "logarithmic", "paris", "run_in", "root_linear",
+        "knee", "gompertz", or an object from ``degrakit.paths``, which can hold a parameter fixed or be
+        a curve of your own. "auto" chooses by Schwarz's criterion, and asks more of curves that
+        extrapolate boldly.
     effects : dict, default=None
         Maps each parameter that varies between units (or "level") to "normal", "lognormal",
         "exponential", "gamma" or "weibull". The others are common to all units. By default the rate or
@@ -241,9 +242,10 @@ class NLMEMaximumLikelihood(MixedEffectModel):
     Parameters
     ----------
     path : str or path, default="auto"
-        "linear", "power", "exponential", "saturating", "logarithmic", "paris", or an object from
-        ``degrakit.paths``, which can hold a parameter fixed or be a curve of your own. "auto" chooses
-        by Schwarz's criterion, and asks more of curves that extrapolate boldly.
+        "linear", "power", "exponential", "saturating", "logarithmic", "paris", "run_in", "root_linear",
+        "knee", "gompertz", or an object from ``degrakit.paths``, which can hold a parameter fixed or be
+        a curve of your own. "auto" chooses by Schwarz's criterion, and asks more of curves that
+        extrapolate boldly.
     effects : dict, default=None
         Maps each parameter that varies between units (or "level") to "normal", "lognormal",
         "exponential", "gamma" or "weibull". The others are common to all units. By default the rate or

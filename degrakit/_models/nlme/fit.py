@@ -122,7 +122,7 @@ class MixedFit(Fit):
     def to_state(self) -> State:
         def write(record: Population | Estimate, *keys: str) -> State:
             form = keep(record.form.curve, "path", "free_level", "anchored", "absolute_level")
-            form |= keep(record.form, "distributions", "random", "structure")
+            form |= keep(record.form, "distributions", "random", "structure", "window")
             return {"form": form, **keep(record, "location", *keys)}
 
         return super().to_state() | {
@@ -133,8 +133,10 @@ class MixedFit(Fit):
 
     @classmethod
     def from_state(cls, scale: Scale, **state: Any) -> Self:
-        def read_form(distributions: Any, random: Any, structure: str, **curve: Any) -> Form:
-            return Form(Curve(scale=scale, **curve), distributions, random, structure)
+        def read_form(
+            distributions: Any, random: Any, structure: str, window: Any = Form.window, **curve: Any
+        ) -> Form:
+            return Form(Curve(scale=scale, **curve), distributions, random, structure, window)
 
         records = [state.pop("population"), *state.pop("candidates")]
         population, *candidates = (one | {"form": read_form(**one["form"])} for one in records)

@@ -53,10 +53,10 @@ class Lines:
     def towards(cls, population: Population, level: float, order: int | None = None) -> Lines:
         """Lines on which paths reach ``level`` ever sooner; ``order`` asks for so few in each dimension."""
         form, k = population.form, len(population.sd)
-        if k == 1 and form.solvable:
+        if k == 1 and form.solvable and not form.turns_back:
             return cls(population, np.zeros((1, 1)), population.sd, np.ones(1), 0)
         gradient = _steepest(population, level)
-        for name, solved in form.solvable.items() if k in _SOLVED_SHARE else ():
+        for name, solved in form.solvable.items() if k in _SOLVED_SHARE and not form.turns_back else ():
             rows, root = [*range(solved), *range(solved + 1, k), solved], np.empty((k, k))
             root[rows] = lower_root(population.covariance[rows][:, rows])
             by_z, needed = (
@@ -116,7 +116,7 @@ class Lines:
         population, curve, params = self.population, self.population.curve, self._origin_params
         start = curve.level(params)
         if (name := curve.names[population.form.random[row]]) == "level":
-            critical = curve.level_parameter(level - np.maximum(curve.value(t, params) - start, 0.0))
+            critical = curve.level_parameter(level - (curve.highest(t, params) - start))
             rising, short = curve.scale.sign > 0 or not curve.absolute_level, True
         else:
             critical, rising = curve.solve(name, t, np.maximum(level - start, 1e-300), params)
@@ -126,8 +126,7 @@ class Lines:
         return np.where(short, np.where(rising, -places, places), np.inf), places
 
     def _gap(self, t: Array, level: Array, params: list[Array]) -> Array:
-        curve = self.population.curve
-        return np.arctan(np.maximum(curve.value(t, params), curve.level(params)) - level)
+        return np.arctan(self.population.curve.highest(t, params) - level)
 
 
 def life_cdf(population: Population, t: Array, level: Array) -> Array:
@@ -143,10 +142,13 @@ def life_slopes(population: Population, t: Array, level: Array) -> Array | None:
     """(len(t), size + 1) The derivatives of ``life_cdf`` in the population's vector and in log t.
 
     By Leibniz's rule, the share changes only where a line crosses the level, by the density there times the
-    distance that the crossing moves. The result is None unless the effects are Gaussian and of full rank.
+    distance that the crossing moves. The result is None unless the effects are Gaussian and of full rank,
+    and no path turns back.
     """
     form, k = population.form, len(population.sd)
-    if not (len(t) and form.gaussian is form and (population.root.diagonal() > 1e-3 * population.sd).all()):
+    if form.turns_back or not (
+        len(t) and form.gaussian is form and (population.root.diagonal() > 1e-3 * population.sd).all()
+    ):
         return None
     lines = _fine_lines(population, float(level[len(level) // 2]))
     row, line, places = lines.crossings(t, level)
@@ -253,7 +255,7 @@ class PathForecast(Forecast):
 
         def gap(a: Array | float, units: Array | slice) -> Array:
             params = self._population.at(self._centre[:, units] + a * direction[:, units])
-            return np.arctan(self._population.curve.value(t[units], params) - level[units])
+            return np.arctan(self._population.curve.highest(t[units], params) - level[units])
 
         # Walk out from the mean to the nearest crossing, since a line may turn back far from it.
         near_gap = gap(0.0, slice(None))

@@ -12,14 +12,14 @@ from ..._numerics import Array
 from ..._numerics.least_squares import cross_products, steady_inverse
 from ..._panel import Panel
 from ...exceptions import DataError
-from ...paths import Custom, Exponential, Linear, Logarithmic, Paris, Power, Saturating, _Path
+from ...paths import _BUILT_IN, Custom, Exponential, Linear, Logarithmic, Paris, Power, Saturating, _Path
 from .checks import ENOUGH, UNFITTABLE, check_destructive, check_signs, is_sparse, koenker_z
 from .likelihood.distributions import GAUSSIAN
 from .likelihood.marginal import log_marginal
 from .likelihood.population import MAX_EFFECTS, Form, Theta, by_row
 from .likelihood.posterior import reading_counts
 from .solver.maximum_likelihood import Maximum, fit_marginal, pooled_start
-from .solver.start import Estimate
+from .solver.start import Estimate, time_span
 from .solver.two_stage import LEAST_NOISE, SecondStage, fit_two_stage
 
 # The path
@@ -89,10 +89,13 @@ class Search:
             paths.remove(Linear())
         if panel.destructive or panel.scale.response != "log":
             paths.remove(Paris())
-        return [path for path in paths if set(self.effects or ()) <= {"level", *path._free}]
+        named = set(self.effects or ()) - {"level"}
+        others = [kind() for kind in _BUILT_IN.values() if named <= set(kind()._free)]
+        return [path for path in paths if named <= set(path._free)] or others
 
     def _form(self, path: _Path, effects: Mapping[str, str]) -> Form:
-        return Form.build(path, effects, self.structure, self.panel)
+        form = Form.build(path, effects, self.structure, self.panel)
+        return replace(form, window=path._window(*time_span(self.panel))) if path._timing else form
 
     def _fit(self, form: Form, start: Estimate | None = None) -> SecondStage:
         return fit_two_stage(form, self.panel, start, self.tol, self.max_iter)
@@ -262,23 +265,28 @@ def _default_distribution(path: _Path, name: str) -> str:
     """Lognormal for what must be positive; Paris's constants are normal, as in Lu & Meeker (1993)."""
     if isinstance(path, Custom):
         return "lognormal" if path.initial.get(name, 0) > 0 else "normal"
-    return "normal" if name in ("level", "power") or isinstance(path, Paris) else "lognormal"
+    signed = name in path._terms and name not in path._positive
+    return "normal" if name in ("level", "power") or signed or isinstance(path, Paris) else "lognormal"
+
+
+def _varying(path: _Path) -> list[str]:
+    return [name for name in path._varying if name in path._free]
 
 
 def _first_effect(path: _Path) -> dict[str, str]:
     """The parameter that sets the speed."""
-    return {name: _default_distribution(path, name) for name in path._free[:1]}
+    return {name: _default_distribution(path, name) for name in (_varying(path) or path._free)[:1]}
 
 
 def _default_effects(path: _Path) -> dict[str, str]:
-    """Where the search starts: with that one, or both of Paris's."""
-    return dict.fromkeys(path._free, "normal") if isinstance(path, Paris) else _first_effect(path)
+    """Where the search starts: with that one, and any others that usually vary."""
+    return _first_effect(path) | {name: _default_distribution(path, name) for name in _varying(path)}
 
 
 def _neighbours(fit: SecondStage) -> Iterator[dict[str, str]]:
     """The effects with one added, swapped, dropped, or given another distribution. One always sets the speed."""
     form, path, effects = fit.form, fit.form.curve.path, fit.form.effects
-    speeds = set(path._solvable or path._names)
+    speeds = set(path._terms[:1] or path._solvable or path._names) & set(path._free) or set(path._free)
     if form.fixed:
         heterogeneity = _score_tests(fit, fit.products)[1][: len(form.fixed)]
         for place in np.argsort(-heterogeneity)[: np.count_nonzero(heterogeneity > _ADD_Z)]:

@@ -45,7 +45,9 @@ class Curve:
     @cached_property
     def linear_in(self) -> tuple[str, ...]:
         """The parameters in which the path is jointly linear. The level of a Paris path also sets its slope."""
-        return () if isinstance(self.path, Paris) else ("level", self.path._amplitude or "level")
+        if isinstance(self.path, Paris):
+            return ()
+        return ("level", self.path._amplitude or "level", *self.path._terms)
 
     def level(self, params: Params) -> Any:
         """The value at time 0."""
@@ -62,6 +64,11 @@ class Curve:
     def value(self, t: Array, params: Params) -> Array:
         """The path at the accelerated time ``t``."""
         return self._with_level(self._path._value(t, *self._arguments(params)[0]), params)
+
+    def highest(self, t: Array, params: Params) -> Array:
+        """The most that the path has been by ``t``, which decides whether a unit has failed."""
+        peak = self._path._peak(*self._arguments(params)[0])
+        return np.maximum(self.value(np.minimum(t, peak), params), self.level(params))
 
     def value_or_inf(self, t: Array, params: Params) -> Array:
         """The same, but infinite once the path has run away."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -34,6 +34,8 @@ class Form:
     random: tuple[int, ...]
     """The places of the random effects among the curve's names."""
     structure: str = "full"
+    window: tuple[float, float] = field(default=(1e-9, 1e9), compare=False)
+    """The range in which the time of the path's change of phase is sought."""
 
     @classmethod
     def build(cls, path: _Path, effects: Mapping[str, str], structure: str, panel: Panel) -> Form:
@@ -42,7 +44,7 @@ class Form:
         anchored = structure != "shared" and "rate" not in path._held
         curve = Curve(path, panel.scale, free_level, anchored, effects.get("level", "normal") != "normal")
         # Span and rate trade off along a valley that is straight in their logs.
-        logged = (*path._positive, "span") if "rate" in path._positive else path._positive
+        logged = (*path._positive, "span") if path._amplitude == "span" else path._positive
         chosen = tuple(effects.get(name, "lognormal" if name in logged else "normal") for name in curve.names)
         return cls(
             curve, chosen, tuple(j for j, name in enumerate(curve.names) if name in effects), structure
@@ -71,11 +73,18 @@ class Form:
         return {name: names.index(name) for name in (*level, *self.curve.path._solvable) if name in names}
 
     @cached_property
+    def turns_back(self) -> bool:
+        """Whether some paths rise and then fall, so that the value at a time does not tell if they have failed."""
+        return any(self.effects.get(name) == "normal" for name in self.curve.path._terms[:1])
+
+    @cached_property
     def gaussian(self) -> Form:
         """The form with normal distributions in place of skewed ones, in which moments are estimated."""
         names = tuple(name if name in GAUSSIAN else "normal" for name in self.distributions)
         structure = "diagonal" if self.structure == "shared" else self.structure
-        return self if names == self.distributions else Form(self.curve, names, self.random, structure)
+        return (
+            self if names == self.distributions else replace(self, distributions=names, structure=structure)
+        )
 
     # The locations
 
@@ -87,7 +96,11 @@ class Form:
 
     def bounds(self, n_more: int = 0) -> Array:
         """(2, n_names + n_more) The locations at which a curve has become a limiting shape; the rest are free."""
-        ranges = {"level": (LEAST_LEVEL, np.inf), **self.curve.path._ranges}
+        ranges = {
+            "level": (LEAST_LEVEL, np.inf),
+            **self.curve.path._ranges,
+            self.curve.path._timing or "": self.window,
+        }
         bounds = np.repeat([[-np.inf], [np.inf]], len(self.distributions) + n_more, axis=1)
         for j in self.logged:
             bounds[:, j] = np.log(ranges.get(self.curve.names[j], (1e-9, 1e9)))

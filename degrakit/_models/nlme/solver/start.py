@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from ...._numerics import Array
+from ...._numerics.least_squares import inverses, matvec
 from ...._panel import Panel
 from ..likelihood.population import Form, Population
 
 _FEW_UNITS = 24  # on which shapes are compared; a start need only be rough
+_TIMINGS = 24  # tried for a change of phase
 _STRETCHES = np.geomspace(1e-3, 1e3, 25)  # the factors by which a user's initial value may be off
 
 
@@ -37,7 +39,15 @@ def first_guess(form: Form, panel: Panel) -> Estimate:
     beta, solvable = _guess_beta(panel), form.curve.path._solvable
     few = panel.spaced(_FEW_UNITS * (1 + 3 * len(beta)))
     scan = _scan_shapes if solvable and solvable[0] in form.curve.names else _scan_each
+    scan = _scan_sums if form.curve.path._terms else scan
     return Estimate(form, form.gaussian.location_of(scan(form, few, few.clock(beta)[0])), beta)
+
+
+def time_span(panel: Panel) -> tuple[float, float]:
+    """The first and last accelerated times after 0, allowing for a guess at β that is off by a factor of 2."""
+    beta = _guess_beta(panel)
+    clocks = np.array([panel.clock(factor * beta)[0] for factor in (0.5, 2.0)])
+    return float(clocks[clocks > 0].min(initial=1.0)), float(clocks.max())
 
 
 def _guess_beta(panel: Panel) -> Array:
@@ -87,6 +97,38 @@ def _scan_shapes(form: Form, panel: Panel, clock: Array) -> list[Any]:
     }
     sizes = np.sort(curve.solve(sized, end[:, 0], np.maximum(size[:, best], 0.01), params(change[:, 0]))[0])
     return params(sizes[(len(sizes) - 1) // 2])
+
+
+def _scan_sums(form: Form, panel: Panel, clock: Array) -> list[Any]:
+    """For each time of the change of phase, regress the readings on the terms, with a size for each unit."""
+    curve, path = form.curve, form.curve.path
+    low, high = np.clip(path._window(clock[clock > 0].min(initial=1.0), clock.max()), *form.window)
+    times = np.geomspace(low, high, _TIMINGS + 2)[1:-1, None]
+    values: dict[Any, Any] = dict.fromkeys(curve.names, 0.0) | {path._timing: times}
+    values["level"] = curve.level_parameter(0.0)
+    held, slopes, _ = curve.slopes(clock + 0 * times, [values[name] for name in curve.names])
+    terms = [name for name in curve.names if name in path._terms]
+    columns = np.stack([*(slopes[curve.names.index(name)] for name in terms), panel.value - held], axis=-1)
+    columns = columns.swapaxes(0, 1)  # (reading, time, term)
+    means = columns.mean(axis=0) * curve.free_level
+    own_level = "level" in form.effects and not panel.destructive
+    columns = columns - (
+        (panel.sum(columns) / panel.counts[:, None, None])[panel.unit] if own_level else means
+    )
+    design, response, size = columns[..., :-1], columns[..., -1], np.ones(columns.shape[:2])
+    for _ in range(3):  # alternating least squares
+        sized = design * size[..., None]
+        normal_matrix = np.einsum("nta,ntb->tab", sized, sized) + 1e-9 * np.eye(len(terms))
+        found = matvec(inverses(normal_matrix), np.einsum("nta,nt->ta", sized, response))
+        shape = np.einsum("nta,ta->nt", design, found)
+        if own_level or (form.random and not curve.free_level):
+            size = ((panel.sum(shape * response) + 0.01) / (panel.sum(shape**2) + 0.01))[panel.unit]
+    best = np.argmin(np.nan_to_num(((response - size * shape) ** 2).sum(axis=0), nan=np.inf))
+    values |= dict(zip(terms, found[best], strict=True)) | {path._timing: times[best, 0]}
+    values["level"] = curve.level_parameter(means[best, -1] - means[best, :-1] @ found[best])
+    for name in set(terms) & {curve.names[j] for j in form.gaussian.logged}:
+        values[name] = max(values[name], 0.05 / clock.max())  # near 0, a logarithm would not find its way up
+    return [values[name] for name in curve.names]
 
 
 def _scan_each(form: Form, panel: Panel, clock: Array) -> list[Any]:
