@@ -21,6 +21,12 @@ from .._panel.encoding import RESPONSES
 from .._version import __version__
 
 KINDS = ("arrhenius", "log", "linear", "category")
+STANDARDS = {
+    "ich-q1e": ("lower", "upper", "pool_alpha", "error"),
+    "tm-21": ("temperature", "retention"),
+    "thermal-index": ("temperature", "retention", "hours", "method"),
+}
+"""The options of each prescribed calculation."""
 _NEGATIVE = re.compile(r"-\.?\d")
 _EXAMPLES = """\
 examples:
@@ -28,6 +34,7 @@ examples:
   degrakit wear.csv --threshold 10 --reliability-at 5000 --report wear.html
   degrakit ovens.xlsx --threshold -0.5 --covariate temp_c=arrhenius --at temp_c=80
   degrakit cells/*.csv --value Capacity --threshold 2
+  degrakit assay.csv --standard ich-q1e --lower 95
 """
 
 
@@ -63,7 +70,8 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     options.files = [
         path for name in options.files for path in (not os.path.exists(name) and sorted(glob(name))) or [name]
     ]
-    if options.threshold is None:
+    _check_standard(options)
+    if options.threshold is None and not options.standard:
         raise UsageError("Give the reading at which a unit has failed, as in --threshold 10.")
     if options.shape == "auto":
         options.shape = None
@@ -72,10 +80,33 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     return options
 
 
+def _check_standard(options: argparse.Namespace) -> None:
+    """Refuse any option that would have no effect, with this standard or without one."""
+    for name in dict.fromkeys(name for names in STANDARDS.values() for name in names):
+        if getattr(options, name) is not None and name not in STANDARDS.get(options.standard, ()):
+            owners = " or ".join(standard for standard, names in STANDARDS.items() if name in names)
+            raise UsageError(f"--{name.replace('_', '-')} goes with --standard {owners}.")
+    if not options.standard:
+        if options.no_models:
+            raise UsageError("--no-models goes with --standard.")
+        # A value of --at is left whole, since a column's name and its level may both hold "=".
+        if bare := [text for text in options.at if "=" not in text]:
+            raise UsageError(f"--at: {bare[0].strip()!r} is not of the form COLUMN=VALUE.")
+        return
+    if options.threshold is not None:
+        level = "--lower or --upper" if options.standard == "ich-q1e" else "--retention"
+        raise UsageError(f"--standard {options.standard} takes {level} in place of --threshold.")
+    idle = ["covariate", "censored", "baseline", "destructive" if options.standard == "tm-21" else "at"]
+    if flag := next((name for name in idle if getattr(options, name)), None):
+        raise UsageError(f"--{flag} has no place in --standard {options.standard}. Leave it out.")
+    if options.standard == "ich-q1e" and options.lower is None and options.upper is None:
+        raise UsageError("Give the specification limit with --lower, --upper or both, as in --lower 95.")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="degrakit",
-        usage="degrakit FILE ... --threshold LEVEL [options]",
+        usage="degrakit FILE ... --threshold LEVEL [options]\n       degrakit FILE ... --standard NAME [options]",
         description="Estimate life, with confidence limits, from a file of degradation readings.",
         epilog=_EXAMPLES,
         formatter_class=lambda prog: argparse.RawDescriptionHelpFormatter(prog, max_help_position=30),
@@ -90,9 +121,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"degrakit {__version__}")
 
     add = parser.add_argument_group("the question").add_argument
-    add(
-        "--threshold", type=_number, metavar="LEVEL", help="the reading at which a unit has failed (required)"
-    )
+    add("--threshold", type=_number, metavar="LEVEL", help="the reading at which a unit has failed")
     add(
         "--percentiles",
         type=_percent,
@@ -112,7 +141,6 @@ def _parser() -> argparse.ArgumentParser:
     )
     add(
         "--at",
-        type=_condition,
         action="append",
         default=[],
         metavar="COLUMN=VALUE",
@@ -126,6 +154,48 @@ def _parser() -> argparse.ArgumentParser:
         metavar="SIDE",
         help="two-sided (default), or lower or upper for a one-sided limit",
     )
+
+    add = parser.add_argument_group("a prescribed calculation, in place of --threshold").add_argument
+    add("--standard", choices=list(STANDARDS), type=str.lower, metavar="NAME", help=", ".join(STANDARDS))
+    add("--lower", type=_number, metavar="LEVEL", help="ich-q1e: the lower specification limit")
+    add("--upper", type=_number, metavar="LEVEL", help="ich-q1e: the upper specification limit")
+    add(
+        "--pool-alpha",
+        type=_number,
+        metavar="LEVEL",
+        help="ich-q1e: of the poolability tests (default: 0.25)",
+    )
+    add(
+        "--error",
+        choices=("separate", "pooled"),
+        metavar="KIND",
+        help="ich-q1e: separate (default) or pooled variances for separate lines",
+    )
+    add(
+        "--temperature",
+        metavar="COLUMN",
+        help="the temperatures in Celsius, or none; found by its name unless given",
+    )
+    add(
+        "--retention",
+        type=_share,
+        metavar="SHARE",
+        help="the share of the initial value that ends life (default: 0.7 for tm-21, else 0.5)",
+    )
+    add(
+        "--hours",
+        type=_time,
+        metavar="HOURS",
+        help="thermal-index: the life that defines it (default: 100000)",
+    )
+    add(
+        "--method",
+        type=lambda word: word.replace("-", "_"),
+        choices=("least_squares", "likelihood"),
+        metavar="NAME",
+        help="thermal-index: least-squares (default) or likelihood",
+    )
+    add("--no-models", action="store_true", help="give the prescribed figure alone, and fit no model")
 
     add = parser.add_argument_group("the output").add_argument
     add("--report", metavar="FILE.html", help="also write one self-contained page, with figures")
@@ -291,6 +361,13 @@ def _time(text: str) -> float:
     return value if (value := _number(text)) > 0 and "%" not in text else _refuse(text, "a time after 0")
 
 
+def _share(text: str) -> float:
+    """As 0.7, 70 or 70%."""
+    value = _number(text)
+    share = _hundredth(value) if value > 1 or "%" in text else value
+    return share if 0 < share < 1 else _refuse(text, "a share above 0 and below 100%, such as 0.7 or 70")
+
+
 def _confidence(text: str) -> float:
     value = _number(text)
     level = _hundredth(value) if value >= 1 or "%" in text else value
@@ -325,8 +402,3 @@ def _family(text: str) -> str:
 def _covariate(text: str) -> tuple[str, str | None]:
     column, equals, kind = text.rpartition("=")
     return (column, kind.lower()) if equals and kind.lower() in KINDS else (text, None)
-
-
-def _condition(text: str) -> str:
-    """Left whole, since a column's name and its level may both hold "="."""
-    return text if "=" in text else _refuse(text, "of the form COLUMN=VALUE")

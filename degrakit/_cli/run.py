@@ -3,15 +3,18 @@
 import signal
 import sys
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
+from typing import Any
 
 from joblib import Parallel, delayed
 
 from .._io.atomic import write_atomically
 from .._io.reading import describe_choices
 from .._io.saving import save
-from .._report import render_json, render_page, render_text
+from .._report import render_json, render_page, render_text, standard
+from . import standards
 from .analysis import analyse, build_estimator
 from .arguments import UsageError, parse
 from .console import Stream
@@ -45,27 +48,52 @@ def _run(options: Namespace, command: str, out: Stream, err: Stream) -> None:
     for file in options.files:
         check_targets(file, options.report, options.save)
     with err.status("Reading ..."):
-        X, y = read_file(options)
+        X, y = standards.read(options) if options.standard else read_file(options)
     if not options.json:
         out.say(*describe_choices(X.attrs["read_panel"]).split("\n"), "")
+    # A person keeps the answer even if a file then fails; a script gets all or nothing.
+    estimator, page, record = (_prescribe if options.standard else _estimate)(
+        X, y, options, command, out, err
+    )
+    if options.save is not None:
+        save(estimator, options.save)
+    if options.report is not None:
+        with err.status("Drawing the report ..."):
+            write_atomically(options.report, page())
+    if options.json:
+        out.write(record() + "\n")
+    elif written := [path for path in (options.report, options.save) if path is not None]:
+        out.say("", f"Wrote {' and '.join(written)}")
+
+
+_Outputs = tuple[Any, Callable[[], str], Callable[[], str]]
+"""What to save, and how to make the page and the JSON."""
+
+
+def _estimate(X: Any, y: Any, options: Namespace, command: str, out: Stream, err: Stream) -> _Outputs:
     readings = match_options(X, y, options)
     options.censored = readings.censored
     estimator = build_estimator(readings, options, progress=err.is_terminal)
     with err.status("Fitting ..."):
         _start_workers(options.jobs)
         analysis = analyse(estimator, readings, options, command)
-    # A person keeps the answer even if a file then fails; a script gets all or nothing.
     if not options.json:
         out.write(render_text(analysis, out.width, out.spell) + "\n")
-    if options.save is not None:
-        save(estimator, options.save)
-    if options.report is not None:
-        with err.status("Drawing the report ..."):
-            write_atomically(options.report, render_page(analysis))
-    if options.json:
-        out.write(render_json(analysis) + "\n")
-    elif written := [path for path in (options.report, options.save) if path is not None]:
-        out.say("", f"Wrote {' and '.join(written)}")
+    return estimator, partial(render_page, analysis), partial(render_json, analysis)
+
+
+def _prescribe(X: Any, y: Any, options: Namespace, command: str, out: Stream, err: Stream) -> _Outputs:
+    """The prescribed figure is printed at once, since the models take far longer."""
+    result, X = standards.prescribe(X, y, options, command)
+    if not options.json:
+        out.write(standard.render_text(result, out.width, out.spell) + "\n")
+    if not options.no_models:
+        with err.status("Fitting the models ..."):
+            _start_workers(options.jobs)
+            result = standards.add_models(result, X, y, options, progress=err.is_terminal)
+        if not options.json:
+            out.write("\n" + standard.render_models_text(result, out.width, out.spell) + "\n")
+    return result.procedure, partial(standard.render_page, result), partial(standard.render_json, result)
 
 
 def _start_workers(n_jobs: int) -> None:

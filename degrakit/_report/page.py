@@ -3,11 +3,12 @@
 import base64
 import datetime
 import html
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from importlib import resources
 from pathlib import PurePath
+from typing import Any
 
-from .._findings import Finding
+from .._findings import Finding, grave
 from .._io.reading import describe_choices
 from .._models import FAMILIES
 from ..plotting._style import percent
@@ -40,8 +41,22 @@ def _escape(text: str) -> str:
 
 def render_page(analysis: Analysis) -> str:
     """The answer and the warnings first, then the figures, and last what a specialist would check."""
+    return assemble(
+        analysis,
+        "Life estimate",
+        f"{analysis.choices['n_readings']:,} readings of {analysis.model.n_units_:,} units",
+        _answer(analysis),
+        findings(analysis.findings),
+        section("Results", *lives(analysis)),
+        section("Figures", figures(draw_figures(analysis))),
+        section("Method", *method(analysis)),
+    )
+
+
+def assemble(analysis: Any, subject: str, size: str, *sections: Markup) -> str:
+    """A page of these sections, between a heading and the record of how it was made."""
     file = PurePath(analysis.file).name
-    title = analysis.labels.title or f"Life estimate from {file}"
+    title = analysis.labels.title or f"{subject} from {file}"
     style = (resources.files(__package__) / "page.css").read_text(encoding="utf-8")
     head = tag(
         "head",
@@ -52,7 +67,6 @@ def render_page(analysis: Analysis) -> str:
         tag("link", rel="icon", href="data:,"),
         tag("style", Markup(style)),
     )
-    size = f"{analysis.choices['n_readings']:,} readings of {analysis.model.n_units_:,} units"
     body = tag(
         "main",
         tag(
@@ -60,17 +74,13 @@ def render_page(analysis: Analysis) -> str:
             tag("h1", title),
             tag("p", f"{size} · {datetime.date.today().isoformat()}", class_="aside"),
         ),
-        _answer(analysis),
-        _findings(analysis),
-        _lives(analysis),
-        _section("Figures", tag("div", *map(_figure, draw_figures(analysis)), class_="figures")),
-        _method(analysis),
+        *sections,
         _record(analysis, file),
     )
     return "<!DOCTYPE html>\n" + tag("html", head, tag("body", body), lang="en")
 
 
-def _section(title: str, *children: str, **attributes: str) -> Markup:
+def section(title: str, *children: str, **attributes: str) -> Markup:
     return tag("section", tag("h2", title), *children, **attributes)
 
 
@@ -86,36 +96,41 @@ def _answer(analysis: Analysis) -> Markup:
     )
 
 
-def _findings(analysis: Analysis) -> Markup:
+def findings(found: Sequence[Finding], answer: str = "this answer") -> Markup:
     def listed(findings: Iterable[Finding]) -> Markup:
         return _list(
             Markup(tag("span", wording.stated(one), " ") + tag("code", one.code)) for one in findings
         )
 
-    title = f"{wording.count(len(analysis.warnings), 'warning')} to read before using this answer"
+    serious, notes = grave(found), [one for one in found if one.severity == "note"]
+    title = f"{wording.count(len(serious), 'warning')} to read before using {answer}"
     warnings = (
-        _section(title, listed(analysis.warnings), class_="warnings")
-        if analysis.warnings
+        section(title, listed(serious), class_="warnings")
+        if serious
         else tag("p", "The analysis raised no warnings.", class_="aside")
     )
-    return Markup(warnings + (_section("Notes", listed(analysis.notes)) if analysis.notes else ""))
+    return Markup(warnings + (section("Notes", listed(notes)) if notes else ""))
 
 
-def _lives(analysis: Analysis) -> Markup:
+def lives(analysis: Analysis) -> list[Markup]:
     fraction, _ = wording.headline(analysis)
-    tables = [_table(wording.life_table(analysis), analysis.question.fractions.index(fraction))]
+    tables = [grid(wording.life_table(analysis), analysis.question.fractions.index(fraction))]
     if analysis.question.times:
-        tables.append(_table(wording.reliability_table(analysis)))
+        tables.append(grid(wording.reliability_table(analysis)))
     advice = " For a warranty, plan on the lower limit." * (analysis.question.side != "upper")
     meaning = (
         f"Each life is the time by which that share of units has failed. The {percent(analysis.question.confidence)} "
         "confidence limits allow for having tested only a sample of units. They do not allow for a wrong model, or "
         f"for ways of failing that these readings do not measure.{advice}"
     )
-    return _section("Results", *tables, tag("p", meaning, class_="aside"))
+    return [*tables, tag("p", meaning, class_="aside")]
 
 
-def _figure(picture: Picture) -> Markup:
+def figures(pictures: Iterable[Picture]) -> Markup:
+    return tag("div", *map(figure, pictures), class_="figures")
+
+
+def figure(picture: Picture) -> Markup:
     caption = tag("figcaption", tag("b", f"{picture.title}. "), picture.caption)
     if picture.svg is None:
         return tag("figure", caption)
@@ -124,7 +139,7 @@ def _figure(picture: Picture) -> Markup:
     return tag("figure", tag("img", src=source, alt=f"Chart: {picture.title}"), caption)
 
 
-def _method(analysis: Analysis) -> Markup:
+def method(analysis: Analysis) -> list[Markup]:
     model, comparison, bootstrap = analysis.model, analysis.comparison, analysis.bootstrap
     facts = {"Model": f"{wording.model_name(analysis)}. {FAMILIES[type(model).__name__].description}"}
     if model.start is not None:
@@ -157,11 +172,11 @@ def _method(analysis: Analysis) -> Markup:
             "The score is the mean log-density of a held-out reading, and its gap to the best is shown ± one standard "
             "error. A model within two standard errors may be as good, so its life is plausible too."
         )
-        parts += [_table(wording.comparison_table(analysis, comparison), 0), tag("p", gap, class_="aside")]
+        parts += [grid(wording.comparison_table(analysis, comparison), 0), tag("p", gap, class_="aside")]
         if others := wording.unranked(comparison):
             parts += [tag("h3", "Not ranked"), _list(others, class_="aside")]
-    parts.append(_table(wording.parameter_table(analysis, "Fitted parameters", analysis.parameters)))
-    return _section("Method", *parts)
+    parts.append(grid(wording.parameter_table(analysis, "Fitted parameters", analysis.parameters)))
+    return parts
 
 
 def _record(analysis: Analysis, file: str) -> Markup:
@@ -174,7 +189,7 @@ def _record(analysis: Analysis, file: str) -> Markup:
         "Command": tag("code", analysis.command),
         "Versions": ", ".join(f"{name} {version}" for name, version in versions().items()),
     }
-    return _section(
+    return section(
         "To repeat this analysis", _facts({key: fact for key, fact in facts.items() if fact}), class_="record"
     )
 
@@ -187,7 +202,7 @@ def _list(items: Iterable[str], **attributes: str) -> Markup:
     return tag("ul", *(tag("li", item) for item in items), **attributes)
 
 
-def _table(table: wording.Table, marked: int | None = None) -> Markup:
+def grid(table: wording.Table, marked: int | None = None) -> Markup:
     rows = [
         tag(
             "tr",

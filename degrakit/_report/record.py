@@ -15,9 +15,17 @@ FORMAT_VERSION = 1
 
 
 def render_json(analysis: Analysis) -> str:
+    return dump(contents(analysis))
+
+
+def dump(record: dict[str, Any]) -> str:
     """Strict JSON, all in ASCII."""
+    return json.dumps(_strict(record), indent=2, allow_nan=False)
+
+
+def contents(analysis: Analysis) -> dict[str, Any]:
     question, model, comparison = analysis.question, analysis.model, analysis.comparison
-    record = {
+    return {
         "format_version": FORMAT_VERSION,
         "file": analysis.file,
         "sha256": analysis.sha256,
@@ -36,21 +44,20 @@ def render_json(analysis: Analysis) -> str:
             "form": analysis.form,
         },
         "bootstrap": analysis.bootstrap,
-        "life": _rows(analysis.life, "p"),
-        "reliability": _rows(analysis.reliability, "t"),
-        "parameters": _rows(analysis.parameters, "parameter"),
+        "life": rows(analysis.life, "p"),
+        "reliability": rows(analysis.reliability, "t"),
+        "parameters": rows(analysis.parameters, "parameter"),
         # The time of a fit is left out so that a run repeats exactly.
         "comparison": []
         if comparison is None
-        else _rows(comparison.drop(columns="fit_time").astype({"rank": "Int64"}), "model"),
+        else rows(comparison.drop(columns="fit_time").astype({"rank": "Int64"}), "model"),
         "findings": write_findings(analysis.findings),
         "warnings": [one.message for one in analysis.warnings],
         "versions": versions(),
     }
-    return json.dumps(_strict(record), indent=2, allow_nan=False)
 
 
-def _rows(table: pd.DataFrame, key: str) -> list[dict[Any, Any]]:
+def rows(table: pd.DataFrame, key: str) -> list[dict[Any, Any]]:
     return table.drop(columns="bias", errors="ignore").rename_axis(key).reset_index().to_dict("records")
 
 

@@ -1,38 +1,59 @@
 """The analysis for a terminal."""
 
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
+from .._findings import Finding
 from . import wording
 from .analysis import Analysis
 
 _LEAST_NAME = 24  # letters, below which a row's name is not wrapped
 
 
-def render_text(analysis: Analysis, width: int, spell: Callable[[str], str]) -> str:
-    """Tables, the answer and then the warnings, which stay on the screen.
+class Typesetter(NamedTuple):
+    """Sets text to a width. ``spell`` gives it as it can be shown, and is applied first so that columns line up."""
 
-    ``spell`` gives text as the terminal can show it. It is applied first, so that the columns line up.
-    """
+    width: int
+    spell: Callable[[str], str]
 
-    def paragraph(text: str, bullet: str = "") -> str:
-        indents = {"initial_indent": bullet, "subsequent_indent": " " * len(bullet)}
-        return textwrap.fill(spell(text), width, break_on_hyphens=False, break_long_words=False, **indents)  # type: ignore[arg-type]
+    def paragraph(self, text: str, bullet: str = "") -> str:
+        return textwrap.fill(
+            self.spell(text),
+            self.width,
+            initial_indent=bullet,
+            subsequent_indent=" " * len(bullet),
+            break_on_hyphens=False,
+            break_long_words=False,
+        )
 
-    def bullets(title: str, items: list[str]) -> list[str]:
-        return ["\n".join([title, *(paragraph(item, "  - ") for item in items)])] if items else []
+    def bullets(self, title: str, items: list[str]) -> list[str]:
+        return ["\n".join([title, *(self.paragraph(item, "  - ") for item in items)])] if items else []
 
-    def grid(table: wording.Table) -> str:
-        rows = [[spell(cell) for cell in row] for row in (table.header, *table.rows)]
+    def grid(self, table: wording.Table) -> str:
+        rows = [[self.spell(cell) for cell in row] for row in (table.header, *table.rows)]
         first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
-        first = min(first, max(_LEAST_NAME, width - 2 - sum(size + 3 for size in others)))
-        lines = [spell(table.title)]
+        first = min(first, max(_LEAST_NAME, self.width - 2 - sum(size + 3 for size in others)))
+        lines = [self.spell(table.title)]
         for name, *cells in rows:
-            opening, *rest = textwrap.wrap(name, first, subsequent_indent="    ")
+            opening, *rest = textwrap.wrap(name, first, subsequent_indent="    ") or [""]
             lines.append("  " + "   ".join([opening.ljust(first), *map(str.rjust, cells, others)]))
             lines += [f"  {line}" for line in rest]
         return "\n".join(lines)
 
+    def findings(self, findings: Sequence[Finding], whose: str = "") -> list[str]:
+        """The notes, and then the warnings."""
+        blocks = []
+        for title, serious in (("Notes", False), ("Warnings", True)):
+            listed = [one for one in findings if (one.severity != "note") == serious]
+            blocks += self.bullets(title + whose, [f"{wording.stated(one)} [{one.code}]" for one in listed])
+        return blocks
+
+
+def render_text(analysis: Analysis, width: int, spell: Callable[[str], str]) -> str:
+    """Tables, the answer and then the warnings, which stay on the screen."""
+    setter = Typesetter(width, spell)
+    paragraph, bullets, grid = setter.paragraph, setter.bullets, setter.grid
     blocks = []
     method = [f"Model: {wording.model_name(analysis)}", f"Limits: {wording.limits_method(analysis)}"]
     if analysis.comparison is not None:
@@ -47,6 +68,4 @@ def render_text(analysis: Analysis, width: int, spell: Callable[[str], str]) -> 
         blocks.append(grid(wording.reliability_table(analysis)))
     blocks.append(paragraph(" ".join([wording.failure(analysis), *wording.evidence(analysis)])))
     blocks.append("\n".join(map(paragraph, wording.answer(analysis))))
-    for title, findings in (("Notes", analysis.notes), ("Warnings", analysis.warnings)):
-        blocks += bullets(title, [f"{wording.stated(one)} [{one.code}]" for one in findings])
-    return "\n\n".join(blocks)
+    return "\n\n".join(blocks + setter.findings(analysis.findings))

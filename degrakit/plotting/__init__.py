@@ -1,7 +1,7 @@
 """Figures of a fitted model, drawn with matplotlib, which is imported on first use.
 
-Each function takes a fitted model, ``Bootstrap`` or ``AutoModel``, or a Pipeline or search that ends in one.
-It draws on ``ax`` and returns it. Only without ``ax`` does it use pyplot, to open a figure.
+Each function takes a fitted model, ``Bootstrap`` or ``AutoModel``, or a Pipeline or search that ends in one. The figure
+of a standard takes that fitted class. Each draws on ``ax`` and returns it, and only without ``ax`` uses pyplot.
 """
 
 from ._checks import plot_knots, plot_residuals
@@ -9,6 +9,7 @@ from ._curves import plot_curve, plot_effects
 from ._forecast import plot_forecast
 from ._life import plot_comparison, plot_probability, plot_reliability
 from ._paths import plot_paths
+from ._standards import plot_lumen_maintenance, plot_shelf_life, plot_thermal_index
 from ._stress import plot_life_stress
 
 __all__ = [
@@ -18,8 +19,11 @@ __all__ = [
     "plot_forecast",
     "plot_knots",
     "plot_life_stress",
+    "plot_lumen_maintenance",
     "plot_paths",
     "plot_probability",
     "plot_reliability",
     "plot_residuals",
+    "plot_shelf_life",
+    "plot_thermal_index",
 ]

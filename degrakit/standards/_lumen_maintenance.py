@@ -160,6 +160,11 @@ class LumenMaintenance(Procedure):
         below = above if above == 0 or tested[above] == at else above - 1
         return float(at), self.results_.iloc[below : above + 1]
 
+    def _lives(self, p: float, at: float | None) -> pd.DataFrame:
+        """The life at each tested temperature, and then at ``at`` if that is another."""
+        asked = [None if np.isnan(one) else one for one in self.results_.index]
+        return pd.DataFrame([self.life(p, one) for one in dict.fromkeys(asked + [at] * (at is not None))])
+
     def _means_at(self, celsius: float) -> pd.DataFrame:
         return self._means if np.isnan(celsius) else self._means[self._means["temperature"] == celsius]
 

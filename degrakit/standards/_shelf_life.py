@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from itertools import product
 from numbers import Real
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -20,6 +21,7 @@ from ._procedure import Procedure
 from ._readings import Readings, read_rows, screen, some
 from ._working import Working, shelf_life_working
 
+_STORAGES, _CHANGES = ("room", "refrigerated", "frozen"), ("none", "accelerated", "intermediate")
 # Step 7. With X months of data, the cap is min(factor · X, X + months). What is not listed gets no extrapolation.
 _EXTRAPOLATION = {
     ("room", "none"): (2.0, 12.0),
@@ -209,8 +211,8 @@ class ShelfLife(Procedure):
         """
         check_is_fitted(self)
         change = "none" if significant_change is None or significant_change is False else significant_change
-        check_option("storage", storage, ("room", "refrigerated", "frozen"))
-        check_option("significant_change", change, ("none", "accelerated", "intermediate"))
+        check_option("storage", storage, _STORAGES)
+        check_option("significant_change", change, _CHANGES)
         covered = self.batches_["last_time"]
         proposed = min(self.shelf_life_, _cap(covered.max(), storage, change))
         if (least := _cap(covered.min(), storage, change)) < proposed:
@@ -222,10 +224,14 @@ class ShelfLife(Procedure):
             warn([caution("short_batch", message)])
         return proposed
 
+    def _proposals(self) -> pd.DataFrame:
+        """The cap and the proposal in every case."""
+        cases = pd.DataFrame(product(_STORAGES, _CHANGES), columns=["storage", "significant_change"])
+        caps = [_cap(self.batches_["last_time"].max(), *case) for case in cases.to_numpy()]
+        return cases.assign(cap=caps, proposal=np.minimum(caps, self.shelf_life_))
+
     def _working(self) -> Working:
-        covered = self.batches_["last_time"].max()
-        caps = {case: _cap(covered, *case) for case in _EXTRAPOLATION}
-        return shelf_life_working(self, specification(self._given), caps)
+        return shelf_life_working(self, specification(self._given))
 
 
 def specification(parameters: dict[str, Any]) -> dict[str, float]:

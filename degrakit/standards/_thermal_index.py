@@ -139,6 +139,20 @@ def index_at(line: dict[str, float], hours: float) -> float:
         return line["beta_1"] / (np.log10(hours) - line["beta_0"]) - KELVIN
 
 
+def hours_at(line: dict[str, float], celsius: Any) -> Any:
+    """The inverse of :func:`index_at`."""
+    return 10 ** (line["beta_0"] + line["beta_1"] / (celsius + KELVIN))
+
+
+def retention_curve(material: ThermalIndex, oven: pd.DataFrame, t: Array) -> Array:
+    """What was fitted to one oven's aged cells, as a share of its unaged mean."""
+    if material._given["method"] == "least_squares":
+        return _polynomial(oven)(t)
+    fit = material._coefficients
+    eta = np.exp(fit["nu_0"] + fit["nu_1"] / (oven["temperature"].iloc[0] + KELVIN))
+    return fit["alpha"] / oven["initial"].iloc[0] / (1 + (t / eta) ** fit["gamma"])
+
+
 def _cells(readings: Readings) -> pd.DataFrame:
     """Step 1: each temperature and time's number of specimens, mean, sum of squares, and share of the unaged mean."""
     rows = pd.DataFrame({"temperature": readings.temperature, "time": readings.time, "value": readings.value})
@@ -162,7 +176,7 @@ def _cells(readings: Readings) -> pd.DataFrame:
         raise DataError(
             "The end point is a share of the unaged mean, which must be above 0. Give the property itself."
         )
-    return cells.assign(retention=cells["mean"] / initial)
+    return cells.assign(initial=initial, retention=cells["mean"] / initial)
 
 
 def _outlying(readings: Readings) -> list[Finding]:
@@ -186,7 +200,7 @@ _Result = tuple[pd.Series, dict[str, float], float, list[Finding]]
 """The end times, the coefficients, the index's standard error, and the findings."""
 
 
-def polynomial(oven: pd.DataFrame) -> Polynomial:
+def _polynomial(oven: pd.DataFrame) -> Polynomial:
     """Step 3: through an oven's aged cells and (0, 1), a quadratic for three points and a cubic for more."""
     return Polynomial.fit([0, *oven["time"]], [1, *oven["retention"]], min(len(oven), 3))
 
@@ -223,7 +237,7 @@ def _end_time(oven: pd.DataFrame, p: float) -> tuple[float, str]:
     if (lowest := oven["retention"].min()) >= p:
         return np.nan, f"fell only to {100 * lowest:.3g}%"
     # A leading coefficient that is only rounding error would spoil the roots.
-    roots = (polynomial(oven) - p).trim(1e-12).roots()
+    roots = (_polynomial(oven) - p).trim(1e-12).roots()
     real = roots[np.isreal(roots)].real
     if not len(within := real[(real > 0) & (real <= oven["time"].max())]):
         return np.nan, "has a polynomial that does not cross the end point during the test"
@@ -310,7 +324,7 @@ def _likelihood(cells: pd.DataFrame, p: float, hours: float) -> _Result:
     values = coefficients(theta) | {"sigma": size * np.sqrt(variance(theta, u)), "rho": -np.expm1(-u)}
     values["log_likelihood"] = -deviance(theta, u) / 2 - n * np.log(size)
     lowest = cells[aged].groupby("temperature")["retention"].min()
-    end_times = pd.Series(10 ** (values["beta_0"] + values["beta_1"] / (lowest.index + KELVIN)), lowest.index)
+    end_times = pd.Series(hours_at(values, lowest.index), lowest.index)
     findings = []
     if (reached := int((lowest < p).sum())) < 2:
         message = (

@@ -58,7 +58,8 @@ class Summary(str):
 
 
 def _grid(table: Table) -> str:
-    return f"{table.title}\n" + pd.DataFrame(table.rows, columns=table.header).to_string(index=False)
+    frame = pd.DataFrame([row[1:] for row in table.rows], [row[0] for row in table.rows], table.header[1:])
+    return f"{table.title}\n{frame.rename_axis(columns=table.header[0]).to_string()}"
 
 
 def _figure(value: Any) -> str:
@@ -81,9 +82,7 @@ def _degrees(celsius: float) -> str:
     return "All" if np.isnan(celsius) else f"{celsius:g} °C"
 
 
-def shelf_life_working(
-    study: ShelfLife, limits: dict[str, float], caps: dict[tuple[str, str], float]
-) -> Working:
+def shelf_life_working(study: ShelfLife, limits: dict[str, float]) -> Working:
     given, batches, life = study._given, study.batches_, study.shelf_life_
     worst, covered = batches[batches["shelf_life"] == life], batches["last_time"].max()
     sides = "two-sided" if len(limits) > 1 else "one-sided"
@@ -108,22 +107,20 @@ def shelf_life_working(
 
     steps: list[str | Table] = ["With one batch there is nothing to pool, and the model is one line."]
     if len(batches) > 1:
-        headings = {"sum_sq": "Sum of squares", "df": "df", "error_df": "Error df", "F": "F", "p_value": "p"}
-        tests = study.anova_.rename(index=str.capitalize).astype(object).replace({"F": {np.inf: "infinite"}})
+        anova = study.anova_
+        tests = anova.assign(
+            F=anova["F"].astype(object).where(anova["F"] < np.inf, "infinite"),
+            df=[f"{df}, {error}" for df, error in zip(anova["df"], anova["error_df"], strict=True)],
+        ).rename(index=str.capitalize)
         error = f", with {given['error']} error variances" * (study.model_ == "separate_lines")
         steps = [
-            _table("Poolability tests", "Equal", tests, headings),
+            _table("Poolability tests", "Equal", tests, {"F": "F", "df": "df", "p_value": "p"}),
             f"Slopes are tested first, and then intercepts; each is pooled unless p < {given['pool_alpha']:g}. "
             f"The model is {_MODELS[study.model_]}{error}.",
         ]
-    headings = {
-        "n_readings": "Readings",
-        "intercept": "Intercept",
-        "slope": "Slope",
-        "sigma": "s",
-        "df": "df",
-    }
-    headings |= {"shelf_life": "Life, months"} | ({"limit": "Limit met"} if len(limits) > 1 else {})
+    lives = {"n_readings": "Readings", "shelf_life": "Life, months", "limit": "Limit met"}
+    lines = {"intercept": "Intercept", "slope": "Slope", "sigma": "s", "df": "df"}
+    caps = study._proposals().set_index(["storage", "significant_change"])["cap"]
     cases = {
         "Room temperature, no significant change": caps["room", "none"],
         "Room temperature, change at the accelerated condition only": caps["room", "accelerated"],
@@ -131,13 +128,19 @@ def shelf_life_working(
         "Any other case, or frozen": covered,
     }
     steps += [
-        _table("Each batch", "Batch", batches, headings),
+        _table("Each batch's line", "Batch", batches, lines),
+        _table("Each batch's life", "Batch", batches, lives),
         Table(
             f"The most that may be proposed from {covered:.4g} months of data",
             ["Storage", "Cap", "Proposal, whole months"],
             [[case, _figure(cap), _figure(np.floor(min(cap, life)))] for case, cap in cases.items()],
         ),
     ]
+    if (least := batches["last_time"].min()) < covered:
+        steps.append(
+            f"Batch {some(batches.index[batches['last_time'] == least])} covers only {least:.4g} months. If it is a "
+            "primary batch, take the caps from that time."
+        )
     checked = (
         "The calculation matches published one-sided examples. The caps are taken from other software, and that for "
         f"frozen products is unconfirmed. {_NO_CLAIM}"
@@ -147,12 +150,10 @@ def shelf_life_working(
 
 def lumen_working(test: LumenMaintenance, p: float, at: float | None) -> Working:
     results, name = test.results_, f"L{100 * p:g}"
-    lives = pd.DataFrame(
-        [test.life(p, None if np.isnan(one) else one) for one in results.index], results.index
-    )
-    asked = lives if at is None else pd.DataFrame([test.life(p, at)])
+    lives = test._lives(p, at)
+    asked = lives if at is None else lives.loc[[at]]
     result = "; ".join(
-        label + ("" if np.isnan(celsius) else f" at {_degrees(celsius)}")
+        label if np.isnan(celsius) else f"At {_degrees(celsius)}, {label}"
         for celsius, label in asked["label"].items()
     )
     meaning = (
@@ -167,13 +168,14 @@ def lumen_working(test: LumenMaintenance, p: float, at: float | None) -> Working
         "first_time": "Fitted from, h",
         "n_times": "Times fitted",
     }
-    fitted = {"alpha": "Alpha, per h", "B": "B", "calculated": f"Calculated {name}, h", "cap": "Cap, h"}
+    projected = {"calculated": "Calculated, h", "cap": "Cap, h", "reported": "Reported"}
     means = test._means[test._means["fitted"]].pivot(index="time", columns="temperature", values="mean")
     means = means.rename(index=_figure, columns=_degrees).astype(object).where(means.notna().to_numpy(), "")
     steps: list[str | Table] = [
         _table("The readings used", "Test", table, used),
         _table("Their mean flux, relative to 0 h", "Hours", means, {column: column for column in means}),
-        _table("The fit of B exp(-alpha t)", "Test", table, fitted | {"reported": "Reported"}),
+        _table("The fit of B exp(-alpha t)", "Test", table, {"alpha": "Alpha, per h", "B": "B"}),
+        _table(name, "Test", table, projected),
     ]
     steps += [
         f"The mean{'' if np.isnan(one) else f' at {_degrees(one)}'} fell to {100 * p:g}% during the test, so the life "

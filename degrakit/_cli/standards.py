@@ -1,0 +1,246 @@
+"""``--standard``: a prescribed calculation, and the question that puts the same readings to the models."""
+
+import re
+import warnings
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from .._findings import Finding, caution, note
+from .._io.reading.spelling import listing, quote
+from .._io.reading.vocabulary import PLAIN_TIME, tokens
+from .._panel.columns import SECONDS, read_numbers
+from .._report.standard import Prescribed
+from ..exceptions import DataError, ModelFitWarning
+from ..standards import LumenMaintenance, ShelfLife, ThermalIndex
+from ..standards._shelf_life import specification
+from .analysis import _checksum, _findings, analyse, build_estimator
+from .arguments import STANDARDS, UsageError
+from .messages import in_flags, typed
+from .readings import _MOST_LEVELS, _NOT_CELSIUS, _column, _is_temperature, _labels, match_options, read_file
+
+_TIME_WORDS = {word: unit for unit in SECONDS for word in (unit, unit[:-1])} | {
+    **dict.fromkeys(["h", "hr", "hrs"], "hours"),
+    **dict.fromkeys(["wk", "wks"], "weeks"),
+    **dict.fromkeys(["mo", "mos", "mth", "mths"], "months"),
+    **dict.fromkeys(["yr", "yrs"], "years"),
+    "d": "days",
+}
+_OWN = "|".join({name for names in STANDARDS.values() for name in names})
+_SETTING = re.compile(rf'\b({_OWN})=(?:"(\w+)")?|^({_OWN})(?= must )')
+
+
+def read(options: Namespace) -> tuple[pd.DataFrame, pd.Series]:
+    """The file. Aged specimens need no ids, and nor does a single batch."""
+    anonymous = _with(options, destructive=True)
+    if options.unit or options.standard == "tm-21":
+        return read_file(options)
+    first, second = (anonymous, options) if options.standard == "thermal-index" else (options, anonymous)
+    try:
+        return read_file(first)
+    except DataError as error:
+        try:
+            X, y = read_file(second)
+        except DataError:
+            raise error from None
+        others = X.shape[1] > 2 or X.attrs["read_panel"]["skipped_columns"]
+        if second is anonymous and others:  # one of those columns may name the batches
+            raise
+        return X, y
+
+
+def prescribe(
+    X: pd.DataFrame, y: pd.Series, options: Namespace, command: str
+) -> tuple[Prescribed, pd.DataFrame]:
+    """The standard's calculation, and ``X`` as it took it."""
+    X, options, findings = _in_prescribed_time(X, options)
+    temperature = _temperature(X, options)
+    procedure, asked = _build(X, options, temperature)
+    findings += _doubts(X[y.notna()], temperature)
+    try:
+        with warnings.catch_warnings(record=True, action="always", category=ModelFitWarning) as caught:
+            working = procedure.fit(X, y)._working(**asked)
+            life = _prescribed_life(procedure, asked)
+    except ValueError as error:
+        raise (DataError if isinstance(error, DataError) else UsageError)(
+            _in_own_flags(str(error))
+        ) from error
+    warned = [one for warning in caught for one in _findings(warning.message)]
+    findings += [
+        one._replace(message=_in_own_flags(one.message))
+        for one in dict.fromkeys([*procedure._findings, *warned])
+    ]
+    result = Prescribed(
+        file=options.files[0] + f" and {len(options.files) - 1} more" * (len(options.files) > 1),
+        sha256=_checksum([Path(file).expanduser() for file in options.files]),
+        command=command,
+        choices=X.attrs["read_panel"],
+        labels=_labels(X, y, options),
+        findings=tuple(findings),
+        standard=options.standard,
+        procedure=procedure,
+        asked=asked,
+        working=working,
+        life=life,
+    )
+    return result, X
+
+
+def add_models(
+    result: Prescribed, X: pd.DataFrame, y: pd.Series, options: Namespace, progress: bool
+) -> Prescribed:
+    """The command's usual analysis of the same readings, or else the reason that there is none."""
+    X, question = _question(result, X, y)
+    options = _with(options, **question, **_time_options(X, result.labels.time_unit))
+    try:
+        readings = match_options(X, y, options)
+        estimator = build_estimator(readings, options, progress)
+        return replace(result, models=analyse(estimator, readings, options, result.command))
+    except (ValueError, ArithmeticError, RuntimeError) as error:
+        return replace(result, unmodelled=in_flags(str(error)))
+
+
+def _with(options: Namespace, **changes: Any) -> Namespace:
+    return Namespace(**vars(options) | changes)
+
+
+def _time_options(X: pd.DataFrame, unit: str | None) -> dict[str, Any]:
+    numeric = types.is_numeric_dtype(X["time"])
+    return {"time_label": unit if numeric else None, "time_unit": None if numeric else unit}
+
+
+def _in_prescribed_time(X: pd.DataFrame, options: Namespace) -> tuple[pd.DataFrame, Namespace, list[Finding]]:
+    """Times in the standard's own unit, from that which a flag or the column's name gives."""
+    wanted, findings = "months" if options.standard == "ich-q1e" else "hours", []
+    if types.is_numeric_dtype(X["time"]):
+        name = options.time_unit or options.time_label or X.attrs["read_panel"]["time"] or "time"
+        words = set(tokens(name, brackets=True)) - PLAIN_TIME - {"age"}
+        units = {_TIME_WORDS[word] for word in words if word in _TIME_WORDS}
+        if len(units) == 1 and (unit := units.pop()) != wanted:
+            X = X.assign(time=X["time"] * SECONDS[unit] / SECONDS[wanted])
+            findings.append(note("times_converted", f"The times were converted from {unit} to {wanted}."))
+        elif words and {_TIME_WORDS.get(word) for word in words} - {None} != {wanted}:
+            message = f"The times in {quote(name)} were taken as {wanted}. If not, pass their --time-unit."
+            findings.append(caution("reading_assumed", message))
+    return X, _with(options, **_time_options(X, wanted)), findings
+
+
+def _temperature(X: pd.DataFrame, options: Namespace) -> str | None:
+    if options.standard == "ich-q1e" or options.temperature == "none":
+        return None
+    if options.temperature:
+        return _column(X, options.temperature, "--temperature")
+    found = [name for name in X.columns[2:] if _is_temperature(name)]
+    if len(found) > 1 or (not found and options.standard == "thermal-index"):
+        raise UsageError(
+            "Name the column of temperatures with --temperature. Besides the unit, time and reading, the file has "
+            f"{listing(list(X.columns[2:])) or 'none'}."
+        )
+    return found[0] if found else None
+
+
+def _build(X: pd.DataFrame, options: Namespace, temperature: str | None) -> tuple[Any, dict[str, Any]]:
+    """The unfitted procedure, and what is to be asked of it."""
+    given = {
+        name: value for name in STANDARDS[options.standard] if (value := getattr(options, name)) is not None
+    }
+    if options.standard == "ich-q1e":
+        unit = "unit" if X["unit"].duplicated().any() or X.attrs["read_panel"]["unit"] else None
+        return ShelfLife(unit=unit, confidence=options.confidence, **given), {}
+    if options.standard == "thermal-index":
+        return ThermalIndex(**given).set_params(temperature=temperature), {}
+    return LumenMaintenance(temperature=temperature), {
+        "p": options.retention or 0.7,
+        "at": _at(X, options, temperature),
+    }
+
+
+def _at(X: pd.DataFrame, options: Namespace, temperature: str | None) -> float | None:
+    if not options.at:
+        return None
+    name, _, text = options.at[0].rpartition("=")
+    celsius = float(pd.to_numeric(text.strip(), errors="coerce"))
+    if len(options.at) > 1 or np.isnan(celsius) or (name and _column(X, name, "--at") != temperature):
+        raise UsageError("With --standard tm-21, --at takes one case temperature in °C, as in --at 70.")
+    return celsius
+
+
+def _doubts(X: pd.DataFrame, temperature: str | None) -> list[Finding]:
+    """A warning for each column that may set rows apart and was not used, and for any that may be misread."""
+    bounds, messages = X.attrs["read_panel"].get("censored"), []
+    if bounds:
+        messages.append(
+            "Readings written as bounds, such as <0.01, were taken at the bound, since the standard has no others."
+        )
+    for name in X.columns[2:].drop([temperature, bounds], errors="ignore"):
+        levels = X[name].nunique()
+        if 1 < levels <= min(_MOST_LEVELS, len(X) / 2) and not re.match("rep", name, re.IGNORECASE):
+            messages.append(
+                f"The column {quote(name)} has {levels} values but was not used, so all rows were taken "
+                "together and as exact. If it marks different conditions or products, give each its own file."
+            )
+    if temperature and _NOT_CELSIUS.search(temperature):
+        messages.append(
+            f"The column {quote(temperature)} was taken as °C, though its name suggests another scale. If so, "
+            "the result is wrong: convert it."
+        )
+    return [caution("reading_assumed", message) for message in messages]
+
+
+def _in_own_flags(message: str) -> str:
+    def flag(match: re.Match[str]) -> str:
+        name = "--" + (match[1] or match[3]).replace("_", "-")
+        return f"{name} {typed(match[2])}" if match[2] else name
+
+    return in_flags(_SETTING.sub(flag, message))
+
+
+def _lamp_temperature(test: LumenMaintenance, asked: dict[str, Any]) -> float | None:
+    """That asked for, or else the hottest of several tests."""
+    return test.results_.index[-1] if asked["at"] is None and len(test.results_) > 1 else asked["at"]
+
+
+def _prescribed_life(procedure: Any, asked: dict[str, Any]) -> float:
+    if isinstance(procedure, LumenMaintenance):
+        return procedure.life(asked["p"], _lamp_temperature(procedure, asked))["reported"]
+    if isinstance(procedure, ShelfLife):
+        procedure.proposal()  # for its warning of a short batch
+        return procedure.shelf_life_
+    return procedure.hours
+
+
+def _question(result: Prescribed, X: pd.DataFrame, y: pd.Series) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The readings, and the options by which the models ask of single units what the standard asks of the mean."""
+    procedure, choices = result.procedure, X.attrs["read_panel"]
+    column, celsius = getattr(procedure, "temperature", None), None
+    X = X[[name for name in ("unit", "time", column, choices.get("censored")) if name]].copy()
+    question: dict[str, Any] = {"at": [], "direction": "decreasing"}
+    if isinstance(procedure, ShelfLife):
+        limits, worst = specification(procedure._given), procedure.batches_.nsmallest(1, "shelf_life").iloc[0]
+        side = worst["limit"] if worst["limit"] in limits else next(iter(limits))
+        question |= {
+            "threshold": limits[side],
+            "direction": "decreasing" if side == "lower" else "increasing",
+        }
+        X["unit"] = X["unit"] if procedure.unit else 1
+    elif isinstance(procedure, LumenMaintenance):
+        question |= {"threshold": result.asked["p"], "baseline": "divide"}
+        if len(procedure.results_) > 1:
+            celsius = _lamp_temperature(procedure, result.asked)
+            if X.groupby("unit")[column].nunique().max() > 1:
+                X["unit"] = X["unit"].astype(str) + " at " + X[column].astype(str)
+    else:
+        unaged = procedure._readings.value[procedure._readings.time == 0].mean()
+        question["threshold"] = float(f"{procedure.retention * unaged:.6g}")
+        # Unaged specimens have been in no oven, so any tested temperature serves for them.
+        ovens, celsius = procedure.end_times_.index, round(procedure.index_, 2)
+        temperatures = pd.Series(read_numbers(X[column], quote(str(column))), X.index)
+        X["unit"], X[column] = np.arange(len(X)), temperatures.where(temperatures.isin(ovens), ovens[0])
+    if celsius is not None:
+        question |= {"covariate": [(column, "arrhenius")], "at": [f"{column}={celsius}"]}
+    return X, question
