@@ -38,7 +38,9 @@ _SETTING = re.compile(rf'\b({_OWN})=(?:"(\w+)")?|^({_OWN})(?= must )')
 def read(options: Namespace) -> tuple[pd.DataFrame, pd.Series]:
     """The file. Aged specimens need no ids, and nor does a single batch."""
     anonymous = _with(options, destructive=True)
-    if options.unit or options.standard == "tm-21":
+    if options.standard == "tm-21":
+        return _read_lamps(options)
+    if options.unit:
         return read_file(options)
     first, second = (anonymous, options) if options.standard == "thermal-index" else (options, anonymous)
     try:
@@ -52,6 +54,17 @@ def read(options: Namespace) -> tuple[pd.DataFrame, pd.Series]:
         if second is anonymous and others:  # one of those columns may name the batches
             raise
         return X, y
+
+
+def _read_lamps(options: Namespace) -> tuple[pd.DataFrame, pd.Series]:
+    """The reader asks whether an id that recurs at another temperature is another unit. Here it is."""
+    try:
+        return read_file(options)
+    except DataError as error:
+        offer = re.search(r"unit=\['([^']+)', '([^']+)'\]", str(error))
+        if offer and (offer[1] == options.temperature or _is_temperature(offer[1])):
+            return read_file(_with(options, unit=list(offer.groups())))
+        raise
 
 
 def prescribe(
@@ -232,7 +245,7 @@ def _question(result: Prescribed, X: pd.DataFrame, y: pd.Series) -> tuple[pd.Dat
         question |= {"threshold": result.asked["p"], "baseline": "divide"}
         if len(procedure.results_) > 1:
             celsius = _lamp_temperature(procedure, result.asked)
-            if X.groupby("unit")[column].nunique().max() > 1:
+            if X.groupby("unit")[column].nunique().max() > 1:  # ids that start again
                 X["unit"] = X["unit"].astype(str) + " at " + X[column].astype(str)
     else:
         unaged = procedure._readings.value[procedure._readings.time == 0].mean()

@@ -48,7 +48,7 @@ class Prescribed:
 def render_text(result: Prescribed, width: int, spell: Callable[[str], str]) -> str:
     """The prescribed figure, its working and its findings."""
     setter, working = Typesetter(width, spell), result.working
-    parts = [working.title, working.result, working.meaning, *working.steps, working.checked]
+    parts = [working.title, *working.results, working.meaning, *working.steps, working.checked]
     blocks = [
         setter.paragraph(part) if isinstance(part, str) else setter.grid(wording.Table(*part))
         for part in parts
@@ -84,7 +84,7 @@ def render_json(result: Prescribed) -> str:
             "standard": result.standard,
             "settings": result.procedure.get_params() | result.asked,
             "time_unit": result.labels.time_unit,
-            "statement": result.working.result,
+            "statement": "; ".join(result.working.results),
             "result": _numbers(result.procedure, result.asked),
             "checked": result.working.checked,
             "findings": write_findings(result.findings),
@@ -123,7 +123,7 @@ def render_page(result: Prescribed) -> str:
     working, models = result.working, result.models
     answer = tag(
         "section",
-        *(tag("p", line, class_="lead") for line in working.result.split("; ")),
+        *(tag("p", line, class_="lead") for line in working.results),
         tag("p", working.meaning),
         tag("p", working.checked, class_="aside"),
         class_="answer",
@@ -233,10 +233,11 @@ def _difference(result: Prescribed, models: Analysis) -> list[str]:
     if not 0 < result.life < math.inf:
         return [why]
     at = f" at {wording.condition(models)}" if models.question.at else ""
-    sentences = [f"The prescribed time{at} is {wording.moment(models, wording.significant(result.life))}."]
+    prescribed = f"The prescribed time{at} is {wording.moment(models, wording.significant(result.life))}."
     lives = dict(zip(models.question.fractions, models.life["estimate"], strict=True))
-    for fraction in dict.fromkeys([0.5, wording.headline(models)[0]]):
-        if math.isfinite(life := lives.get(fraction, math.inf)):
-            ratio = wording.significant(life / result.life, 2)
-            sentences.append(f"By the models, {percent(fraction)} of {units} fail by {ratio} times that.")
-    return [why, " ".join(sentences)]
+    ratios = [
+        f"{percent(fraction)} of {units} fail by {wording.significant(life / result.life, 2)} times that"
+        for fraction in dict.fromkeys([wording.headline(models)[0], 0.5])
+        if math.isfinite(life := lives.get(fraction, math.inf))
+    ]
+    return [why, prescribed + f" By the models, {', and '.join(ratios)}." * bool(ratios)]

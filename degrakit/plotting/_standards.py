@@ -79,7 +79,7 @@ def plot_shelf_life(study: ShelfLife, *, ax: Axes | None = None) -> Axes:
         "upper": mean + worst["quantile"] * np.sqrt(variance),
     }
     line(ax, t, mean, "Fitted line" * pooled, color, linewidth=1.8)
-    whose = "" if pooled else f" of {plain(batches.index[place])}"
+    whose = "" if pooled else f", batch {plain(batches.index[place])}"
     for count, (side, limit) in enumerate(limits.items()):
         label = f"{percent(study._given['confidence'])} limit{whose}" * (count == 0)
         band(ax, t, (mean, ends[side]), color=color)

@@ -23,6 +23,7 @@ from ._working import Working, thermal_working
 
 KELVIN = 273.16  # as in the source of both methods; 273.15 would move an index by under 0.01
 _RESOLUTION = 1e-8  # of the unaged mean: the least scatter, so that exact data have a likelihood too
+_REACH = 500  # times the longest ageing: so far that the times are probably not in hours
 _WILD = 5.0  # times the 90th percentile of the gaps to a cell's median: about 8 standard deviations
 _NOT_ARRHENIUS = (
     "The thermal index needs a property that falls with time, and sooner in a hotter oven, and these readings do not. "
@@ -121,6 +122,12 @@ class ThermalIndex(Procedure):
         if (np.diff(end_times.dropna()) > 0).any():
             message = "A hotter oven lasted longer than a cooler one, against the Arrhenius law. Check them."
             findings.append(caution("ovens_out_of_order", message))
+        if self.hours > _REACH * (longest := readings.time.max()):
+            message = (
+                f"The index extrapolates from {longest:,g} h of ageing to {self.hours:,g} h. If the times are days or "
+                "weeks, the result is wrong: convert them to hours. Otherwise, age for longer in a cooler oven."
+            )
+            findings.append(caution("short_ageing", message))
         return findings + _outlying(readings)
 
     @property

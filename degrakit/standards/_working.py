@@ -34,8 +34,8 @@ class Table(NamedTuple):
 class Working(NamedTuple):
     title: str
     """The figure and its standard."""
-    result: str
-    """The prescribed figure."""
+    results: list[str]
+    """The prescribed figure, or one for each temperature."""
     meaning: str
     steps: list[str | Table]
     checked: str
@@ -51,7 +51,7 @@ class Summary(str):
     @classmethod
     def of(cls, working: Working, findings: Iterable[Finding]) -> Summary:
         found = [f"{one.severity.capitalize()}: {one.message} [{one.code}]" for one in findings]
-        blocks = [working.title, working.result, working.meaning, *working.steps, *found, working.checked]
+        blocks = [working.title, *working.results, working.meaning, *working.steps, *found, working.checked]
         return cls(
             "\n\n".join(textwrap.fill(one, 100) if isinstance(one, str) else _grid(one) for one in blocks)
         )
@@ -121,6 +121,8 @@ def shelf_life_working(study: ShelfLife, limits: dict[str, float]) -> Working:
     lives = {"n_readings": "Readings", "shelf_life": "Life, months", "limit": "Limit met"}
     lines = {"intercept": "Intercept", "slope": "Slope", "sigma": "s", "df": "df"}
     caps = study._proposals().set_index(["storage", "significant_change"])["cap"]
+    if life > caps.max():
+        meaning += f" No more than {caps.max():.4g} months may be proposed from these data."
     cases = {
         "Room temperature, no significant change": caps["room", "none"],
         "Room temperature, change at the accelerated condition only": caps["room", "accelerated"],
@@ -145,17 +147,17 @@ def shelf_life_working(study: ShelfLife, limits: dict[str, float]) -> Working:
         "The calculation matches published one-sided examples. The caps are taken from other software, and that for "
         f"frozen products is unconfirmed. {_NO_CLAIM}"
     )
-    return Working("Shelf life by ICH Q1E", result, meaning, steps, checked)
+    return Working("Shelf life by ICH Q1E", [result], meaning, steps, checked)
 
 
 def lumen_working(test: LumenMaintenance, p: float, at: float | None) -> Working:
     results, name = test.results_, f"L{100 * p:g}"
     lives = test._lives(p, at)
     asked = lives if at is None else lives.loc[[at]]
-    result = "; ".join(
+    labels = [
         label if np.isnan(celsius) else f"At {_degrees(celsius)}, {label}"
         for celsius, label in asked["label"].items()
-    )
+    ]
     meaning = (
         f"{name} is the time at which the mean flux of the lamps falls to {100 * p:g}% of its initial value. The "
         "bracket is the length of the test in thousands of hours."
@@ -197,10 +199,10 @@ def lumen_working(test: LumenMaintenance, p: float, at: float | None) -> Working
             f"calculated {name} in hours is {_figure(life['calculated'])}."
         )
     checked = (
-        "This is the 2011 edition, with no floor under alpha. The fit matches one laboratory's report of 10,000 h "
+        "This is the 2011 edition, with no floor under alpha. The formulas match one laboratory's report of 10,000 h "
         f"tests; the rules for other lengths of test, and for special cases, are unconfirmed. {_NO_CLAIM}"
     )
-    return Working("Lumen maintenance by IES TM-21-11", result, meaning, steps, checked)
+    return Working("Lumen maintenance by IES TM-21-11", labels, meaning, steps, checked)
 
 
 def thermal_working(material: ThermalIndex, halving: float) -> Working:
@@ -236,4 +238,4 @@ def thermal_working(material: ThermalIndex, halving: float) -> Working:
         "The calculation follows the ADDT package, and matches recalled figures for one data set. It is not the "
         f"statistical procedure of IEC 60216-3, and the halving interval is unconfirmed. {_NO_CLAIM}"
     )
-    return Working(title, f"Thermal index: {index:.2f} °C", meaning, steps, checked)
+    return Working(title, [f"Thermal index: {index:.2f} °C"], meaning, steps, checked)

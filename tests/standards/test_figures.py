@@ -20,7 +20,7 @@ def test_the_confidence_limit_meets_the_specification_at_the_shelf_life(batches)
     X, y = batches()
     study = ShelfLife(lower=95, upper=110).fit(X.replace({"b0": "$_{"}), y)
     lines, marks = drawn(plot_shelf_life, study)
-    assert np.interp(study.shelf_life_, *lines[r"95% limit of \$_{"]) == pytest.approx(95, abs=1e-4)
+    assert np.interp(study.shelf_life_, *lines[r"95% limit, batch \$_{"]) == pytest.approx(95, abs=1e-4)
     assert marks.tolist() == [[study.shelf_life_, 95]]
     assert not len(drawn(plot_shelf_life, ShelfLife(upper=110).fit(*batches([-0.2] * 9, range(9))))[1])
 

@@ -138,6 +138,7 @@ def test_a_proposal_is_the_lesser_of_the_life_and_the_cap(batches, covered, caps
     ]
     assert study.proposal(significant_change=None) == study.proposal(significant_change=False) == caps[0]
     assert study.findings_["code"].tolist() == ["beyond_cap"]
+    assert f"No more than {caps[0]:g} months" in " ".join(study.summary().split())
     short = ShelfLife(lower=95).fit(*batches())
     assert short.proposal() == short.shelf_life_ < 36
     with pytest.raises(ValueError, match="significant_change must be one of"):

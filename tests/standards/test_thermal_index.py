@@ -150,6 +150,12 @@ def test_ovens_that_fall_short_are_named(ovens):
         assert ThermalIndex().fit(X, y[X.index]).end_times_.isna().tolist() == [False, True, False]
 
 
+def test_times_that_look_like_days_are_named(ovens):
+    X, y = ovens(times=(400, 900, 1800, 4000))
+    with pytest.warns(ModelFitWarning, match="convert them to hours"):
+        ThermalIndex().fit(X.assign(time=X["time"] / 24), y)
+
+
 def test_ovens_out_of_order_are_named(ovens):
     X, y = ovens()
     with pytest.warns(ModelFitWarning, match="hotter oven lasted longer"):
