@@ -33,10 +33,7 @@ class EveryMethod(Bootstrap):
             [(0.025, -1), (0.025, 1), (0.05, -1)],
         )
         with np.errstate(all="ignore"):
-            limits = {
-                name: [quantity.report(resampled.limit(name, *end))[0] for end in ends]
-                for name in METHODS[:5]
-            }
+            limits = {name: [resampled.limit(name, *end)[0] for end in ends] for name in METHODS[:5]}
         for name, option in (("large-sample", "auto"), ("wald", "wald")):
             both, one = (
                 self.estimator_._interval(quantity, Tails.of(0.95, side), option).to_numpy()[0]

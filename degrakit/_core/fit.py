@@ -186,6 +186,10 @@ class Fit(ABC):
         """The number of independent draws behind the fit, which sets the allowance for a small sample."""
         return panel.n_units
 
+    def time_covered(self, panel: Panel, stress: Array) -> float:
+        """The time at a constant ``stress`` that ages a unit as much as the test aged any."""
+        return float(panel.clock(self.beta)[0].max() / np.exp(stress @ self.beta))
+
     def slim(self) -> Self:
         """A copy for a bootstrap to keep, whose size does not grow with the number of units.
 

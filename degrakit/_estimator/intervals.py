@@ -24,8 +24,7 @@ class IntervalMethods(Layer):
 
     def _interval(self, quantity: Quantity, tails: Tails, method: str) -> pd.DataFrame:
         state = self._state()
-        size = state.fit.sample_size(state.panel)
-        return large_sample_interval(quantity, state.fit, state.covariance, size, tails, method)
+        return large_sample_interval(quantity, state.fit, state.covariance, state.panel, tails, method)
 
     def reliability_interval(
         self,

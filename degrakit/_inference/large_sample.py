@@ -1,19 +1,26 @@
 """Large-sample intervals, and the table in which every interval is reported."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import cast
 
 import numpy as np
 import pandas as pd
 from scipy.special import nctdtrit, ndtr, ndtri, stdtrit
 
 from .._core.fit import Fit
+from .._core.life import Condition
 from .._core.validation import check_number, check_option
 from .._numerics import Array
 from .._numerics.roots import invert_cdf
-from .band import Band, surely_failing
+from .._panel import Panel
+from .band import GRID, Band
+from .plateau import Continued
 from .quantities import Percentiles, Quantity, Reliabilities
 
 _VAGUE = 0.5  # a standard error of log life, above which a percentile may be one that is never reached
+# The share that ever fails moves as a tail probability does, so its standard error is an unsure guide.
+_SURE_ERRORS = 6
 _MOST_UNITS = 2000  # past this the non-central t hardly changes, and is costly to invert
 
 
@@ -41,77 +48,126 @@ def interval_table(
     )
 
 
+@np.errstate(all="ignore")
 def large_sample_interval(
-    quantity: Quantity, fit: Fit, covariance: Array, n: int, tails: Tails, method: str
+    quantity: Quantity, fit: Fit, covariance: Array, panel: Panel, tails: Tails, method: str
 ) -> pd.DataFrame:
-    """The delta-method interval: plain (``"wald"``), or on the working scale, allowing for only ``n`` units."""
+    """The delta-method interval: plain (``"wald"``), or on the working scale, allowing for few units."""
     check_option("method", method, ("auto", "wald"))
-    with np.errstate(all="ignore"):
-        work, error = quantity.measure(fit, covariance)
-        estimate = quantity.estimate(fit, work)
-        std_error = (
-            np.where(error > 0, quantity.report(work) - quantity.report(work - 1e-6 * error), 0.0) / 1e-6
-        )
-        ends = []
-        band = None
-        if isinstance(quantity, Reliabilities) and method == "auto":
-            band = Band.of(quantity, fit, covariance)
-        for tail, side in ((tails.lower, -1), (tails.upper, 1)):
-            if tail == 0:
-                ends.append(quantity.report(np.full(len(work), side * np.inf)))
-            elif method == "wald":
-                ends.append(estimate - side * ndtri(tail) * std_error)
-            else:
-                limit = large_sample_limit(quantity, fit, work, error, n, tail, side)
-                if band is not None:
-                    nodes = band.nodes
-                    at_nodes = large_sample_limit(
-                        nodes.percentiles, fit, nodes.log_life, nodes.error, n, tail, side
-                    )
-                    limit = band.limit(at_nodes, limit, side)
-                limit = quantity.report(limit)
-                ends.append(limit if tail > 0.5 else side * np.maximum(side * limit, side * estimate))
-        lower, upper = ends
-        if isinstance(quantity, Percentiles):
-            late = np.isinf(estimate) & (quantity.p < 1)
-            std_error[late] = np.inf
-            if method == "auto" and (vague := error > _VAGUE).any():
-                late |= vague & (quantity.p > surely_failing(quantity.condition, fit, covariance))
-            for end, tail, side in ((lower, tails.lower, -1), (upper, tails.upper, 1)):
-                if tail > 0 and late.any():
-                    end[late] = _from_cdf(
-                        replace(quantity, p=quantity.p[late]), fit, covariance, n, tail, side
-                    )
-    return interval_table(quantity.index, estimate, std_error, lower, upper)
-
-
-def large_sample_limit(
-    quantity: Quantity, fit: Fit, work: Array, error: Array, n: int, tail: float, side: int
-) -> Array:
-    """One limit on the working scale.
-
-    For a life, the allowance for few units is that of a normal sample of n, whose percentiles have
-    non-central t limits (Johnson and Welch 1940). It applies in the share of the error that such a sample
-    would explain; the rest, which comes from extrapolating in time or stress, gets Student's t.
-    """
-    n = max(n, 2)
-    student = -stdtrit(n - 1, tail) * np.sqrt(n / (n - 1))
+    work, error = quantity.measure(fit, covariance)
+    estimate = quantity.estimate(fit, work)
+    std_error = np.where(error > 0, quantity.report(work) - quantity.report(work - 1e-6 * error), 0.0) / 1e-6
     if isinstance(quantity, Percentiles):
-        z = np.clip(ndtri(quantity.p), -6, 6)
-        z = z * np.sqrt(np.fmin(1.0, (1 + z * z / 2) / n / quantity.probit_error(fit, work, error) ** 2))
-        size = min(n, _MOST_UNITS)
+        std_error[np.isinf(estimate) & (quantity.p < 1)] = np.inf
+    lives, ends = None, []
+    for tail, side in ((tails.lower, -1), (tails.upper, 1)):
+        if tail == 0:
+            limit = quantity.report(np.full(len(work), side * np.inf))
+        elif isinstance(quantity, Percentiles | Reliabilities):
+            lives = lives or Lives(fit, covariance, panel, quantity.condition)
+            limit = lives.band(method, tail, side).read(quantity)
+        elif method == "wald":
+            limit = estimate - side * ndtri(tail) * std_error
+        else:
+            limit = quantity.report(work + side * _student(fit.sample_size(panel), tail) * error)
+        ends.append(limit if tail > 0.5 else side * np.maximum(side * limit, side * estimate))
+    return interval_table(quantity.index, estimate, std_error, *ends)
+
+
+@dataclass(frozen=True, eq=False)
+class Lives:
+    """A fit's percentiles at ``GRID`` under one condition, with their large-sample limits, in a panel's time."""
+
+    fit: Fit
+    covariance: Array
+    panel: Panel
+    condition: Condition
+
+    @cached_property
+    def measured(self) -> tuple[Array, Array]:
+        """The log lives, and their standard errors."""
+        return self._percentiles.measure(self.fit, self.covariance)
+
+    def band(self, method: str, tail: float, side: int) -> Band:
+        """The limits by the method "auto" or "wald"."""
+        return self.settle(self._pointwise(method, tail, side), tail, side, method)
+
+    def settle(self, times: Array, tail: float, side: int, method: str = "auto") -> Band:
+        """Pointwise limits from any source as a band: in order, and with no lower limit that rests on a plateau."""
+        if side > 0:
+            return Band.ordered(times, side)
+        line, (work, _) = self._continued, self.measured
+        if (beyond := np.fmax(np.exp(work), times) > line.end).any() and line.levels_off:
+            most = replace(self, fit=cast(Fit, line))._pointwise(method, tail, side)
+            # A life on a flattening curve has a lopsided error, which can throw its limit far back into the test.
+            # The line's life has no such fault. So a limit is not short of the end by more than twice the line's.
+            least = line.end * np.clip(most / line.end, 0.0, 1.0) ** 2
+            times = np.where(beyond, np.fmin(np.fmax(times, least), most), times)
+        # Nor can a test show that units never fail: only that they outlast it, and those that fail before them.
+        reached = np.fmax.accumulate(np.where(times < np.inf, times, 0.0))
+        return Band.ordered(np.where(times == np.inf, np.maximum(reached, line.end), times), side)
+
+    @cached_property
+    def _percentiles(self) -> Percentiles:
+        return Percentiles(ndtr(GRID), self.condition, 1.0)
+
+    @cached_property
+    def _continued(self) -> Continued:
+        stress = self.condition.stress
+        return Continued(self.fit, self.panel, stress, self.fit.time_covered(self.panel, stress))
+
+    @cached_property
+    def _sample_size(self) -> int:
+        fit = self.fit.fit if isinstance(self.fit, Continued) else self.fit
+        return max(fit.sample_size(self.panel), 2)
+
+    def _pointwise(self, method: str, tail: float, side: int) -> Array:
+        """Each percentile's own limit."""
+        work, error = self.measured
+        late = work == np.inf
+        if method == "wald":
+            times = np.exp(work) * (1 - side * ndtri(tail) * error)
+        else:
+            times = np.exp(work - self._pivots(tail, side) * error)
+            if (vague := error > _VAGUE).any():
+                late |= vague & (self._percentiles.p > self._surely_failing)
+        if late.any():
+            times[late] = self._from_cdf(self._percentiles.p[late], tail, side)
+        return times
+
+    def _pivots(self, tail: float, side: int) -> Array:
+        """How many standard errors each log life lies above its limit.
+
+        The allowance for few units is that of a normal sample of n, whose percentiles have non-central t limits
+        (Johnson and Welch 1940). It applies in the share of the error that such a sample would explain; the rest,
+        which comes from extrapolating in time or stress, gets Student's t.
+        """
+        (work, error), n = self.measured, self._sample_size
+        explained = (1 + GRID**2 / 2) / n / self._percentiles.probit_error(self.fit, work, error) ** 2
+        z, size = GRID * np.sqrt(np.fmin(1.0, explained)), min(n, _MOST_UNITS)
         shift, level = z * np.sqrt(size), tail if side > 0 else 1 - tail
         pivot = nctdtrit(size - 1, -shift, level) * np.sqrt(size / (size - 1))
         pivot = (pivot + shift) / np.sqrt(1 + z * z / 2)
-        return work - np.where(np.isfinite(pivot), pivot, -side * student) * error
-    return work + side * student * error
+        return np.where(np.isfinite(pivot), pivot, -side * _student(n, tail))
+
+    @cached_property
+    def _surely_failing(self) -> float:
+        """A low bound on the share of units that ever fail. A percentile past it may well be infinite."""
+        end, condition = np.array([1e40]), self.condition
+        error = np.sqrt(self.fit.cdf_variance(self.covariance, end, condition.levels(end), condition.stress))
+        return float((condition.cdf(self.fit, end) - _SURE_ERRORS * error)[0])
+
+    def _from_cdf(self, p: Array, tail: float, side: int) -> Array:
+        """Limits for percentiles that may be infinite: the times at which the limits of the cdf reach them."""
+
+        def cdf(t: Array) -> Array:
+            work, error = Reliabilities(t, self.condition, 1.0).measure(self.fit, self.covariance)
+            return ndtr(-work - side * _student(self._sample_size, tail) * error)
+
+        return invert_cdf(cdf, p, 1.0, tol=1e-4)
 
 
-def _from_cdf(percentiles: Percentiles, fit: Fit, covariance: Array, n: int, tail: float, side: int) -> Array:
-    """Limits for percentiles that may be infinite: the times at which the limits of the cdf reach them."""
-
-    def cdf(t: Array) -> Array:
-        quantity = Reliabilities(t, percentiles.condition, 1.0)
-        return ndtr(-large_sample_limit(quantity, fit, *quantity.measure(fit, covariance), n, tail, side))
-
-    return percentiles.duration * invert_cdf(cdf, percentiles.p, 1.0, tol=1e-4)
+def _student(n: int, tail: float) -> float:
+    """How many standard errors away a limit lies, for the mean of a normal sample of n."""
+    n = max(n, 2)
+    return float(-stdtrit(n - 1, tail) * np.sqrt(n / (n - 1)))

@@ -7,15 +7,20 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from .._core.fit import Fit
 from .._numerics import Array
-from .band import Band
-from .large_sample import Tails, interval_table, large_sample_limit
+from .._panel import Panel
+from .band import GRID, NODES, Band
+from .large_sample import Lives, Tails, interval_table
 from .quantities import Percentiles, Quantity, Reliabilities
-from .resampling import Replicate, Replicates
+from .resampling import Replicates
 
 METHODS = ("auto", "percentile", "basic", "bca", "studentized")
 _STUDENTIZED = ("auto", "studentized")
 _MOST_INFINITE = 0.01  # of the replicates; more would reach into the tails from which limits are read
+# Of the estimate's standard error. One normal sample of three in a hundred has less; a degenerate replicate has 0.
+_LEAST_ERROR = 0.1
+_AT_NODES = np.searchsorted(GRID, NODES)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +52,8 @@ class Draws:
         if not self.error > 0 or not gaps.any():
             return percentile
         # The bootstrap-t: quantiles of (replicate − estimate) / the replicate's standard error.
-        pivots = np.where(gaps == 0, 0.0, gaps / self.errors)
-        studentized = self.value - self.error * _quantile(np.where(np.isnan(pivots), gaps, pivots), 1 - q)
+        pivots = np.where(np.isinf(gaps), gaps, gaps / np.fmax(self.errors, _LEAST_ERROR * self.error))
+        studentized = self.value - self.error * _quantile(pivots, 1 - q)
         if method == "auto" and self.near_boundary:
             # Replicates cannot pass the boundary, so the pivot alone would leave the far limit at the estimate.
             return max(percentile, studentized) if q > 0.5 else min(percentile, studentized)
@@ -77,83 +82,105 @@ def _quantile(values: Array, q: float) -> float:
     return float(below + (above - below) * (position % 1))
 
 
+def _draw(
+    quantity: Quantity, fit: Fit, covariance: Array, replicates: Replicates, methods: Collection[str]
+) -> tuple[Array, list[Draws]]:
+    """The replicates' values, a row each, and the draws of each result, with only what ``methods`` need."""
+    errors = any(method in _STUDENTIZED for method in methods)
+    value, error = quantity.measure(fit, covariance if errors else None)
+    measured = np.array(
+        [quantity.measure(one.fit, one.covariance if errors else None) for one in replicates.resampled]
+    )
+    jackknife = replicates.jackknife if "bca" in methods else ()
+    left_out = np.reshape(
+        [quantity.measure(one.fit, None)[0] for one in jackknife], (len(jackknife), len(value))
+    )
+    near = np.broadcast_to(quantity.near_boundary, len(value))
+    return measured[:, 0], [
+        Draws(value[j], error[j], measured[present, 0, j], measured[present, 1, j], left_out[:, j], near[j])
+        for j, present in enumerate(~np.isnan(measured[:, 0].T))
+    ]
+
+
 class Resampled:
     """A quantity as the replicates give it. Those whose automatic choices lack a parameter are left out of it.
 
-    ``methods`` are those that will be asked for, so that nothing is worked out in vain.
+    ``methods`` are those that will be asked for, so that nothing is worked out in vain. For a life or R(t), the
+    ``draws`` are those of the percentiles at ``NODES``, from which a band is made.
     """
 
     @np.errstate(all="ignore")
     def __init__(
         self,
         quantity: Quantity,
-        original: Replicate,
-        sample_size: int,
+        fit: Fit,
+        covariance: Array,
+        panel: Panel,
         replicates: Replicates,
         methods: Collection[str],
     ) -> None:
-        self.quantity, self.fit, self.sample_size = quantity, original.fit, sample_size
-        self.band: tuple[Band, Resampled] | None = None
-        errors = any(method in _STUDENTIZED for method in methods)
-        if errors and isinstance(quantity, Reliabilities):
-            assert original.covariance is not None
-            band = Band.of(quantity, original.fit, original.covariance)
-            lives = Resampled(band.nodes.percentiles, original, sample_size, replicates, ["studentized"])
-            self.band = band, lives
-            errors = False
-
-        def measure(one: Replicate) -> tuple[Array, Array]:
-            return quantity.measure(one.fit, one.covariance if errors else None)
-
-        value, error = measure(original)
-        measured = np.array([measure(one) for one in replicates.resampled])
-        jackknife = replicates.jackknife if "bca" in methods else ()
-        left_out = np.reshape([measure(one)[0] for one in jackknife], (len(jackknife), len(value)))
-        near = np.broadcast_to(quantity.near_boundary, len(value))
-        self.value, self.error, self.values = value, error, measured[:, 0]
-        self.draws = [
-            Draws(
-                value[j], error[j], measured[present, 0, j], measured[present, 1, j], left_out[:, j], near[j]
-            )
-            for j, present in enumerate(~np.isnan(self.values.T))
-        ]
+        self.quantity, self.estimate = quantity, quantity.estimate(fit, quantity.measure(fit, None)[0])
+        if not isinstance(quantity, Percentiles | Reliabilities):
+            self.values, self.draws = _draw(quantity, fit, covariance, replicates, methods)
+            return
+        self.lives = Lives(fit, covariance, panel, quantity.condition)
+        # Percentiles that were asked for share the search for the nodes.
+        z = np.union1d(NODES, ndtri(quantity.p)) if isinstance(quantity, Percentiles) else NODES
+        guess = np.exp(np.interp(z, GRID, self.lives.measured[0]))
+        nodes = Percentiles(
+            ndtr(z), quantity.condition, 1.0, np.where((guess > 0) & (guess < np.inf), guess, 1.0)
+        )
+        values, draws = _draw(nodes, fit, covariance, replicates, methods)
+        self.draws = [draws[place] for place in np.searchsorted(z, NODES)]
+        if isinstance(quantity, Percentiles):
+            self.values = values[:, np.searchsorted(z, ndtri(quantity.p))]
+        else:
+            self.values = _draw(quantity, fit, covariance, replicates, ())[0]
 
     @np.errstate(all="ignore")
     def limit(self, method: str, tail: float, side: int) -> Array:
-        """The lower (−1) or upper (1) limits on the working scale."""
+        """The lower (−1) or upper (1) limits, in the user's units."""
+        if not tail:
+            return self.quantity.report(np.full(len(self.estimate), side * np.inf))
+        if isinstance(self.quantity, Percentiles | Reliabilities):
+            return self.band(method, tail, side).read(self.quantity)
+        return self.quantity.report(self._pointwise(method, tail, side))
+
+    @np.errstate(all="ignore")
+    def band(self, method: str, tail: float, side: int) -> Band:
+        """The limits of all percentiles, if the quantity is a life or R(t)."""
+        found, (work, error) = self._pointwise(method, tail, side), self.lives.measured
+        distance = (found - work[_AT_NODES]) / error[_AT_NODES]
+        between = work + np.interp(GRID, NODES, distance) * error
+        # Where a life is infinite there is no distance, and the limits themselves are joined.
+        before, after = (-np.inf, None) if side < 0 else (None, np.inf)
+        limits = np.where(np.isfinite(between), between, np.interp(GRID, NODES, found, before, after))
+        # No limit strays past those of the nodes on either side, so the replicates have the last word.
+        fences = np.concatenate([[-np.inf], found, [np.inf]])
+        near, far = fences[np.searchsorted(NODES, GRID, "right")], fences[np.searchsorted(NODES, GRID) + 1]
+        limits = np.clip(limits, np.minimum(near, far), np.maximum(near, far))
+        band = self.lives.settle(np.exp(limits), tail, side)
+        if method != "auto" or tail >= 0.5:
+            return band
+        # A fit that has too little spread between units begets replicates that cannot have much less, so they
+        # understate the error just when it is largest. So on the side to which more spread would move a life, no
+        # limit is nearer than the large-sample one.
+        wider = side * np.maximum(side * band.times, side * self.lives.band("auto", tail, side).times)
+        return Band(np.where((side < 0) | (GRID >= 0), wider, band.times), side)
+
+    def _pointwise(self, method: str, tail: float, side: int) -> Array:
         q = tail if side < 0 else 1 - tail
-        found = np.array(
-            [one.limit(method, q) if tail and len(one.values) else side * np.inf for one in self.draws]
-        )
-        if method == "auto" and isinstance(self.quantity, Percentiles) and 0 < tail < 0.5:
-            return self._widened(self.quantity, found, tail, side)
-        if self.band is None or method not in _STUDENTIZED or not tail:
-            return found
-        band, lives = self.band
-        return band.limit(lives.limit(method, tail, side), found, side)
-
-    def _widened(self, lives: Percentiles, found: Array, tail: float, side: int) -> Array:
-        """Limits no nearer than the large-sample ones, on the side to which more spread would move a life.
-
-        A fit that has too little spread between units begets replicates that cannot have much less, so they
-        understate the error just when it is largest.
-        """
-        other = large_sample_limit(lives, self.fit, self.value, self.error, self.sample_size, tail, side)
-        widen = np.array([one.finite for one in self.draws], dtype=bool) & ((side < 0) | (lives.p >= 0.5))
-        return np.where(widen, side * np.fmax(side * found, side * other), found)
+        return np.array([one.limit(method, q) if len(one.values) else side * np.inf for one in self.draws])
 
     @np.errstate(all="ignore")
     def table(self, tails: Tails, method: str) -> pd.DataFrame:
         """The interval table, with the bias and standard error of the replicates in the user's units."""
         quantity, absent = self.quantity, np.isnan(self.values)
-        estimate, results = quantity.estimate(self.fit, self.value), quantity.report(self.values)
+        estimate, results = self.estimate, quantity.report(self.values)
         gaps = np.where((results == estimate) | absent, 0.0, results - estimate)
         counts = np.sum(~absent, axis=0)
         bias = gaps.sum(axis=0) / np.maximum(counts, 1)
         spread = np.sqrt(np.sum(np.where(absent, 0.0, gaps - bias) ** 2, axis=0) / (counts - 1))
-        ends = (
-            quantity.report(self.limit(method, tails.lower, -1)),
-            quantity.report(self.limit(method, tails.upper, 1)),
-        )
+        ends = self.limit(method, tails.lower, -1), self.limit(method, tails.upper, 1)
         spread = np.where(np.isnan(spread) | (counts < 2), np.inf, spread)
         return interval_table(quantity.index, estimate, spread, *ends).assign(bias=bias)

@@ -13,12 +13,14 @@ from .._core.fit import Fit, Parameter
 from .._core.life import Condition
 from .._numerics import Array
 from .._numerics.delta import delta_variance
-from .._numerics.roots import probit
+from .._numerics.roots import locate_steps, probit
 from .._panel import Panel
 from .._panel.encoding import Encoding
 
 _TAIL = 5.0  # past this probit, a cdf has too few digits left to differentiate
 _STEP = 1e-5  # of a finite difference: near the cube root of the machine precision
+_NARROWEST = 1e-4  # the spread of log life below which such differences see a cdf as a step
+_CLEAR_OF_ZERO = 0.5  # standard errors; the tangent to a root there is about its chord from 0 to the limit
 _RHO_SHRINK = 0.98  # keeps Fisher's z finite for a correlation of ±1
 # A parameter is near its boundary where the normal approximation would put about 2.5% of it beyond.
 _NEAR_ZERO = 2.0  # standard errors
@@ -68,6 +70,47 @@ def _normal_density(z: Array) -> Array:
     return np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
 
 
+def _life_error(fit: Fit, covariance: Array, condition: Condition, p: Array, t: Array) -> Array:
+    """The standard error of log t, where t is the p-percentile.
+
+    A percentile moves with the root of the variance between units, whose slope is infinite at 0. So where the cdf
+    is known less well than one unit would tell it, the slope is taken with such variances lifted clear of 0.
+    """
+    error, steep = _tangent_error(fit, covariance, condition, p, t)
+    vector, least = fit.vector, _CLEAR_OF_ZERO * np.sqrt(np.maximum(covariance.diagonal(), 0.0))
+    if steep.any() and (low := (vector >= 0) & (vector < least)).any():
+        lifted = fit.moved(np.where(low, least, vector))
+        times = condition.quantile(lifted, p[steep], t[steep])
+        steep[steep] = reached = (times > 0) & (times < np.inf)
+        if reached.any():
+            error[steep] = _tangent_error(lifted, covariance, condition, p[steep], times[reached])[0]
+    if (step := np.isnan(error)).any():
+        error[step] = _step_error(fit, covariance, condition, p[step], t[step])
+    return error
+
+
+def _tangent_error(
+    fit: Fit, covariance: Array, condition: Condition, p: Array, t: Array
+) -> tuple[Array, Array]:
+    """se(log t) = se(F) / (dF / d log t), or NaN where F is a step; and where F is steep for its error."""
+    z, density = probit(p), _log_time_density(fit, condition, t)
+    step = density * _NARROWEST > _normal_density(z)
+    spread = np.full(len(t), np.nan)
+    if not step.all():
+        spread[~step] = _cdf_error(fit, covariance, condition, t[~step])
+    return spread / density, ~(spread < _normal_density(z) * np.sqrt(1 + z * z / 2))
+
+
+def _step_error(fit: Fit, covariance: Array, condition: Condition, p: Array, t: Array) -> Array:
+    """Where units fail all at once, the cdf has no slope to go by, but the time of its step has."""
+    times, first, place = np.unique(np.log(t).round(3), return_index=True, return_inverse=True)
+
+    def log_times(model: Fit) -> Array:
+        return locate_steps(lambda x: condition.cdf(model, np.exp(x)), p[first], times)
+
+    return _delta_method(log_times, fit, covariance, _NARROWEST)[1][place]
+
+
 @dataclass(eq=False)
 class Percentiles(Quantity):
     """Life percentiles, worked on as log time."""
@@ -87,9 +130,7 @@ class Percentiles(Quantity):
         t = np.select([self.p == 0, self.p == 1], [0.0, np.inf], t)
         error = np.zeros(len(t))
         if covariance is not None and (inner := (t > 0) & (t < np.inf)).any():
-            # The implicit function theorem on F(t) = p: se(log t) = se(F) / (dF / d log t).
-            spread = _cdf_error(fit, covariance, self.condition, t[inner])
-            error[inner] = spread / _log_time_density(fit, self.condition, t[inner])
+            error[inner] = _life_error(fit, covariance, self.condition, self.p[inner], t[inner])
         return np.log(t), error
 
     def report(self, work: Array) -> Array:

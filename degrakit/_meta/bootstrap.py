@@ -141,8 +141,7 @@ class Bootstrap(MetaEstimatorMixin, MetaEstimator):
 
     def _resampled(self, quantity: Quantity, methods: Collection[str]) -> Resampled:
         state = self._state()
-        original, size = Replicate(state.fit, state.covariance), state.fit.sample_size(state.panel)
-        return Resampled(quantity, original, size, self._replicates, methods)
+        return Resampled(quantity, state.fit, state.covariance, state.panel, self._replicates, methods)
 
     def _to_state(self) -> State:
         def written(replicates: tuple[Replicate, ...]) -> list[State]:

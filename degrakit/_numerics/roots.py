@@ -67,6 +67,19 @@ def invert_cdf_near(cdf: Callable[[Array, Array], Array], p: float, median: Arra
     return roots
 
 
+def locate_steps(cdf: Callable[[Array], Array], p: Array, near: Array) -> Array:
+    """Where a rising function steps past each ``p``, within 1/8 of ``near``, to about 1e-10.
+
+    A secant learns nothing from a step, so each pass cuts the bracket into many parts at once.
+    """
+    low, width, parts = near - 0.125, 0.25, 64
+    for _ in range(5):
+        width /= parts
+        points = low[:, None] + width * np.arange(1, parts)
+        low = low + width * np.sum(cdf(points.ravel()).reshape(points.shape) < p[:, None], axis=1)
+    return low + width / 2
+
+
 def refine_roots(
     gap: Callable[[Array], Array], a: Array, fa: Array, b: Array, fb: Array, active: Array, tol: float
 ) -> Array:

@@ -120,17 +120,18 @@ def answer(analysis: Analysis) -> list[str]:
     share, sure = percent(fraction), f"With {percent(analysis.question.confidence)} confidence,"
     estimate, low, high = (life(analysis, row[column]) for column in ("estimate", "lower", "upper"))
     if math.isinf(row["estimate"]):
-        first = f"fewer than {share} of units are expected ever to fail."
+        first = (
+            f"the fitted model has fewer than {share} of units ever failing, which readings cannot prove: "
+            "the limit allows for wear that goes on."
+        )
     else:
         first = f"{share} of units are expected to fail by {moment(analysis, estimate)}."
     # A one-sided interval has its other end at 0 or infinity.
-    if math.isinf(row["lower"]):
-        second = f"{sure} the share that fails never reaches {share}."
-    elif row["lower"] > 0 and row["upper"] < math.inf:
+    if row["lower"] > 0 and row["upper"] < math.inf:
         second = (
             f"{sure} that point lies between {low} and {high} {analysis.labels.time_unit or ''}".strip() + "."
         )
-    elif row["lower"] > 0:
+    elif 0 < row["lower"] < math.inf:
         second = f"{sure} no more than {share} fail by {moment(analysis, low)}."
     elif row["upper"] < math.inf:
         second = f"{sure} at least {share} fail by {moment(analysis, high)}."

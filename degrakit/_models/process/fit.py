@@ -208,6 +208,9 @@ class ProcessFit(Estimate, Fit):
     def sample_size(self, panel: Panel) -> int:
         return panel.n_units if self.process.random[0] in self.estimated else int(panel.scored.sum())
 
+    def time_covered(self, panel: Panel, stress: Array) -> float:
+        return float(self.clock(panel).max() / self.factor("time", stress))
+
     def _coefficient_covariance(self, steps: Steps) -> Array:
         return Problem(steps, self).covariance()
 
