@@ -120,10 +120,8 @@ def answer(analysis: Analysis) -> list[str]:
     share, sure = percent(fraction), f"With {percent(analysis.question.confidence)} confidence,"
     estimate, low, high = (life(analysis, row[column]) for column in ("estimate", "lower", "upper"))
     if math.isinf(row["estimate"]):
-        first = (
-            f"the fitted model has fewer than {share} of units ever failing, which readings cannot prove: "
-            "the limit allows for wear that goes on."
-        )
+        first = f"fewer than {share} of units are expected ever to fail."
+        sure = f"Readings cannot prove that, so the limit allows for wear that goes on. {sure}"
     else:
         first = f"{share} of units are expected to fail by {moment(analysis, estimate)}."
     # A one-sided interval has its other end at 0 or infinity.
@@ -135,6 +133,8 @@ def answer(analysis: Analysis) -> list[str]:
         second = f"{sure} no more than {share} fail by {moment(analysis, low)}."
     elif row["upper"] < math.inf:
         second = f"{sure} at least {share} fail by {moment(analysis, high)}."
+    elif math.isinf(row["estimate"]):
+        second = "Readings cannot prove that, and they put no confidence limit on it."
     else:
         second = "The readings are too few or too scattered to put a confidence limit on that."
     return [

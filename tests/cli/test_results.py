@@ -167,6 +167,8 @@ def test_a_life_that_is_never_reached(run, wear):
     text = run(*words, "--report", "out.html").text
     assert "B10 (10% failed) never" in text
     assert "Fewer than 10% of units are expected ever to fail." in text
+    assert "Readings cannot prove that" in text
+    assert "confidence, no more than 10% fail by" in text
 
 
 @pytest.mark.parametrize(("side", "claim"), [("lower", "no more than"), ("upper", "at least")])

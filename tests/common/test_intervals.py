@@ -1,11 +1,23 @@
 """Large-sample intervals, against exact normal theory where there is one."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, stats
 
-from degrakit import Bootstrap, NLMELeastSquares, NLMEMaximumLikelihood, WienerRE
+from degrakit import (
+    Bootstrap,
+    GammaRE,
+    InverseGaussianRE,
+    NLMELeastSquares,
+    NLMEMaximumLikelihood,
+    WienerRE,
+    read_panel,
+)
+from degrakit._core.life import Condition
+from degrakit._inference.quantities import Percentiles
 
 N = 15
 
@@ -149,3 +161,119 @@ def test_a_destructive_test_allows_for_a_bend_that_it_cannot_see():
         auto.percentile_interval(0.1)["std_error"].item()
         > 1.5 * line.percentile_interval(0.1)["std_error"].item()
     )
+
+
+FRACTIONS = np.array([1e-5, 0.01, 0.03, 0.05, 0.1, 0.37, 0.5, 0.9, 0.995])
+ENDS = ["lower", "upper"]
+
+
+def noisy_paths(seed, n_units, spread, shape=lambda t: t, noise=0.02):
+    """Paths read eight times up to time 1."""
+    rng, t = np.random.default_rng(seed), np.linspace(0, 1, 8)
+    values = rng.lognormal(0, spread, (n_units, 1)) * shape(t) + rng.normal(0, noise, (n_units, 8)) * (t > 0)
+    return pd.DataFrame(
+        {"unit": np.repeat(np.arange(n_units), 8), "time": np.tile(t, n_units)}
+    ), values.ravel()
+
+
+def levelling(t):
+    return -np.expm1(-4 * t)
+
+
+def assert_in_order(model, method):
+    options = {"confidence": 0.8, "method": method}
+    lives = model.percentile_interval(FRACTIONS, **options)[ENDS].to_numpy()
+    assert (lives[1:] >= lives[:-1] - 1e-9).all()
+    assert (lives[:, 0] <= lives[:, 1]).all()
+    assert (lives[:, 0] < np.inf).all()
+    np.testing.assert_allclose(model.percentile_interval(0.03, **options)[ENDS], lives[[2]], rtol=1e-6)
+    times = np.geomspace(0.01, 1e3, 100)
+    shares = model.reliability_interval(times, **options)[ENDS].to_numpy()
+    assert (np.diff(shares, axis=0) <= 1e-9).all()
+    for end in (0, 1):
+        outlasts = shares[:, [end]] >= 1 - FRACTIONS
+        np.testing.assert_array_equal(outlasts, times[:, None] <= lives[:, end])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_limits_are_in_order_on_awkward_panels(family, seed):
+    n_units, spread, shape = [(3, 0, np.sqrt), (4, 0.5, np.sqrt), (6, 0, levelling), (12, 0.3, levelling)][
+        seed
+    ]
+    X, y = noisy_paths(seed, n_units, spread, shape)
+    if family in (GammaRE, InverseGaussianRE):
+        y = np.maximum.accumulate(y.reshape(-1, 8), axis=1).ravel() + 0.01 * X["time"]
+    model = family(threshold=1.4).fit(X, y)
+    for method in ("auto", "wald"):
+        assert_in_order(model, method)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("path", "shape", "resample"), [("power", np.sqrt, "units"), ("saturating", levelling, "model")]
+)
+def test_bootstrap_limits_are_in_order_when_units_are_alike(path, shape, resample):
+    model = NLMELeastSquares(threshold=1.4, path=path)
+    boot = Bootstrap(model, n_resamples=19, resample=resample, random_state=0).fit(
+        *noisy_paths(0, 4, 0, shape)
+    )
+    for method in ("auto", "studentized", "percentile", "basic", "bca"):
+        assert_in_order(boot, method)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_vanishing_spread_leaves_the_error_of_the_regression(seed):
+    """Every unit has the same readings. The median is then 2 over the slope of a line through the origin."""
+    X, y = noisy_paths(seed, 10, 0)
+    y, t = np.tile(y[:8], 10), X["time"].to_numpy()
+    model = NLMEMaximumLikelihood(threshold=2, start=0, path="linear", effects={"rate": "lognormal"})
+    table = model.fit(X, y).percentile_interval([0.01, 0.1, 0.5])
+    slope = t @ y / (t @ t)
+    error = np.std((y - slope * t)[t > 0]) / np.sqrt(t @ t) / slope
+    assert table.loc[0.5, "std_error"] == pytest.approx(2 / slope * error, rel=0.2)
+    assert (np.abs(np.log(table[ENDS] * slope / 2)) < 20 * error).all(axis=None)
+
+
+def test_the_error_of_a_step_is_that_of_its_time():
+    class Step(NamedTuple):
+        vector: np.ndarray
+
+        def moved(self, vector):
+            return Step(vector)
+
+        def cdf(self, t, level, stress):
+            return (self.vector[0] * t >= level) * 1.0
+
+    lives = Percentiles(np.array([0.1, 0.5]), Condition(6.0, np.empty(0)), 1.0)
+    work, error = lives.measure(Step(np.array([2.0])), np.array([[0.1**2]]))
+    np.testing.assert_allclose([np.exp(work), error], [[3, 3], [0.05, 0.05]], rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("path", ["saturating", "logarithmic"])
+@pytest.mark.parametrize("resampled", [False, True], ids=["large-sample", "bootstrap"])
+def test_no_lower_limit_rests_on_a_plateau(path, resampled):
+    """Wear has all but stopped at 0.98. At half its average pace, it would reach 3 at time 5.1."""
+    model = NLMELeastSquares(threshold=3, path=path)
+    model = Bootstrap(model, n_resamples=19, random_state=0) if resampled else model
+    row = model.fit(*noisy_paths(0, 12, 0.02, levelling)).percentile_interval(0.5, side="lower").iloc[0]
+    assert row["estimate"] > 100
+    assert 4 < row["lower"] < 5.2
+    assert model.reliability_interval(6, side="lower")["lower"].item() < 0.5
+
+
+def test_a_power_law_is_no_plateau():
+    model = NLMELeastSquares(threshold=3, path="power", effects={"rate": "lognormal"})
+    model.fit(*noisy_paths(0, 12, 0.05, np.cbrt, noise=0.002))
+    assert 22 < model.percentile_interval(0.5)["lower"].item() < 27
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_drug_that_passed_every_assay_keeps_its_shelf_life(reference_folder):
+    X, y = read_panel(reference_folder.parent / "cases" / "files" / "limits_out_of_order.csv")
+    model = NLMELeastSquares(threshold=90, path="paris", response="log")
+    boot = Bootstrap(model, n_resamples=39, random_state=0).fit(X, y)
+    for source in (boot, boot.estimator_):
+        assert source.percentile_interval([0.1, 0.5], side="lower")["lower"].between(35.9, 72).all()
