@@ -16,6 +16,12 @@ from .quantities import Percentiles, Reliabilities
 NODES = ndtri([1e-4, 0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99])
 """The probits at which a bootstrap finds limits. Their distance in standard errors changes slowly in between."""
 GRID = np.union1d(np.linspace(-6, 5, 89), [*NODES, *ndtri([0.001, 0.02, 0.2, 0.8, 0.95])])
+_INSTANT = 1e-30
+
+
+def _log(t: Array) -> Array:
+    """Log time, on which limits are nearly straight, carried on through 0 for Wald's."""
+    return np.arcsinh(t / _INSTANT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +52,12 @@ class Band:
     @np.errstate(all="ignore")
     def life(self, p: Array) -> Array:
         """The limits of the p-percentiles. Off the grid, the outer limit is left open."""
-        before, after = (min(self.times[0], 0.0), None) if self.side < 0 else (None, np.inf)
-        found = np.interp(ndtri(p), GRID, self.times, before, after)
+        before, after = self.times[[0, -1]]
+        before, after = (min(before, 0.0), after) if self.side < 0 else (before, np.inf)
+        z, ends = ndtri(p), np.concatenate([[before], self.times, [after]])
+        found = np.sinh(np.interp(z, GRID, _log(self.times))) * _INSTANT
+        found = np.clip(found, ends[np.searchsorted(GRID, z, "right")], ends[np.searchsorted(GRID, z) + 1])
+        found = np.select([z < GRID[0], z > GRID[-1]], [before, after], found)
         return np.select([p == 0, p == 1], [np.minimum(found, 0.0), np.inf], found)
 
     def reliability(self, t: Array) -> Array:
@@ -57,5 +67,5 @@ class Band:
             return np.ones(len(t))
         before, after = (None, np.inf) if self.side < 0 else (-np.inf, None)
         # Where the curve is level, a time on it up to rounding belongs to the end that the limit vouches for.
-        z = np.interp(t * (1 + self.side * 1e-12), self.times[finite], GRID[finite], before, after)
+        z = np.interp(_log(t) + self.side * 1e-12, _log(self.times[finite]), GRID[finite], before, after)
         return np.where(t > 0, ndtr(-z), 1.0)

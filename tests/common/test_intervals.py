@@ -225,15 +225,15 @@ def test_bootstrap_limits_are_in_order_when_units_are_alike(path, shape, resampl
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("seed", range(3))
 def test_a_vanishing_spread_leaves_the_error_of_the_regression(seed):
-    """Every unit has the same readings. The median is then 2 over the slope of a line through the origin."""
+    """Every unit's own line has the slope 1, so the life is 2 with the error of a line through the origin."""
     X, y = noisy_paths(seed, 10, 0)
-    y, t = np.tile(y[:8], 10), X["time"].to_numpy()
+    t = X["time"].to_numpy()
+    y += t * (1 - y.reshape(10, 8) @ t[:8] / (t[:8] @ t[:8])).repeat(8)
     model = NLMEMaximumLikelihood(threshold=2, start=0, path="linear", effects={"rate": "lognormal"})
     table = model.fit(X, y).percentile_interval([0.01, 0.1, 0.5])
-    slope = t @ y / (t @ t)
-    error = np.std((y - slope * t)[t > 0]) / np.sqrt(t @ t) / slope
-    assert table.loc[0.5, "std_error"] == pytest.approx(2 / slope * error, rel=0.2)
-    assert (np.abs(np.log(table[ENDS] * slope / 2)) < 20 * error).all(axis=None)
+    error = np.std((y - t)[t > 0]) / np.sqrt(t @ t)
+    assert table.loc[0.5, "std_error"] == pytest.approx(2 * error, rel=0.2)
+    assert (np.abs(np.log(table[ENDS] / 2)) < 20 * error).all(axis=None)
 
 
 def test_the_error_of_a_step_is_that_of_its_time():
