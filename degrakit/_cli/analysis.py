@@ -30,6 +30,7 @@ def build_estimator(readings: Readings, options: Namespace, progress: bool) -> A
         "threshold": options.threshold,
         "direction": options.direction,
         "response": None if options.response == "auto" else options.response,
+        "origin": options.origin,
         "start": options.start,
         "baseline": options.baseline,
         "covariates": readings.covariates or None,

@@ -17,10 +17,11 @@ from .._inference.resampling import MAX_RESAMPLES
 from .._io.reading.options import LAYOUTS
 from .._models import FAMILIES
 from .._panel.columns import SECONDS
+from .._panel.covariates import KINDS
 from .._panel.encoding import RESPONSES
+from .._panel.table import ORIGINS
 from .._version import __version__
 
-KINDS = ("arrhenius", "log", "linear", "category")
 STANDARDS = {
     "ich-q1e": ("lower", "upper", "pool_alpha", "error"),
     "tm-21": ("temperature", "retention"),
@@ -223,6 +224,12 @@ def _parser() -> argparse.ArgumentParser:
         choices=shapes,
         metavar="SHAPE",
         help=f"the form of the trend, if known: {', '.join(shapes)}",
+    )
+    add(
+        "--origin",
+        choices=ORIGINS,
+        metavar="WHEN",
+        help="when a unit is new: zero (the default), or first for its own first reading, as with an odometer",
     )
     add("--start", type=_number, metavar="LEVEL", help="the level of every unit at time 0, if known")
     add(

@@ -9,7 +9,7 @@ from .._report.families import CALL, CLASS, plain_name
 
 _SAME = (
     "at baseline censored confidence decimal direction encoding header_line layout max_iter na_values response "
-    "separator sheet start threshold time time_format time_unit unit value"
+    "origin separator sheet start threshold time time_format time_unit unit value"
 )
 _FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME.split()} | {
     "covariates": "--covariate",

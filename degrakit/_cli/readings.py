@@ -14,15 +14,14 @@ from .._io.reading import read_panel
 from .._io.reading.spelling import listing, quote
 from .._io.reading.vocabulary import CLIMATE, STRESS, says, squeeze
 from .._panel.columns import SECONDS, Columns
-from .._panel.covariates import Covariate, Covariates
+from .._panel.covariates import ABSOLUTE_ZERO, KINDS, Covariate, Covariates, named_scale
 from .._report import Labels
 from ..exceptions import DataError
-from .arguments import KINDS, UsageError
+from .arguments import UsageError
 from .messages import typed
 
 _COUNTED = {*SECONDS, "cycles", "kilometres", "kilometers", "km", "miles"}
 _MOST_LEVELS = 12
-_NOT_CELSIUS = re.compile(r"kelvin|fahrenheit|(?:temp|deg|°|\bT)[a-z]*[\W_]*[KF]\W*$", re.IGNORECASE)
 _NOT_A_NAME = re.compile(
     r"(?:'.*': )?(?:There is no )?(unit|time|value|sheet)[= ]'(\d{1,3})'(?: is not a column)?\. "
 )
@@ -72,18 +71,14 @@ class Readings:
             elif _is_temperature(name) or levels <= min(
                 _MOST_LEVELS, n_units / (1 if _is_stress(name) else 2)
             ):
-                kind = "=arrhenius" * (_is_temperature(name) and types.is_numeric_dtype(X[name]))
+                kind = "=arrhenius_kelvin" if named_scale(name) == "K" else "=arrhenius"
+                kind *= (_is_temperature(name) and types.is_numeric_dtype(X[name]))
                 doubts.append(
                     f"The column {quote(name)} has {levels} values but was not used, so the life is that of all the "
                     f"units mixed together. If it affects the rate, pass --covariate {typed(name + kind)} and "
                     f"--at {typed(name + '=VALUE')}."
                 )
-        return doubts + [
-            f"The column {quote(name)} was taken as °C, as arrhenius needs, though its name suggests another scale. "
-            "If so, the life is wrong: convert the column, and the value of --at."
-            for name, kind in self.covariates.items()
-            if kind == "arrhenius" and _NOT_CELSIUS.search(name)
-        ]
+        return doubts
 
 
 def read_file(options: Namespace) -> tuple[pd.DataFrame, pd.Series]:
@@ -194,7 +189,7 @@ def _level(item: Covariate, text: str, setting: str) -> Any:
         if number in item.levels:
             return item.levels[item.levels.index(number)]
         raise UsageError(f"--at {typed(setting)}: the levels in the file are {listing(names)}.")
-    least = {"arrhenius": -273.15, "log": 0.0}.get(item.kind, -float("inf"))
+    least = {**ABSOLUTE_ZERO, "log": 0.0}.get(item.kind, -float("inf"))
     if not least < number < float("inf"):
         raise UsageError(
             f"--at {typed(setting)}: the value must be a number"

@@ -20,7 +20,7 @@ from .._findings import warn
 from .._panel import Panel
 from .._panel.columns import SECONDS
 from .._panel.encoding import BASELINES, RESPONSES
-from .._panel.table import Layout
+from .._panel.table import ORIGINS, Layout
 from .._panel.training import Settings, Training, read_training
 from .._saved import State
 from ..exceptions import ModelFitWarning
@@ -36,6 +36,7 @@ class SharedParameters:
     unit: Hashable | None = "unit"
     time: Hashable = "time"
     time_unit: TimeUnit = "days"
+    origin: Literal["zero", "first"] = "zero"
     direction: Literal["auto", "increasing", "decreasing"] = "auto"
     response: Literal["identity", "log", "sqrt"] = "identity"
     start: float | None = None
@@ -103,13 +104,14 @@ class DegradationModel(SharedParameters, Estimator, ABC):
         if self.start is not None:
             check_number("start", self.start)
         check_option("time_unit", self.time_unit, SECONDS)
+        check_option("origin", self.origin, ORIGINS)
         check_option("direction", self.direction, ("auto", "increasing", "decreasing"))
         check_option("response", self.response, RESPONSES)
         check_option("baseline", self.baseline, BASELINES)
         check_count("max_iter", self.max_iter, least=1)
         check_number("tol", self.tol, above=0)
         self._check_parameters()
-        layout = Layout(self.unit, self.time, self.time_unit, self._censored_column())
+        layout = Layout(self.unit, self.time, self.time_unit, self._censored_column(), self.origin)
         threshold = None if callable(self.threshold) else self.threshold
         return Settings(
             layout,

@@ -29,7 +29,7 @@ from .candidates import default_candidates, default_splits
 from .choice import Contender, choose, disagreement
 from .screen import screen
 
-_ONE_FOR_ALL = ("threshold", "baseline", "unit", "time", "time_unit")
+_ONE_FOR_ALL = ("threshold", "baseline", "unit", "time", "time_unit", "origin")
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -54,6 +54,9 @@ class AutoModel(SharedParameters, MetaEstimator):
     time_unit : str, default="days"
         What durations and dates are converted to, from "milliseconds" to "years". Dates count from
         each unit's first reading.
+    origin : {"zero", "first"}, default="zero"
+        When a unit is new: at time 0, or at its own first reading, as with an odometer. Lives count
+        from then.
     direction : {"auto", "increasing", "decreasing"}, default="auto"
         Which way the readings move as a unit degrades.
     response : {"auto", "identity", "log", "sqrt"}, default="auto"
@@ -64,8 +67,9 @@ class AutoModel(SharedParameters, MetaEstimator):
     baseline : {None, "subtract", "divide"}, default=None
         Model the change from, or the ratio to, each unit's first reading.
     covariates : list or dict, default=None
-        Columns that speed up degradation, or a map from each to "arrhenius" (in °C), "log", "linear"
-        or "category". A row's value is the stress since the reading before.
+        Columns that speed up degradation, or a map from each to "arrhenius" (in °C),
+        "arrhenius_kelvin", "log", "linear" or "category". A row's value is the stress since the
+        reading before.
     max_iter : int, default=200
         The most iterations of the fit.
     tol : float, default=1e-8
@@ -132,7 +136,7 @@ class AutoModel(SharedParameters, MetaEstimator):
 
     def _try(self, named: dict[str, DegradationModel], X: Any, y: ArrayLike) -> dict[str, Trial]:
         first = next(iter(named.values()))
-        design = read_design(X, y, first.unit, first.time, first.covariates)
+        design = read_design(X, y, first.unit, first.time, first.covariates, first.origin)
         splits = given_splits(self.cv, X, y)
         if splits is None:
             splits = default_splits(design) if self.cv is None else unit_splits(design, self.cv)

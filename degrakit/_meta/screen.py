@@ -28,7 +28,7 @@ def screen(
     if len(design.unit) <= _LARGE or len(rows := _sample(design)) > len(design.unit) / 2:
         return {}
     X, y, first = take_rows(X, rows), take_rows(y, rows), next(iter(models.values()))
-    splits = default_splits(read_design(X, y, first.unit, first.time, first.covariates))
+    splits = default_splits(read_design(X, y, first.unit, first.time, first.covariates, first.origin))
     table = rank_trials(run_trials(models, Study(X, y, splits), n_jobs)).table.dropna(subset="rank")
     leads_family = ~pd.Index([type(models[name]) for name in table.index]).duplicated()
     return {

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -15,14 +16,17 @@ from ..exceptions import DataError
 from .columns import Columns, read_numbers, refuse_rows
 
 _KELVIN_PER_EV = 11604.518  # 1 / Boltzmann's constant, so that an Arrhenius coefficient is in eV
-_ZERO_CELSIUS = 273.15
+ABSOLUTE_ZERO = {"arrhenius": -273.15, "arrhenius_kelvin": 0.0}
+TEMPERATURE_UNITS = {"arrhenius": "°C", "arrhenius_kelvin": "K"}
 _MAX_LEVELS = 50  # each level costs a coefficient, and a column with more is probably one of ids
 _LABELS = {
     "arrhenius": "activation_energy",
+    "arrhenius_kelvin": "activation_energy",
     "log": "exponent",
     "linear": "coefficient",
     "category": "coefficient",
 }
+KINDS = tuple(_LABELS)
 
 
 @dataclass(frozen=True)
@@ -45,8 +49,8 @@ class Covariate:
         """The value at which every term is 0."""
         if self.kind == "category":
             return self.levels[0]
-        if self.kind == "arrhenius":
-            return -_KELVIN_PER_EV / self.centre - _ZERO_CELSIUS
+        if self.kind in ABSOLUTE_ZERO:
+            return -_KELVIN_PER_EV / self.centre + ABSOLUTE_ZERO[self.kind]
         return float(np.exp(self.centre)) if self.kind == "log" else self.centre
 
     def terms(self, column: pd.Series, wanted: Array) -> Array:
@@ -59,9 +63,10 @@ class Covariate:
             refuse_rows(column, (codes < 0) & wanted, f"{name} has an unknown level", remedy)
             return np.where(missing[:, None], np.nan, codes[:, None] == np.arange(1, len(self.levels)))
         x = read_numbers(column, name)
-        if self.kind == "arrhenius":
-            refuse_rows(column, x <= -_ZERO_CELSIUS, f"{name} is below absolute zero", "Give it in °C.")
-            x = -_KELVIN_PER_EV / (x + _ZERO_CELSIUS)
+        if self.kind in ABSOLUTE_ZERO:
+            kelvin, remedy = x - ABSOLUTE_ZERO[self.kind], f"Give it in {TEMPERATURE_UNITS[self.kind]}."
+            refuse_rows(column, kelvin <= 0, f"{name} is below absolute zero", remedy)
+            x = -_KELVIN_PER_EV / kelvin
         elif self.kind == "log":
             refuse_rows(column, x <= 0, f"{name} is not positive", 'Use a "linear" term for it.')
             x = np.log(x)
@@ -119,6 +124,15 @@ class Covariates:
             for item in self.items
         ]
         return np.hstack(terms)[0] if terms else np.empty(0)
+
+
+def named_scale(column: Hashable) -> str | None:
+    """The temperature scale that a word in a column's name gives: "°C", "K", "°F" or None."""
+    words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(column)).lower())
+    for word in reversed(words):
+        if match := re.fullmatch(r"(?:t|temp|temperature)?(?:deg)?(c|k|f|celsius|kelvins?|fahrenheit)", word):
+            return {"c": "°C", "k": "K", "f": "°F"}[match[1][0]]
+    return None
 
 
 def covariate_columns(spec: Any) -> list[Hashable]:

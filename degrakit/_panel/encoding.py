@@ -62,7 +62,7 @@ class Encoding:
 
     def to_state(self) -> State:
         return {
-            "columns": keep(self.layout, "unit", "time", "time_unit", "censored"),
+            "columns": keep(self.layout, "unit", "time", "time_unit", "censored", "origin"),
             "covariates": [
                 keep(item, "column", "kind", "centre", "spread", "levels") for item in self.covariates.items
             ],

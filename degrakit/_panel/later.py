@@ -9,7 +9,7 @@ import pandas as pd
 from .._findings import Finding
 from .._numerics import Array
 from ..exceptions import DataError
-from .columns import SECONDS, Columns, read_target
+from .columns import Columns, read_target
 from .encoding import changes
 from .panel import SAME_TIME, Panel
 from .table import Table, read_table
@@ -42,8 +42,8 @@ def later_readings(training: Training, X: Any, y: Any) -> Joined:
     columns = _columns(training, X)
     table = read_table(columns, read_target(y, X, columns.n_rows), encoding.layout, encoding.covariates)
     raw, (seen, known) = table.panel, _match(training, table)
-    shift = _time_shift(training, table, seen, known)
-    opening = (raw.time[raw.first] + shift) / encoding.scale.time
+    ages = _ages(training, table, seen, known)
+    opening = ages[raw.first] / encoding.scale.time
     at = fitted.locate(known, opening)
     after = seen & (at > fitted.last[known])
     at = np.minimum(at, fitted.last[known])
@@ -54,7 +54,7 @@ def later_readings(training: Training, X: Any, y: Any) -> Joined:
 
     baselines = np.where(continues, training.baselines[known], raw.value[raw.first])
     value = encoding.encode(changes(raw, baselines, encoding.baseline, encoding.scale.response))
-    panel = _like(fitted, raw, raw.time + np.where(continues, shift, 0.0)[raw.unit], value)
+    panel = _like(fitted, raw, np.where(continues[raw.unit], ages, raw.time), value)
     earlier = np.where(continues, at + after - fitted.first[known], 0)
     panel, new = _join(panel, fitted, known, earlier)
     cut = seen & ~continues & ~same_time
@@ -67,10 +67,11 @@ def later_queries(training: Training, X: Any) -> Joined:
     encoding, fitted = training.encoding, training.panel
     table = read_table(_columns(training, X), None, encoding.layout, encoding.covariates)
     raw, (seen, known) = table.panel, _match(training, table)
-    panel = _like(fitted, raw, raw.time + _time_shift(training, table, seen, known)[raw.unit], raw.value)
+    panel = _like(fitted, raw, _ages(training, table, seen, known), raw.value)
     if len(early := np.flatnonzero(panel.time < 0)):
         raise DataError(
-            f"Unit {panel.name_units(panel.unit[early[:1]])} has a date before its first reading."
+            f"Unit {panel.name_units(panel.unit[early[:1]])} has a {'date' if table.dated else 'time'} before its "
+            f"first reading. Give column {encoding.layout.time!r} as it was in fit."
         )
     # Within a unit's record the stress is known, and a query must not rewrite it.
     source = known[panel.unit]
@@ -118,14 +119,15 @@ def _match(training: Training, table: Table) -> tuple[Array, Array]:
     return found >= 0, np.maximum(found, 0)
 
 
-def _time_shift(training: Training, table: Table, seen: Array, known: Array) -> Array:
-    """What to add to each unit's times so that dates count from its first reading in the training data."""
+def _ages(training: Training, table: Table, seen: Array, known: Array) -> Array:
+    """The table's times, with those of a fitted unit counted from its time 0 in the training data."""
     if table.epochs is None:
-        return np.zeros(len(seen))
+        return table.panel.time
     layout = training.encoding.layout
-    if training.epochs is None:
+    if training.epochs is None or (table.dated and layout.origin == "first"):
         raise DataError(f"Column {layout.time!r} holds dates, but the fit had elapsed times. Give those.")
-    return np.where(seen, table.epochs - training.epochs[known], 0.0) / (1e6 * SECONDS[layout.time_unit])
+    epochs = np.where(seen, training.epochs[known], table.epochs)
+    return layout.ages(table.stamps, epochs[table.panel.unit], table.dated)
 
 
 def _join(

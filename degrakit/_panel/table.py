@@ -14,15 +14,24 @@ from .columns import SECONDS, Columns, read_numbers, read_target, read_times, re
 from .covariates import Covariates
 from .panel import Panel, renumber
 
+ORIGINS = ("zero", "first")
+
 
 @dataclass(frozen=True)
 class Layout:
-    """Which column of ``X`` is which."""
+    """Which column of ``X`` is which, and how its times count."""
 
     unit: Hashable | None = "unit"
     time: Hashable = "time"
     time_unit: str = "days"
     censored: Hashable | None = None
+    origin: str = "zero"
+
+    def ages(self, stamps: Array, epochs: Array, dated: bool) -> Array:
+        """The time from each epoch to each stamp, which are dates as ``read_times`` gives them, or numbers."""
+        if dated:
+            return (stamps - epochs) / (1e6 * SECONDS[self.time_unit])
+        return elapsed(stamps, epochs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +40,10 @@ class Table:
 
     panel: Panel
     epochs: Array | None
-    """(n_units,) Each unit's time 0 in microseconds since 1970, when the times are dates."""
+    """(n_units,) The stamp of each unit's first row, where times count from that."""
+    stamps: Array
+    """(n,) The times as given; dates are in microseconds since 1970."""
+    dated: bool
     rows: Array
     """For each row of ``X``, its row in the panel; −1 if it was left out."""
     findings: tuple[Finding, ...]
@@ -47,7 +59,8 @@ def read_table(columns: Columns, y: pd.Series | None, layout: Layout, covariates
     value, wanted = read_values(y, columns.n_rows, np.nan)
     unit, ids = read_units(columns, layout.unit, wanted)
     time, dated = read_time(columns, layout.time, layout.time_unit, wanted)
-    if not dated:
+    from_first = dated or layout.origin == "first"
+    if not from_first:
         problem = f"Column {layout.time!r} has a negative time"
         refuse_rows(
             columns.get(layout.time, "time"), time < 0, problem, "Count time from the start of the test."
@@ -59,9 +72,9 @@ def read_table(columns: Columns, y: pd.Series | None, layout: Layout, covariates
     order = order[_sort_order(unit[order], time[order])]
     present, unit = renumber(unit[order], len(ids))
     panel = Panel(unit, time[order], value[order], stress[order], censor[order], ids=ids[present])
-    epochs = panel.time[panel.first] if dated else None
+    epochs = panel.time[panel.first] if from_first else None
     if epochs is not None:
-        panel = replace(panel, time=(panel.time - epochs[panel.unit]) / (1e6 * SECONDS[layout.time_unit]))
+        panel = replace(panel, time=layout.ages(panel.time, epochs[panel.unit], dated))
 
     findings = []
     if not wanted.all():
@@ -78,7 +91,16 @@ def read_table(columns: Columns, y: pd.Series | None, layout: Layout, covariates
         findings.append(caution("repeats_averaged", repeats))
     rows = np.full(columns.n_rows, -1)
     rows[order] = merged
-    return Table(panel, epochs, rows, tuple(findings))
+    stamps = np.empty(len(panel.time))
+    stamps[merged] = time[order]
+    return Table(panel, epochs, stamps, dated, rows, tuple(findings))
+
+
+def elapsed(stamps: Array, epochs: Array) -> Array:
+    """Differences cut to the digits that floats can vouch for, so that units on one schedule share their ages."""
+    size = np.maximum(np.maximum(np.abs(stamps), np.abs(epochs)), 1e-200)
+    shift = 10.0 ** (14 - np.ceil(np.log10(size)))
+    return np.round((stamps - epochs) * shift) / shift
 
 
 def read_readings(X: Any, y: Any, layout: Layout, covariates: Covariates) -> Table:

@@ -27,7 +27,7 @@ class Training:
     baselines: Array
     """(n_units,) Each unit's first reading."""
     epochs: Array | None
-    """(n_units,) Each unit's time 0 in microseconds since 1970, when the times are dates."""
+    """(n_units,) Each unit's time 0: as given if the layout's origin is "first", else a date in microseconds."""
     n_columns: int
     column_names: tuple[Any, ...] | None
     findings: tuple[Finding, ...] = ()
@@ -83,7 +83,7 @@ def read_training(X: Any, y: Any, settings: Settings) -> Training:
     covariates = Covariates.learn(settings.covariates, columns, wanted) if wanted.any() else Covariates()
     table = read_table(columns, target, settings.layout, covariates)
     raw = table.panel
-    _check_design(raw, settings, covariates, dated=table.epochs is not None)
+    _check_design(raw, settings, covariates, table.dated)
 
     baselines = raw.value[raw.first]
     change = changes(raw, baselines, settings.baseline, settings.response)
@@ -93,7 +93,9 @@ def read_training(X: Any, y: Any, settings: Settings) -> Training:
     scale = replace(panel.scale, sign=sign)
     panel = replace(panel, value=sign * panel.value, censor=sign * panel.censor, scale=scale)
     findings += weak + outlying_readings(panel) + calendar_times(panel)
-    encoding = Encoding(settings.layout, covariates, settings.baseline, scale)
+    # Dates count from the first row anyway, and numbers that are given later in their place are ages.
+    layout = replace(settings.layout, origin="zero") if table.dated else settings.layout
+    encoding = Encoding(layout, covariates, settings.baseline, scale)
     level = (
         None if settings.threshold is None else float(encoding.encode(np.asarray(settings.threshold, float)))
     )
@@ -122,11 +124,11 @@ def _check_design(panel: Panel, settings: Settings, covariates: Covariates, date
             f"needs at least {settings.min_units}. Add units, or fit a process with random_effects=False."
         )
     if not panel.time.max() > 0:
-        remedy = (
-            "Dates count from each unit's first reading: give ages instead."
-            if dated
-            else "Add later readings."
-        )
+        remedy = "Add later readings."
+        if dated:
+            remedy = "Dates count from each unit's first reading: give ages instead."
+        elif settings.layout.origin == "first":
+            remedy = "Times count from each unit's first reading: give ages, and leave out origin=."
         raise DataError(
             f"Every reading in column {settings.layout.time!r} is at time 0, so there is no trend. {remedy}"
         )

@@ -142,11 +142,13 @@ def figure(picture: Picture) -> Markup:
 def method(analysis: Analysis) -> list[Markup]:
     model, comparison, bootstrap = analysis.model, analysis.comparison, analysis.bootstrap
     facts = {"Model": f"{wording.model_name(analysis)}. {FAMILIES[type(model).__name__].description}"}
+    if model.origin == "first":
+        facts["Age"] = "Each unit's time counts from its own first reading."
     if model.start is not None:
         facts["Start"] = f"Every unit is taken to start from {wording.given(model.start)}, as given."
     if analysis.question.at:
         terms = [
-            f"{item.column} ({item.kind.replace('arr', 'Arr')})"
+            f"{item.column} ({item.kind.replace('arr', 'Arr').replace('_', ', ')})"
             for item in model._state().encoding.covariates.items
         ]
         facts["Stress"] = f"Degradation speeds up or slows down with {', '.join(terms)}."

@@ -23,7 +23,17 @@ from .ranking import FRACTIONS, rank_trials
 from .split import Split, n_spare_units, unit_splits
 from .trial import Study, run_trials
 
-_UNNAMED = {"threshold", "unit", "time", "time_unit", "direction", "start", "covariates", "censored"}
+_UNNAMED = {
+    "threshold",
+    "unit",
+    "time",
+    "time_unit",
+    "origin",
+    "direction",
+    "start",
+    "covariates",
+    "censored",
+}
 
 
 def compare(
@@ -161,8 +171,10 @@ def _read_design(estimators: list[Any], finals: list[Any], X: Any, y: Any) -> De
     model = (plain or finals)[0]
     covariates = dict.fromkeys(key for final in finals for key in covariate_columns(final.covariates))
     if len(plain) == len(finals):
-        return read_design(X, y, model.unit, model.time, covariates)
-    return read_design(X, y, model.unit, model.time if plain else None, "auto" if covariates else None)
+        return read_design(X, y, model.unit, model.time, covariates, model.origin)
+    return read_design(
+        X, y, model.unit, model.time if plain else None, "auto" if covariates else None, model.origin
+    )
 
 
 def _lives(estimator: Any, at: Any) -> tuple[Any, str]:

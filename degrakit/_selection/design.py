@@ -10,7 +10,7 @@ import pandas as pd
 from .._numerics import Array
 from .._panel.columns import Columns, read_target
 from .._panel.covariates import covariate_columns
-from .._panel.table import read_time, read_units, read_values
+from .._panel.table import elapsed, read_time, read_units, read_values
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,14 +54,16 @@ class Design:
         return np.lexsort([np.round(key / (key.max() or 1.0), 9) for key in reversed(keys)])
 
 
-def read_design(X: Any, y: Any, unit: Hashable | None, time: Hashable | None, covariates: Any) -> Design:
+def read_design(
+    X: Any, y: Any, unit: Hashable | None, time: Hashable | None, covariates: Any, origin: str = "zero"
+) -> Design:
     """Read the columns. With ``covariates="auto"``, any other column may hold stress levels."""
     columns = Columns(X)
     value, read = read_values(None if y is None else read_target(y, X, columns.n_rows), columns.n_rows, 0.0)
     codes = (
         np.arange(columns.n_rows) if unit is None else _sorted_codes(*read_units(columns, unit, read), read)
     )
-    age = None if time is None else _ages(*read_time(columns, time, "days", read), codes, read)
+    age = None if time is None else _ages(*read_time(columns, time, "days", read), codes, read, origin)
     informative = read if age is None else age > 0
     stresses = [
         _codes(columns.get(key, "covariates"), informative)
@@ -94,9 +96,10 @@ def _sorted_codes(codes: Array, ids: Array, read: Array) -> Array:
     return rank[codes]
 
 
-def _ages(time: Array, dated: bool, unit: Array, read: Array) -> Array:
-    if dated:
-        time = time - pd.Series(time).groupby(unit).transform("min").to_numpy()
+def _ages(time: Array, dated: bool, unit: Array, read: Array, origin: str) -> Array:
+    if dated or origin == "first":
+        epochs = pd.Series(time).groupby(unit).transform("min").to_numpy()
+        time = time - epochs if dated else elapsed(time, epochs)
     return np.where(read, np.round(time / (time[read].max() or 1.0), 12), np.nan)
 
 

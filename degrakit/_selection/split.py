@@ -8,9 +8,10 @@ import pandas as pd
 from sklearn.model_selection import BaseCrossValidator
 
 from .._core.lifetime import make_generator
-from .._core.validation import check_count, check_number
+from .._core.validation import check_count, check_number, check_option
 from .._numerics import Array
 from .._panel.columns import Columns
+from .._panel.table import ORIGINS
 from ..exceptions import DataError
 from .design import Design, read_design
 
@@ -124,6 +125,8 @@ class ForecastSplit(BaseCrossValidator):
         The column of times: numbers, durations or dates.
     covariates : "auto", list, dict or None, default="auto"
         As in ``UnitKFold``. In a step-stress test, a cut waits for the first reading at each level.
+    origin : {"zero", "first"}, default="zero"
+        As in the model: "first" counts each unit's time from its own first reading.
 
     Examples
     --------
@@ -142,14 +145,17 @@ class ForecastSplit(BaseCrossValidator):
         unit: Hashable | None = "unit",
         time: Hashable = "time",
         covariates: Any = "auto",
+        origin: str = "zero",
     ) -> None:
         check_count("n_splits", n_splits, least=1)
         check_number("train_size", train_size, above=0, below=1)
+        check_option("origin", origin, ORIGINS)
         self.n_splits = n_splits
         self.train_size = train_size
         self.unit = unit
         self.time = time
         self.covariates = covariates
+        self.origin = origin
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
         """The number of splits of ``X``; without it, the most that there can be.
@@ -182,7 +188,7 @@ class ForecastSplit(BaseCrossValidator):
         train, test : ndarray
             The positions of the rows.
         """
-        design = read_design(X, y, self.unit, self.time, self.covariates)
+        design = read_design(X, y, self.unit, self.time, self.covariates, self.origin)
         splits = forecast_splits(design, np.linspace(self.train_size, 1, self.n_splits, endpoint=False))
         if not splits:
             raise DataError(

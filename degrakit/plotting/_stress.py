@@ -13,7 +13,7 @@ from .._core.lifetime import read_fractions
 from .._core.types import Threshold, UseCondition
 from .._inference.quantities import Percentiles
 from .._numerics import Array
-from .._panel.covariates import Covariate
+from .._panel.covariates import ABSOLUTE_ZERO, TEMPERATURE_UNITS, Covariate
 from ..diagnostics._crossings import find_crossings
 from ..exceptions import DataError
 from ._data import PlotData, check_confidence, describe, value_of
@@ -39,8 +39,6 @@ from ._style import (
 )
 
 _POINTS = 25
-# From °C to −1 / kelvin, on which log life is straight, and back.
-_ARRHENIUS = (lambda c: -1 / np.maximum(c + 273.15, 1e-3), lambda u: -1 / np.minimum(u, -1e-9) - 273.15)
 _LIMIT_STRIDE = 4  # points between limits, since each limit costs a pass over a Bootstrap's replicates
 
 
@@ -172,9 +170,12 @@ def _set_axis(ax: Axes, item: Covariate, designs: Array) -> Array:
         ax.set_xticks(x, [plain(level) for level in item.levels], rotation=0 if len(x) <= 6 else 90)
         ax.set_xlim(-0.5, 1.6 * len(x) - 0.5)  # with room for the legend
         return x
-    if item.kind == "arrhenius":
-        ax.set_xscale("function", functions=_ARRHENIUS)
-        ax.set_xlabel(f"{ax.get_xlabel()} (°C, Arrhenius scale)")
+    if item.kind in ABSOLUTE_ZERO:
+        zero = ABSOLUTE_ZERO[item.kind]
+        # To −1 / kelvin, on which log life is straight, and back.
+        scale = (lambda t: -1 / np.maximum(t - zero, 1e-3), lambda u: zero - 1 / np.minimum(u, -1e-9))
+        ax.set_xscale("function", functions=scale)
+        ax.set_xlabel(f"{ax.get_xlabel()} ({TEMPERATURE_UNITS[item.kind]}, Arrhenius scale)")
     elif item.kind == "log":
         ax.set_xscale("log")
     ax.set_xlim(x[0], x[-1])

@@ -56,6 +56,8 @@ def write_value(value: Any, write: Convert) -> Any:
         return {"$random_state": write(value.get_state(legacy=False))}
     if isinstance(value, bytes):
         return {"$bytes": value.hex()}
+    if isinstance(value, datetime.datetime) and (zone := _zone_name(value.tzinfo)):
+        return {"$zoned": [str(value), zone]}
     for kind, (cls, _) in _SPELLED.items():
         if isinstance(value, cls):
             return {f"${kind}": str(value)}
@@ -94,9 +96,16 @@ def read_value(value: Any, read: Convert) -> Any:
             generator = np.random.RandomState(_bit_generator(state))
             generator.set_state(state)
             return generator
+        case "zoned":
+            return pd.Timestamp(body[0]).tz_convert(body[1])
         case "bytes":
             return bytes.fromhex(body)
     return _SPELLED[kind][1](body)
+
+
+def _zone_name(zone: datetime.tzinfo | None) -> str | None:
+    """The IANA name of a zone from zoneinfo or pytz. A fixed offset has none, and is in the time's own text."""
+    return getattr(zone, "key", None) or getattr(zone, "zone", None)
 
 
 def _write_array(array: Array) -> dict[str, Any]:

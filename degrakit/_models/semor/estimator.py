@@ -51,6 +51,9 @@ class SemorFrailty(DegradationModel):
     time_unit : str, default="days"
         What durations and dates are converted to, from "milliseconds" to "years". Dates count from
         each unit's first reading.
+    origin : {"zero", "first"}, default="zero"
+        When a unit is new: at time 0, or at its own first reading, as with an odometer. Lives count
+        from then.
     direction : {"auto", "increasing", "decreasing"}, default="auto"
         Which way the readings move as a unit degrades.
     response : {"identity", "log", "sqrt"}, default="identity"
@@ -61,8 +64,9 @@ class SemorFrailty(DegradationModel):
     baseline : {None, "subtract", "divide"}, default=None
         Model the change from, or the ratio to, each unit's first reading.
     covariates : list or dict, default=None
-        Columns that speed up degradation, or a map from each to "arrhenius" (in °C), "log", "linear"
-        or "category". A row's value is the stress since the reading before.
+        Columns that speed up degradation, or a map from each to "arrhenius" (in °C),
+        "arrhenius_kelvin", "log", "linear" or "category". A row's value is the stress since the
+        reading before.
     max_iter : int, default=200
         The most iterations of the fit.
     tol : float, default=1e-8
