@@ -1,53 +1,147 @@
-"""Whether the failures seen in the test bear out the fitted life."""
+"""Whether the units that failed in the test, and those that did not, bear out the fitted life."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import bdtr, bdtrc
+from scipy.special import bdtrc, nctdtrit, ndtri
 
 from .._core.fit import Fit
 from .._core.life import Condition
 from .._findings import Finding, contradicted
 from .._panel import Panel
 
-_SHARES_OF_TEST = np.array([0.5, 0.75, 1.0])  # where the binomial test is made
-_FALSE_ALARM = 2e-4  # for each time and side, so about one sound fit in a thousand is flagged
-_NEGLIGIBLE = 0.1  # a difference in the share failed that many units would otherwise make significant
+_SHARES_OF_TEST = np.array(
+    [0.1, 0.25, 0.5, 0.75, 1.0]
+)  # where the binomial test is made, besides at failures
+_FAILURES = 6  # the most failure times at which it is made too
+_MOST_GROUPS = 8  # of units at one stress, each judged by itself
+_REMEDY = "Try another shape or family: see compare."
+
+# A share is refuted if it is far off on fair evidence, or somewhat off on strong evidence. The fit has seen the
+# same units, so sound fits are flagged far more seldom than these p-values suggest.
+_GROSS_ODDS, _GROSS_GAP, _FAIR = 3.0, 0.03, 0.01
+_GAP, _STRONG = 0.1, 2e-4
+_B10 = 0.1
+
+
+class _Group(NamedTuple):
+    """Units whose times are ages at one stress."""
+
+    panel: Panel
+    condition: Condition
+    label: str
 
 
 def review_crossings(fit: Fit, panel: Panel, condition: Condition) -> list[Finding]:
-    """A finding, if the share of units seen past the level is far from what the fitted life implies.
-
-    At each of a few times, a unit counts as failed if its latest reading was past the level, and as
-    possibly failed unless its next reading was short of it.
-    """
-    times = np.quantile(panel.time[panel.last], 0.5, method="lower") * _SHARES_OF_TEST
-    past = panel.value >= condition.levels(panel.time)
-    for t, expected in zip(times, np.clip(condition.raw_cdf(fit, times), 0, 1), strict=True):
-        latest = panel.first + panel.sum((panel.time <= t).astype(int)) - 1
-        following = panel.first + panel.sum((panel.time < t).astype(int))
-        failed = (latest >= panel.first) & past[latest]
-        sound = ~failed & (following <= panel.last) & ~past[np.minimum(following, panel.last)]
-        n, least, most = panel.n_units, int(failed.sum()), int((~sound).sum())
-        off = _off_by(expected, least, most, n)
-        if off and off == _off_by(_share_read_past(fit, panel, condition, t), least, most, n):
-            message = (
-                f"The model has {expected:.0%} of units failed by time {t * panel.scale.time:g}, but the readings "
-                f"show {least if off > 0 else most} of {n}. Try another shape or family: see compare."
-            )
+    """A finding, if the units seen past the level, or short of it, refute the share that the fit has failed."""
+    groups = list(_groups(fit, panel, condition))
+    for group in groups:
+        if message := _refutation(fit, group, len(groups)):
             return [contradicted("failures_disagree", message)]
     return []
 
 
-def _off_by(share: float, least: int, most: int, n: int) -> int:
-    """1 if even ``least`` of n is far above the share, −1 if even ``most`` is far below it, and otherwise 0."""
-    if least / n > share + _NEGLIGIBLE and bdtrc(least - 1, n, share) < _FALSE_ALARM:
-        return 1
-    return -int(most / n < share - _NEGLIGIBLE and bdtr(most, n, share) < _FALSE_ALARM)
+def _groups(fit: Fit, panel: Panel, condition: Condition) -> Iterator[_Group]:
+    """The units of each stress level, and all units on the accelerated clock where stress only speeds that."""
+    if not len(fit.beta):
+        yield _Group(panel, condition, "")
+        return
+    if panel.steady and panel.stratum.max() < _MOST_GROUPS:
+        for code in range(panel.stratum.max() + 1):
+            part = panel.take(np.flatnonzero(panel.stratum == code))
+            label = f" at the stress of unit {part.name_units(np.arange(1))}"
+            yield _Group(part, replace(condition, stress=part.stress[-1]), label)
+    if callable(condition.level):
+        return
+    # The clock runs at the harshest stress, so that its times lie within the test.
+    speeds = np.exp(panel.stress @ fit.beta)
+    harsh, mild = (replace(condition, stress=panel.stress[row]) for row in (speeds.argmax(), speeds.argmin()))
+    t = np.geomspace(0.01, 100, 9)
+    if np.allclose(harsh.raw_cdf(fit, t), mild.raw_cdf(fit, t * speeds.max() / speeds.min()), atol=1e-4):
+        yield _Group(
+            replace(panel, time=panel.clock(fit.beta)[0] / speeds.max()), harsh, " at the harshest stress"
+        )
 
 
-def _share_read_past(fit: Fit, panel: Panel, condition: Condition, t: float) -> float:
+def _refutation(fit: Fit, group: _Group, n_groups: int) -> str | None:
+    """Binomial tests at a few times, each of which gives the fit the benefit of every doubt about a unit."""
+    panel, condition, label = group
+    levels, rows = condition.levels(panel.time), np.arange(len(panel.unit))
+    short = (panel.value < levels) & (panel.censor <= 0)
+    past = (panel.value >= levels) & (panel.censor >= 0)
+    # A unit has surely failed once all its later readings are past, and is surely sound while all so far are short.
+    last_doubt = np.maximum.reduceat(np.where(past, -1, rows), panel.first)
+    failed_by = np.where(
+        last_doubt < panel.last, panel.time[np.clip(last_doubt + 1, panel.first, panel.last)], np.inf
+    )
+    first_doubt = np.minimum.reduceat(np.where(short, len(rows), rows), panel.first)
+    sound_to = np.where(
+        first_doubt > panel.first, panel.time[np.clip(first_doubt - 1, 0, panel.last)], -np.inf
+    )
+    # A unit that left early may have left because it was about to fail, unless it was not yet halfway.
+    remote = panel.sum((~short | (panel.value > levels / 2)).astype(int)) == 0
+
+    ends, failures = panel.time[panel.last], np.sort(failed_by[np.isfinite(failed_by)])
+    picks = np.geomspace(1, len(failures), _FAILURES).round().astype(int) - 1 if len(failures) else []
+    times = np.concatenate(
+        [np.quantile(ends, 0.5, method="lower") * _SHARES_OF_TEST, [ends.max()], failures[picks]]
+    )
+    times = np.unique(times[times > 0])[::-1]
+    for t, share in zip(times, np.clip(condition.raw_cdf(fit, times), 0, 1), strict=True):
+        claim = f"The model has {_percent(share)} of units failed by time {t * panel.scale.time:g}{label}"
+        failed, sound, n = int((failed_by <= t).sum()), int((sound_to >= t).sum()), panel.n_units
+        if _too_many(failed, n, share, n_groups) and _too_many(
+            failed, n, _read_past(fit, group, t), n_groups
+        ):
+            names = panel.name_units(np.flatnonzero(failed_by <= t))
+            return f"{claim}, but the readings show {failed} of {n} (unit {names}). {_REMEDY}"
+        n -= int((remote & (ends < t)).sum())
+        # By reflection, at least half of the units that have crossed the level are read past it.
+        if _too_many(sound, n, 1 - share, n_groups) and _too_many(
+            sound, n, 1 - max(share / 2, _read_past(fit, group, t)), n_groups
+        ):
+            return f"{claim}, but the readings show {n - sound} of {n}. {_REMEDY}"
+        if (
+            share > _B10
+            and remote.all()
+            and _out_of_reach(panel, t, float(condition.levels(np.array([t]))[0]))
+        ):
+            return f"{claim}, but no unit had come even halfway to the threshold. {_REMEDY}"
+    return None
+
+
+def _too_many(count: int, n: int, share: float, n_groups: int) -> bool:
+    """Whether ``count`` of n is more than this share allows."""
+    if not count or (gap := count / n - share) <= _GROSS_GAP:
+        return False
+    p_value = bdtrc(count - 1, n, share) * n_groups
+    gross = count > 1 and count * (1 - share) > _GROSS_ODDS * share * (n - count)
+    return bool(p_value < _FAIR if gross else p_value < _STRONG and (gap > _GAP or count == 1))
+
+
+def _out_of_reach(panel: Panel, t: float, level: float) -> bool:
+    """Whether the units' spread at a time puts under a tenth past the level, be it normal or lognormal.
+
+    Survivors too few to refute a share by their number can do so by their distance from the level. This is the
+    one-sided tolerance bound of Meeker, Hahn and Escobar (2017), on each unit's first reading from that time on.
+    """
+    rows = panel.locate(np.arange(panel.n_units), np.full(panel.n_units, t))
+    values = panel.value[rows[rows <= panel.last]]
+    if (n := len(values)) < 3 or level <= 0:
+        return False
+    factor = nctdtrit(n - 1, ndtri(1 - _B10) * np.sqrt(n), 1 - _FAIR) / np.sqrt(n)
+    scales = [values - level] + ([np.log(values / level)] if values.min() > 0 else [])
+    return all(gaps.mean() + factor * gaps.std(ddof=1) < 0 for gaps in scales)
+
+
+def _read_past(fit: Fit, group: _Group, t: float) -> float:
     """The share of readings past the level at one time. Gauge noise sets it apart from the share failed."""
-    size = 2000
-    probe = replace(panel.gather(np.zeros(size, dtype=int), np.arange(size)), time=np.full(size, t))
+    size, (panel, condition, _) = 2000, group
+    probe = Panel.unread(np.arange(size), np.full(size, t), condition.stress, panel.scale, panel.known_start)
     return float(np.mean(fit.simulate(probe, np.random.default_rng(0)) >= condition.levels(probe.time[:1])))
+
+
+def _percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.095 else f"{share:.1%}" if share >= 0.001 else "under 0.1%"

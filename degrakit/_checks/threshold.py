@@ -5,19 +5,46 @@ import numpy as np
 from .._core.fit import Fit
 from .._core.life import Condition
 from .._findings import Finding, caution
+from .._panel import Panel
 from .._panel.encoding import Encoding
 from .._panel.training import Training
 from ..exceptions import DataError
 
 _FAILED_AT_START = 0.005  # the share of units below which leaving them out moves no percentile in use
+_EARLY_PACE = 10.0  # times the pace first seen, which even the power 0.15 of time does not exceed before then
 _PROBE = np.append(0.0, np.geomspace(1e-3, 1e3, 241))  # the times at which a moving threshold is examined
 
 
 def check_side(level: float, training: Training) -> None:
     """Refuse a level short of the start, where the data show the start; otherwise the fit will tell."""
     panel = training.panel
-    if level <= 0 and (panel.known_start or np.mean(panel.time[panel.first] == 0) > 0.5):
+    if level <= 0 and (panel.known_start or level <= -_wear_unseen(panel)):
         raise _wrong_side(level, training.encoding)
+
+
+def _wear_unseen(panel: Panel) -> float:
+    """A generous bound on how far a typical unit had moved before its first reading."""
+    if np.mean(panel.time[panel.first] == 0) > 0.5:
+        return 0.0
+    first, last = panel.first[panel.counts > 1], panel.last[panel.counts > 1]
+    if not len(first):
+        return np.inf
+    paces = [
+        (panel.value[row] - panel.value[first]) / (panel.time[row] - panel.time[first])
+        for row in (first + 1, last)
+    ]
+    return _EARLY_PACE * float(np.median(np.maximum(*paces) * panel.time[first]))
+
+
+def review_reach(condition: Condition, panel: Panel) -> list[Finding]:
+    """A finding, if no unit was ever seen sound and nothing says where units start."""
+    if panel.known_start or (panel.value < condition.levels(panel.time)).any():
+        return []
+    message = (
+        "Every reading is already past the threshold, so the life is extrapolated back to before the first. "
+        "Check the threshold, and give start= if the level of a new unit is known."
+    )
+    return [caution("failed_before_reading", message)]
 
 
 def review_threshold(fit: Fit, condition: Condition, encoding: Encoding) -> list[Finding]:
@@ -54,5 +81,6 @@ def _wrong_side(level: float, encoding: Encoding) -> DataError:
     what = {None: "readings", "subtract": "changes from the baseline", "divide": "ratios to the baseline"}
     return DataError(
         f"The threshold {threshold:g} is on the wrong side of the start: the {what[encoding.baseline]} {moves} "
-        f"from about {start:g}. Give a threshold {side} the start, on the same scale."
+        f"from about {start:g}. Give a threshold {side} the start, on the same scale. If the readings {moves} "
+        "only at first and then turn, test for longer, or leave out those before the turn."
     )

@@ -20,6 +20,7 @@ from .._findings import warn
 from .._panel import Panel
 from .._panel.columns import SECONDS
 from .._panel.encoding import BASELINES, RESPONSES
+from .._panel.screen import suspects_first
 from .._panel.table import ORIGINS, Layout
 from .._panel.training import Settings, Training, read_training
 from .._saved import State
@@ -84,9 +85,9 @@ class DegradationModel(SharedParameters, Estimator, ABC):
         """
         self._forget()
         training = self._read(X, y)
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), suspects_first(training.suspects):
             fit = self._fit_panel(training.panel)
-            findings = review_fit(training, fit, self.threshold)
+            findings = review_fit(training, fit, self.threshold, self.max_iter)
         self._adopt(Fitted(training, fit, tuple(findings)))
         warn(findings, ModelFitWarning if fit.converged else ConvergenceWarning)
         return self
@@ -95,7 +96,10 @@ class DegradationModel(SharedParameters, Estimator, ABC):
         """The checked readings. This refuses all that can be refused without a fit."""
         training = read_training(X, y, settings := self._settings())
         if settings.threshold is not None:
-            check_side(float(training.encoding.encode(np.asarray(settings.threshold, dtype=float))), training)
+            with suspects_first(training.suspects):
+                check_side(
+                    float(training.encoding.encode(np.asarray(settings.threshold, dtype=float))), training
+                )
         return training
 
     def _settings(self) -> Settings:

@@ -14,6 +14,7 @@ from .._inference.large_sample import Tails
 from .._numerics import Array
 from .._panel.columns import read_elapsed
 from .._panel.later import later_queries, later_schedule
+from .._panel.renewal import current_parts
 from ..exceptions import DataError
 from .fitted import unit_table
 from .intervals import IntervalMethods
@@ -106,9 +107,10 @@ class Estimator(IntervalMethods):
         DataFrame
             Indexed by unit: the ``time`` and ``level`` of the last reading, and the ``median``, ``lower``
             and ``upper`` of the time left. It is 0 for a unit with a reading at or past the threshold.
+            A record that jumps back to new and wears again is taken, with a warning, as a replaced part.
         """
         inner, tail = unwrap(self), Tails.of(confidence).lower
-        state, joined = inner.state, inner.readings(X, y)
+        state, joined = inner.state, current_parts(inner.state.training, inner.readings(X, y))
         panel, fit, scale = joined.panel, state.fit, state.encoding.scale.time
         condition = state.condition(inner.threshold(threshold))
         stress = panel.stress[panel.last] if at is None else np.tile(inner.stress(at), (panel.n_units, 1))
@@ -123,7 +125,7 @@ class Estimator(IntervalMethods):
         state.warn_if_extrapolated(condition, ends[waits[0] > 0])
         warn(joined.findings)
         columns = {
-            "time": panel.time[panel.last] * scale,
+            "time": (panel.time[panel.last] + joined.epochs) * scale,
             "level": state.encoding.readings(panel.value[panel.last], joined.baselines),
             **{name: wait * scale for name, wait in zip(("median", "lower", "upper"), waits, strict=True)},
         }

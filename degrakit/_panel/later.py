@@ -30,6 +30,8 @@ class Joined:
     findings: tuple[Finding, ...] = ()
     cut: Array | None = None
     """(n_units,) Units whose new readings lie among or before different ones that were fitted."""
+    epochs: Array | float = 0.0
+    """(n_units,) What has been taken off the times of a unit whose part was replaced."""
 
 
 def later_readings(training: Training, X: Any, y: Any) -> Joined:

@@ -13,8 +13,9 @@ from .columns import Columns, read_target
 from .covariates import Covariates
 from .encoding import Encoding, changes, to_response
 from .panel import Panel, Scale
-from .plausibility import calendar_times, outlying_readings
-from .table import Layout, read_table
+from .plausibility import calendar_times, late_baselines, late_starters, temperature_scales, unequal_origins
+from .screen import screen_readings, suspects_first
+from .table import Layout, Table, read_table
 from .trend import check_start, common_start, find_direction, find_exit_level
 
 
@@ -32,6 +33,8 @@ class Training:
     column_names: tuple[Any, ...] | None
     findings: tuple[Finding, ...] = ()
     """What reading the data found. The fit takes these over, so they are not saved here."""
+    suspects: tuple[Finding, ...] = ()
+    """Those of the findings that any refusal must repeat."""
 
     def to_state(self) -> State:
         return {
@@ -82,17 +85,27 @@ def read_training(X: Any, y: Any, settings: Settings) -> Training:
     wanted = target.notna().to_numpy()
     covariates = Covariates.learn(settings.covariates, columns, wanted) if wanted.any() else Covariates()
     table = read_table(columns, target, settings.layout, covariates)
-    raw = table.panel
-    _check_design(raw, settings, covariates, table.dated)
+    _check_design(table.panel, settings, covariates, table.dated)
+    suspects = tuple(screen_readings(table.panel).findings(table.panel))
+    with suspects_first(suspects):
+        return _encode(table, columns, covariates, settings, suspects)
 
+
+def _encode(
+    table: Table, columns: Columns, covariates: Covariates, settings: Settings, suspects: tuple[Finding, ...]
+) -> Training:
+    raw = table.panel
     baselines = raw.value[raw.first]
     change = changes(raw, baselines, settings.baseline, settings.response)
     panel = _rescale(raw.with_values(to_response(change, settings.response)), settings)
-    findings = [*table.findings, *check_start(panel)]
+    findings = [*table.findings, *suspects, *check_start(panel)]
     sign, weak = find_direction(panel, settings.direction)
     scale = replace(panel.scale, sign=sign)
     panel = replace(panel, value=sign * panel.value, censor=sign * panel.censor, scale=scale)
-    findings += weak + outlying_readings(panel) + calendar_times(panel)
+    findings += weak + calendar_times(panel) + temperature_scales(covariates)
+    findings += unequal_origins(raw, late_starters(raw, sign))
+    if settings.baseline is not None:
+        findings += late_baselines(raw)
     # Dates count from the first row anyway, and numbers that are given later in their place are ages.
     layout = replace(settings.layout, origin="zero") if table.dated else settings.layout
     encoding = Encoding(layout, covariates, settings.baseline, scale)
@@ -104,7 +117,9 @@ def read_training(X: Any, y: Any, settings: Settings) -> Training:
     panel = replace(panel.take(order), source=None, exit_level=find_exit_level(panel, level))
     epochs = None if table.epochs is None else table.epochs[order]
     names = None if columns.names is None else tuple(columns.names)
-    return Training(panel, encoding, baselines[order], epochs, columns.n_columns, names, tuple(findings))
+    return Training(
+        panel, encoding, baselines[order], epochs, columns.n_columns, names, tuple(findings), suspects
+    )
 
 
 def content_order(panel: Panel) -> Array:

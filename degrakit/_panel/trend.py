@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import stdtr
 
-from .._findings import Finding, caution
+from .._findings import Finding, caution, note
 from .._numerics import Array
 from ..exceptions import DataError
 from .panel import Panel
@@ -46,15 +46,19 @@ def find_direction(panel: Panel, direction: str) -> tuple[int, list[Finding]]:
     if len(slopes) > 1 and np.mean(slopes < 0) >= _DISSENT:
         p_common = 2 * stdtr(len(slopes) - 1, -slopes.mean() / slopes.std(ddof=1) * np.sqrt(len(slopes)))
     most_within, most_common = _MOST_P_FOUND if direction == "auto" else _MOST_P_STATED
-    if p_value > most_within:
+    # A handful of readings cannot pass a test, though they leave no doubt when every step goes one way.
+    steps = sign * np.delete(panel.steps(panel.value), panel.first)
+    unanimous = len(steps) > 1 and bool((steps > 0).all())
+    if p_value > most_within and not unanimous:
         raise DataError(f"The readings show no trend that stands out from their scatter. {_NO_TREND}")
     if p_common > most_common:
         raise DataError(f"The readings show no trend in common: some units rise and others fall. {_NO_TREND}")
     if direction not in ("auto", found):
         raise DataError(f"direction={direction!r}, but the readings are {found}. Use direction={found!r}.")
-    weak = max(p_value, p_common) > _CLEAR
+    if max(p_value, p_common) <= _CLEAR:
+        return sign, []
     message = "The trend barely stands out from the scatter, so the life is poorly known."
-    return sign, [caution("weak_trend", message)] if weak else []
+    return sign, [note("weak_trend", message) if unanimous else caution("weak_trend", message)]
 
 
 def _moments(panel: Panel) -> tuple[Array, Array, float, int]:

@@ -9,10 +9,12 @@ from numpy.typing import ArrayLike
 from .._core.life import Condition
 from .._core.remaining import remaining_lives
 from .._core.types import Threshold, UseCondition
+from .._findings import warn
 from .._inference.large_sample import Tails
 from .._numerics import Array
 from .._numerics.roots import invert_cdf
 from .._panel import Panel
+from .._panel.renewal import current_parts
 from ..exceptions import DataError
 from ._data import PlotData
 from ._style import FIT, INK, Axes, legend, line, number, open_axes, padded, percent, plain, shade
@@ -73,7 +75,9 @@ def plot_forecast(
     (0.00983 to 0.0173)
     """
     data, tail = PlotData(model, X, y), Tails.of(confidence).lower
-    panel = _one_unit(data.panel, unit)
+    joined = current_parts(data.state.training, data.joined)
+    warn(one for one in joined.findings if one not in (*data.joined.findings, *data.state.findings))
+    panel = _one_unit(joined.panel, unit)
     stress = panel.stress[-1] if at is None else data.unwrapped.stress(at)
     condition, p = data.condition(threshold), [0.5, tail, 1 - tail]
     with np.errstate(all="ignore"):

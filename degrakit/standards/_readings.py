@@ -11,7 +11,8 @@ from .._numerics import Array
 from .._panel import Panel, Scale
 from .._panel.columns import Columns, read_numbers, read_target, refuse_rows
 from .._panel.covariates import Covariates
-from .._panel.plausibility import calendar_times, outlying_readings
+from .._panel.plausibility import calendar_times
+from .._panel.screen import outlying_readings
 from .._panel.table import Layout, read_table
 from ..exceptions import DataError
 

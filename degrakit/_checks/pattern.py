@@ -1,0 +1,72 @@
+"""Whether the readings keep to the fitted shape, or lie above it at some times and below it at others."""
+
+import numpy as np
+from scipy.special import fdtrc
+
+from .._core.fit import Fit
+from .._findings import Finding, caution
+from .._numerics import Array
+from .._panel import Panel
+
+_SPELLS = 10  # the most that the test is cut into
+_FALSE_ALARM = 1e-3
+_NEGLIGIBLE = 0.04  # of the distance that units move: about what a line misses of the power 1.1 of time
+_SAMPLE = 200  # units: more would add cost, and no power that matters
+
+
+def review_pattern(fit: Fit, panel: Panel) -> list[Finding]:
+    """A finding, if the mean residual changes over the test both surely and by enough to matter.
+
+    The lack-of-fit F test uses the model's standardised residuals, which are independent under it.
+    """
+    panel = panel.spaced(_SAMPLE)
+    z, clock = fit.residuals(panel), panel.clock(fit.beta)[0]
+    used = np.isfinite(z) & (panel.censor == 0)
+    if used.sum() < 6:
+        return []
+    edges = np.unique(np.quantile(clock[used], np.arange(1, _SPELLS) / _SPELLS, method="lower"))
+    spell = np.searchsorted(edges * (1 + 1e-9), clock)
+    if not _lack_of_fit(z[used], spell[used]) < _FALSE_ALARM:
+        return []
+
+    # The readings that the fit takes as given, such as those at time 0, make a spell of their own.
+    spell = np.where(panel.scored, spell + 1, 0)
+    misses, moved = _misses(fit, panel)
+    used = np.isfinite(misses) & (panel.censor == 0)
+    present, spell = np.unique(spell[used], return_inverse=True)
+    if len(present) < 2:
+        return []
+    counts = np.bincount(spell)
+    means = np.bincount(spell, misses[used]) / counts
+    if not np.ptp(means) > _NEGLIGIBLE * moved:
+        return []
+    times = np.bincount(spell, panel.time[used]) / counts * panel.scale.time
+    above, below = times[[np.argmax(panel.scale.sign * means), np.argmin(panel.scale.sign * means)]]
+    message = (
+        f"The residuals show a pattern: against the fitted shape, the readings run high near time {above:.4g} and "
+        f"low near time {below:.4g}, by {np.ptp(means) / moved:.0%} of the distance that units move. The limits do "
+        "not allow for a wrong shape: try another, or leave out an early spell of settling."
+    )
+    return [caution("residual_pattern", message)]
+
+
+def _lack_of_fit(z: Array, spell: Array) -> float:
+    """The p-value of equal means in a one-way analysis of variance."""
+    spell = np.unique(spell, return_inverse=True)[1]
+    means = (np.bincount(spell, z) / np.bincount(spell))[spell]
+    between, within = spell.max(), len(z) - spell.max() - 1
+    if between < 1 or within < 2:
+        return 1.0
+    return float(fdtrc(between, within, means.var() / between / (np.var(z - means) / within)))
+
+
+def _misses(fit: Fit, panel: Panel) -> tuple[Array, float]:
+    """Each reading less the mean path stretched to suit its unit, and how far a typical unit moves."""
+    path, value = fit.mean_path(panel), panel.value
+    if panel.counts.max() < 3:
+        return value - path, float(np.ptp(np.quantile(value, [0.05, 0.95])))
+    moved = np.maximum.reduceat(value, panel.first) - np.minimum.reduceat(value, panel.first)
+    if not panel.known_start:
+        path, value = (one - (panel.sum(one) / panel.counts)[panel.unit] for one in (path, value))
+    stretch = panel.sum(path * value) / np.maximum(panel.sum(path * path), 1e-300)
+    return value - stretch[panel.unit] * path, float(moved.mean())
