@@ -72,7 +72,7 @@ class Readings:
                 _MOST_LEVELS, n_units / (1 if _is_stress(name) else 2)
             ):
                 kind = "=arrhenius_kelvin" if named_scale(name) == "K" else "=arrhenius"
-                kind *= (_is_temperature(name) and types.is_numeric_dtype(X[name]))
+                kind *= _is_temperature(name) and types.is_numeric_dtype(X[name])
                 doubts.append(
                     f"The column {quote(name)} has {levels} values but was not used, so the life is that of all the "
                     f"units mixed together. If it affects the rate, pass --covariate {typed(name + kind)} and "

@@ -20,6 +20,7 @@ _FALSE_ALARM = 0.02  # for a whole panel; it widens that margin where few steps 
 _UNDONE = 0.6  # the share of a jump that another must undo, for the readings between them to be strays
 _LONGEST_RUN = 3  # of different strays in a row; one value repeated counts once
 _ABRUPT = 4.0  # times the steps next to it, which a smooth bend does not reach
+_WINDOW = 4  # the steps on each side that measure the noise nearby
 _LOW = 0.3  # the quantile of the steps that first measures the noise, so that most of them may be false
 
 
@@ -87,7 +88,7 @@ class _Steps:
     def classify(self) -> tuple[Array, Array, Array, float]:
         """A mask of the strays, the rows of the setbacks and of the leaps, and the noise."""
         panel, step, value = self.panel, self.step, self.panel.value
-        first, last = panel.first[panel.unit], panel.last[panel.unit]
+        first = panel.first[panel.unit]
         reach = self._by_unit(value, 0.9) - self._by_unit(value, 0.1)
         large = np.abs(step) > _HARMLESS * reach
         back = np.flatnonzero(self.back & large)
@@ -102,13 +103,17 @@ class _Steps:
         stray = np.zeros(len(step), dtype=bool)
         stray[Panel.runs(np.minimum(back, partner), np.abs(back - partner))[1]] = True
         back, leaps = back[back == partner], np.flatnonzero(leap)
-        # A first step that is steep either way may be settling, unless it dwarfs the rest or stands alone.
-        opening = np.concatenate([rows[rows == first[rows] + 1] for rows in (back, leaps)])
-        jump, start = np.abs(step[opening]), value[opening - 1]
+        gradual = np.fmin(_shift(step, 1), _shift(step, -1)) < step / _ABRUPT
+        # A first step that is steep either way may be settling, unless it stands alone or dwarfs the rest.
+        second = np.concatenate([rows[rows == first[rows] + 1] for rows in (back, leaps)])
+        jump, start, later = np.abs(step[second]), value[second - 1], np.where(np.isnan(step), np.nan, value)
+        rest = (np.fmax.reduceat(later, panel.first) - np.fmin.reduceat(later, panel.first))[
+            panel.unit[second]
+        ]
         alone = np.abs(start - np.median(value[panel.first])) > _UNDONE * jump
-        stray[opening[alone | (jump > np.abs(value[last[opening]] - value[opening]))] - 1] = True
-        gradual = np.fmin(_shift(step, 1), _shift(step, -1))[back] < step[back] / _ABRUPT
-        back = back[~gradual]
+        dwarfs = jump > rest * np.where(start == 0, 1, _ABRUPT / 2)
+        stray[second[alone | dwarfs] - 1] = True
+        back = back[~gradual[back]]
         return stray, back[back > first[back] + 1], leaps[leaps > first[leaps] + 1], noise
 
     def _partners(self, back: Array) -> Array:
@@ -153,13 +158,12 @@ class _Steps:
             if not used.any():
                 continue
             terms = np.column_stack([np.where(used, errors**2, 0.0), used])
-            near = sum(
-                np.where((_shift(panel.unit, by) == panel.unit)[:, None], np.roll(terms, by, axis=0), 0.0)
-                for by in range(-4, 5)
-            )
+            near = np.zeros_like(terms)
+            for by in range(-_WINDOW, _WINDOW + 1):
+                near += (_shift(panel.unit, by) == panel.unit)[:, None] * np.roll(terms, by, axis=0)
             # Noise may grow with the level, or differ between units: the largest of three measures counts.
             pooled = terms[used, 0].mean()
-            local = [sums[:, 0] / np.maximum(sums[:, 1], 1) for sums in (panel.sum(terms)[panel.unit], near)]  # type: ignore[index]
+            local = [sums[:, 0] / np.maximum(sums[:, 1], 1) for sums in (panel.sum(terms)[panel.unit], near)]
             deviation = np.sqrt(np.maximum(np.maximum(*local), max(pooled, self.floor**2)))
             # Neighbouring residuals overlap, so each is worth half a degree of freedom.
             factor = -stdtrit(max(1.0, used.sum() / 2), _FALSE_ALARM / len(self.sizes))

@@ -107,7 +107,8 @@ def _as_new(panel: Panel, back: Array, firsts: Array, noise: float) -> Array:
     after = np.minimum(back + 1, panel.last[panel.unit[back]])
     worn = 2 * np.maximum(pace * (time[back] - time[back - 1]), value[after] - value[back])
     left, slack = value[back] - new, _NEAR * np.hypot(noise, spread)
-    return (-slack - worn < left) & (left < np.minimum(worn + slack, value[back - 1] - value[back] + slack))
+    drop = value[back - 1] - value[back]
+    return (np.abs(left) < worn + slack) & (drop > np.maximum(left, slack))
 
 
 def _zeros(panel: Panel) -> Array:
