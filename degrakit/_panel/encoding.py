@@ -67,7 +67,7 @@ class Encoding:
                 keep(item, "column", "kind", "centre", "spread", "levels") for item in self.covariates.items
             ],
             "baseline": self.baseline,
-            "scale": keep(self.scale, "time", "value", "origin", "sign", "response"),
+            "scale": keep(self.scale, "time", "value", "origin", "sign", "response", "noisy_start"),
         }
 
     @classmethod

@@ -26,6 +26,8 @@ class Scale:
     origin: float = 0.0
     sign: int = 1
     response: str = "identity"
+    noisy_start: bool = False
+    """Values count from each unit's own reading at time 0, so all of them share that reading's error."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,6 +134,23 @@ class Panel:
             total[reach:] += np.where(within, total[:-reach], 0.0)
             reach *= 2
         return total
+
+    def whiten(self, values: Array) -> Array:
+        """Residuals, or their derivatives, with the error that a ``noisy_start`` makes them share taken out.
+
+        The rows are the last axis. A unit's m exact readings have the covariance σ²(I + 11′), and this multiplies
+        by its symmetric inverse root: the quasi-demeaning of Fuller and Battese (1973).
+        """
+        exact, share = self.whitening
+        totals = np.add.reduceat(np.where(exact, values, 0.0), self.first, axis=-1)
+        return values - share * totals[..., self.unit]
+
+    @cached_property
+    def whitening(self) -> tuple[Array, Array]:
+        """(n,) The rows that :meth:`whiten` adds up, and the share of their total that it takes from each."""
+        exact = (self.time > 0) & (self.censor == 0) & np.isfinite(self.value)
+        root = np.sqrt(1 + self.sum(exact.astype(int)))[self.unit]
+        return exact, exact / (root * (root + 1))
 
     def clock(self, beta: Array) -> tuple[Array, Array]:
         """The accelerated time ∫exp(x(s)′β)ds of each reading, (n,), and its gradient, (n, n_terms).

@@ -100,7 +100,9 @@ def _encode(
     panel = _rescale(raw.with_values(to_response(change, settings.response)), settings)
     findings = [*table.findings, *suspects, *check_start(panel)]
     sign, weak = find_direction(panel, settings.direction)
-    scale = replace(panel.scale, sign=sign)
+    # First readings that are all alike are a nominal start, and not measurements.
+    noisy_start = settings.baseline is not None and panel.known_start and bool(np.ptp(baselines) > 0)
+    scale = replace(panel.scale, sign=sign, noisy_start=noisy_start)
     panel = replace(panel, value=sign * panel.value, censor=sign * panel.censor, scale=scale)
     findings += weak + calendar_times(panel) + temperature_scales(covariates)
     findings += unequal_origins(raw, late_starters(raw, sign))

@@ -39,6 +39,13 @@ class MixedFit(Fit):
     def theta(self) -> Theta:
         return Theta(self.population, self.beta, self.noise_variance)
 
+    @cached_property
+    def _paths(self) -> Theta:
+        """θ of the true paths. Counted from a noisy baseline, they start at minus its error."""
+        if not self.population.curve.shares_error:
+            return self.theta
+        return self.theta._replace(population=_with_level(self.population, self.noise_variance, True))
+
     @property
     def choices(self) -> dict[str, Any]:
         return {"path": self.population.curve.path._name, "effects": dict(self.population.form.effects)}
@@ -52,10 +59,11 @@ class MixedFit(Fit):
         return {name: user[name] for name in self.population.form.effects}
 
     def cdf(self, t: Array, level: Array, stress: Array) -> Array:
-        return life.life_cdf(self.population, t * np.exp(stress @ self.beta), level)
+        return life.life_cdf(self._paths.population, t * np.exp(stress @ self.beta), level)
 
     def cdf_variance(self, covariance: Array, t: Array, level: Array, stress: Array) -> Array:
-        if (slopes := life.life_slopes(self.population, t * np.exp(stress @ self.beta), level)) is None:
+        slopes = life.life_slopes(self.population, t * np.exp(stress @ self.beta), level)
+        if slopes is None or self.population.curve.shares_error:
             return super().cdf_variance(covariance, t, level, stress)
         slopes = np.concatenate([slopes[:, :-1], slopes[:, -1:] * stress], axis=1)
         return propagate(slopes, covariance[:-1, :-1])
@@ -69,14 +77,14 @@ class MixedFit(Fit):
                 "The model was fitted to one reading a unit, which cannot tell a unit's own level from the noise of a "
                 "reading, so it has no remaining life for a unit. Use lifetime(), or fit units read several times."
             )
-        posterior = Posterior(*self.theta, panel)
+        posterior = Posterior(*self._paths, panel)
         mean, covariance = posterior.mode.copy(), inverses(posterior.precision)
         if len(censored := np.unique(panel.unit[panel.censor != 0])):
             mean[censored], covariance[censored] = marginal.posterior_moments(
-                self.theta, panel.take(censored)
+                self._paths, panel.take(censored)
             )
         now, speed = posterior.clock[panel.last], np.exp(stress @ self.beta)
-        return life.PathForecast(self.population, mean, covariance, now, speed)
+        return life.PathForecast(posterior.population, mean, covariance, now, speed)
 
     def log_density(self, panel: Panel) -> Array:
         def log_marginal(rows: Panel) -> Array:
@@ -91,20 +99,20 @@ class MixedFit(Fit):
         return np.where(panel.sum(panel.scored.astype(int)) > 0, density, 0.0)
 
     def residuals(self, panel: Panel) -> Array:
-        return np.where(panel.scored, Posterior(*self.theta, panel).innovations(), np.nan)
+        return np.where(panel.scored, Posterior(*self._paths, panel).innovations(), np.nan)
 
     def mean_path(self, panel: Panel) -> Array:
         return life.mean_path(self.population, panel.clock(self.beta)[0])
 
     def unit_path(self, panel: Panel) -> Array:
-        return Posterior(*self.theta, panel).path()
+        return Posterior(*self._paths, panel).path()
 
     def simulate(self, panel: Panel, rng: np.random.Generator) -> Array:
-        population, clock = self.population, panel.clock(self.beta)[0]
+        population, clock = self._paths.population, panel.clock(self.beta)[0]
         w = population.root @ rng.standard_normal((len(population.sd), panel.n_units))
         path = population.curve.value_or_inf(clock, [by_row(one, panel.counts) for one in population.at(w)])
         noise = np.sqrt(self.noise_variance) * rng.standard_normal(len(clock))
-        return path + noise * (population.curve.free_level | (clock > 0))
+        return np.where(population.curve.reads_start | (clock > 0), path + noise, 0.0)
 
     @property
     def vector(self) -> Array:
@@ -215,19 +223,7 @@ class DestructiveFit(LikelihoodFit):
     @cached_property
     def _units(self) -> LikelihoodFit:
         """The same model with the level as a random effect, and next to no noise."""
-        old, added = self.population, int(not self.population.curve.free_level)
-        form = Form(
-            replace(old.curve, free_level=True),
-            ("normal",) * added + old.form.distributions,
-            (0, *(j + added for j in old.form.random)),
-            "diagonal" if len(old.sd) < 2 or old.form.structure != "full" else "full",
-        )
-        covariance = np.pad(old.covariance, (1, 0))
-        covariance[0, 0] = self.noise_variance
-        population, noise = (
-            Population(form, np.pad(old.location, (added, 0)), covariance),
-            1e-8 * covariance[0, 0],
-        )
+        population, noise = _with_level(self.population, self.noise_variance), 1e-8 * self.noise_variance
         return LikelihoodFit(
             population=population, beta=self.beta, noise_variance=noise, n_nodes=self.n_nodes
         )
@@ -255,3 +251,17 @@ class DestructiveFit(LikelihoodFit):
 
     def simulate(self, panel: Panel, rng: np.random.Generator) -> Array:
         return self._units.simulate(panel, rng)
+
+
+def _with_level(old: Population, variance: float, level_is_error: bool = False) -> Population:
+    """The population with a normal level that is independent of its other effects."""
+    added = int(not old.curve.free_level)
+    form = Form(
+        replace(old.curve, free_level=True, level_is_error=level_is_error),
+        ("normal",) * added + old.form.distributions,
+        (0, *(j + added for j in old.form.random)),
+        "diagonal" if len(old.sd) < 2 or old.form.structure != "full" else "full",
+    )
+    covariance = np.pad(old.covariance, (1, 0))
+    covariance[0, 0] = variance
+    return Population(form, np.pad(old.location, (added, 0)), covariance)

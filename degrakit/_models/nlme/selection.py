@@ -17,7 +17,7 @@ from .checks import ENOUGH, UNFITTABLE, check_destructive, check_signs, is_spars
 from .likelihood.distributions import GAUSSIAN
 from .likelihood.marginal import log_marginal
 from .likelihood.population import MAX_EFFECTS, Form, Theta, by_row
-from .likelihood.posterior import reading_counts
+from .likelihood.posterior import Posterior, reading_counts
 from .solver.maximum_likelihood import Maximum, fit_marginal, pooled_start
 from .solver.start import Estimate, time_span
 from .solver.two_stage import LEAST_NOISE, SecondStage, fit_two_stage
@@ -135,7 +135,8 @@ class Search:
         # The score test of power = 1 in rate·t^power.
         clock = np.maximum(self.panel.clock(first.estimate.beta)[0], 1e-300)
         rate = by_row(first.estimate.centre.at(first.deviations.T)[-1], self.panel.counts)
-        columns = [*first.columns[:-1], clock * rate * np.log(clock), first.residuals]
+        by_power = Posterior(*first.theta, self.panel).whiten(clock * rate * np.log(clock))
+        columns = [*first.columns[:-1], by_power, first.residuals]
         bend, heterogeneity = (z[-1] for z in _score_tests(first, cross_products(columns, self.panel.first)))
         straight = bend**2 < _BEND_SHARE * np.log(first.counts.sum())
         if straight and (heterogeneity < _ADD_Z or self.effects is not None):

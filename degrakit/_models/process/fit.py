@@ -43,13 +43,15 @@ class ProcessFit(Estimate, Fit):
 
     It is past 0 only if readings begin late and are closer together than a fan from time 0 would leave them.
     """
+    noisy_start: bool = False
+    """Levels count from a first reading, so the true start is minus its error. The panel's scale saves this."""
 
     @classmethod
     def of(cls, estimate: Estimate, steps: Steps) -> Self:
         """The fit that an estimate makes of its steps."""
         fit = cls(**{field.name: getattr(estimate, field.name) for field in fields(Estimate)})
         if steps.panel.known_start:
-            return fit
+            return replace(fit, noisy_start=steps.panel.scale.noisy_start)
         if steps.panel.time[steps.panel.first].all():
             fit = replace(fit, divergence_time=fit._best_divergence(steps))
         mean, variance = fit._start_moments(steps).tolist()
@@ -67,7 +69,7 @@ class ProcessFit(Estimate, Fit):
     def from_state(cls, scale: Scale, **state: Any) -> Self:
         curve, process = state.pop("time_scale"), state.pop("process")
         curve, process = SHAPES[curve.pop("name")](**curve), _PROCESSES[process.pop("name")](**process)
-        return cls(curve=curve, process=process, **state)
+        return cls(curve=curve, process=process, noisy_start=scale.noisy_start, **state)
 
     # Description
 

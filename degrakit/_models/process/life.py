@@ -31,16 +31,15 @@ def cdf(fit: ProcessFit, t: Array, level: Array, stress: Array) -> Array:
     """The chance of a first passage by time t, averaged over the start if that is not known."""
     mean_factor, scale_factor = fit.factor("mean", stress), fit.factor("scale", stress)
     prior, lambdas = fit.process.prior(), mean_factor * fit.curve(fit.factor("time", stress) * t)
-    if fit.start is None:
-        return _passage(prior, lambdas, level / scale_factor)
-    distance, sd = (level - fit.start[0]) / scale_factor, np.sqrt(fit.start[1]) / scale_factor
+    start, variance = fit.start or (0.0, fit.noisy_start * fit.process.error_variance)
+    distance, sd = (level - start) / scale_factor, np.sqrt(variance) / scale_factor
     divergence = mean_factor * fit.divergence_height
     together = np.minimum(lambdas, divergence)
     lambdas, left = lambdas - together, distance - prior.rate * together
     if not sd or not len(t):
         return _passage(prior, lambdas, left)
-    # The nodes must lie closer together than the process spreads on its way to the level.
-    ratio = np.sqrt(prior.variance(max(distance[0] / prior.rate - divergence, sd))) / sd
+    # The nodes must lie closer together than the process spreads on its way to the nearest level.
+    ratio = np.sqrt(prior.variance(max(distance.min() / prior.rate - divergence, sd))) / sd
     spacing = next(spacing for least, spacing in _SPACINGS.items() if not ratio <= least)
     short, z, weights = _truncated(left / sd, trapezoid_rule(spacing, _RANGE))
     return 1 - short + short * (weights @ _passage(prior, lambdas + 0 * z, np.maximum(left - sd * z, _TINY)))

@@ -41,12 +41,14 @@ class SemorFit(Fit):
     """Those of the training units that have a reading after time 0; empty in a slim fit."""
     residual_pool: Array
     """The sorted residuals, centred and scaled to the noise variance; empty in a slim fit."""
+    level_is_error: bool = False
+    """The level is minus the error of the baseline, so its variance is that of the noise."""
 
     @classmethod
     def of(cls, solution: Solution, settings: Settings, bandwidth: float | None) -> SemorFit:
         point = solution.point
         curve, frailty = replace(point.curve, anchor=_anchor(point)), Frailty.of(point.frailties, bandwidth)
-        slope = variance = 0.0
+        slope, variance = 0.0, point.noise_variance * point.problem.shares_error
         if point.problem.random_level:
             levels, centred = point.levels - point.levels.mean(), point.frailties - 1
             curve = replace(curve, intercept=curve.intercept + float(point.levels.mean()))
@@ -63,13 +65,14 @@ class SemorFit(Fit):
             frailty_bounds=(settings.lowest, settings.highest),
             frailties=point.frailties,
             residual_pool=_residual_pool(point),
+            level_is_error=point.problem.shares_error,
         )
 
     # Description
 
     @property
     def random_level(self) -> bool:
-        return bool(self.population.level_variance > 0)
+        return bool(self.population.level_variance > 0) and not self.level_is_error
 
     @property
     def n_knots(self) -> int:
@@ -187,7 +190,9 @@ class SemorFit(Fit):
         slopes = vector[influence.SLOPES : split] / end
         curve = Curve(knots * (end / knots[-1]), slopes, intercept, self.population.curve.anchor)
         frailty = self.population.frailty.with_variance(variance)
-        population = Population(curve, frailty, noise, *(level if self.random_level else ()))
+        population = Population(
+            curve, frailty, noise, *(level if self.random_level else (0.0, noise * self.level_is_error))
+        )
         return replace(self, population=population, beta=vector[split:])
 
     def covariance(self, panel: Panel) -> Array:
@@ -204,6 +209,7 @@ class SemorFit(Fit):
         return {
             **super().to_state(),
             **keep(self, "autocorrelation", "level_penalty", "frailty_bounds", "frailties", "residual_pool"),
+            "level_is_error": self.level_is_error,
             "population": {
                 "curve": keep(population.curve, "knots", "slopes", "intercept", "anchor"),
                 "frailty": keep(population.frailty, "centres", "weights", "bandwidth", "variance", "n_units"),

@@ -32,6 +32,18 @@ class Curve:
     anchored: bool = True
     absolute_level: bool = False
     """The level parameter counts from the user's zero, as a distribution on positive numbers needs."""
+    level_is_error: bool = False
+    """The level is minus the error of the baseline, so the value at time 0 is no further reading of it."""
+
+    @property
+    def shares_error(self) -> bool:
+        """Whether a unit's residuals all hold the error of its baseline, which no level takes up."""
+        return self.scale.noisy_start and not self.free_level
+
+    @property
+    def reads_start(self) -> bool:
+        """Whether a value at time 0 is a reading like any other."""
+        return self.free_level and not self.level_is_error
 
     @cached_property
     def names(self) -> tuple[str, ...]:

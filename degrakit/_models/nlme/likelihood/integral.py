@@ -57,7 +57,9 @@ class Integrand:
         value, self.slopes, by_log_time = population.curve.slopes(posterior.clock[None], params)
         for by_beta in panel.clock(posterior.beta)[1].T:
             self.slopes.append(by_log_time * (by_beta / np.maximum(posterior.clock, 1e-300)))
-        self.residual = self.score = np.where(posterior.used, panel.value - value, 0.0) / self.sd
+        self.residual = self.score = (
+            posterior.whiten(np.where(posterior.used, panel.value - value, 0.0)) / self.sd
+        )
         """(n_nodes, n) In units of σ; and σ times the derivative of each reading's log-density in its path."""
         if len(rows):
             self.margin = -panel.censor[rows] * self.residual[:, rows]
@@ -70,8 +72,7 @@ class Integrand:
         squares = self.residual**2
         if len(self.posterior.censored):
             squares[:, self.posterior.censored] = -2 * log_ndtr(self.margin)
-        constant = self.posterior.n_exact * np.log(2 * np.pi * self.posterior.noise_variance)
-        return -0.5 * (self.sum(squares) + (self.z**2).sum(axis=0) + constant)
+        return -0.5 * (self.sum(squares) + (self.z**2).sum(axis=0) + self.posterior.log_normaliser)
 
     def gradient(self) -> Array:
         """(k + len(x), n_nodes, n_units) The derivatives of h in z and x, of which the last is log σ."""
@@ -83,6 +84,7 @@ class Integrand:
     def chain(self, weights: Array) -> Array:
         """The chain rule: Σⱼ weightⱼ·∂fⱼ/∂(z, x) / σ over the readings j of each unit, with f the path."""
         population, size = self.posterior.population, len(self.params)
+        weights = self.posterior.whiten(weights)
         sums = np.array([self.sum(slope * weights) for slope in self.slopes])
         by_w, by_root = np.empty(self.z.shape), np.zeros((len(self.root_slopes), *sums.shape[1:]))
         for row, j in enumerate(population.form.random):
@@ -104,7 +106,7 @@ class Integrand:
         posterior, design = self.posterior, np.empty((len(self.z), self.residual.shape[1]))
         for row, j in enumerate(posterior.population.form.random):
             design[row] = np.ravel(self.slopes[j] * by_row(self.by_w[row], posterior.panel.counts))
-        return posterior.population.root.T @ design * (posterior.used / self.sd)
+        return posterior.whiten(posterior.population.root.T @ design * (posterior.used / self.sd))
 
     def sum(self, values: Array) -> Array:
         """Over the readings of each unit."""

@@ -64,7 +64,7 @@ class Posterior:
     @cached_property
     def used(self) -> Array:
         """(n,) The rows that are readings, other than at a known start."""
-        return np.isfinite(self.panel.value) & (self.population.curve.free_level | (self.panel.time > 0))
+        return np.isfinite(self.panel.value) & (self.population.curve.reads_start | (self.panel.time > 0))
 
     @cached_property
     def censored(self) -> Array:
@@ -76,6 +76,16 @@ class Posterior:
         """(n_units,) The number of the other used rows."""
         return self.panel.sum((self.used & (self.panel.censor == 0)).astype(int))
 
+    def whiten(self, values: Array) -> Array:
+        """Residuals, or their derivatives, as independent ones."""
+        return self.panel.whiten(values) if self.population.curve.shares_error else values
+
+    @property
+    def log_normaliser(self) -> Array:
+        """(n_units,) log |2π·V|, for the covariance V of the errors of the exact readings."""
+        shared = np.log1p(self.n_exact * self.population.curve.shares_error)
+        return self.n_exact * np.log(2 * np.pi * self.noise_variance) + shared
+
     def take(self, groups: Array) -> Posterior:
         return replace(self, panel=self.panel.take(groups))
 
@@ -83,7 +93,8 @@ class Posterior:
         """The derivatives of the paths in z, (k, n), and the residuals, (n,); 0 where not ``used``."""
         root = self.population.root
         value, by_w = self.population.linearised(self.clock, root @ z.T, self.panel.counts)
-        return root.T @ by_w * self.used, np.where(self.used, self.panel.value - value, 0.0)
+        residual = np.where(self.used, self.panel.value - value, 0.0)
+        return self.whiten(root.T @ by_w * self.used), self.whiten(residual)
 
     def cross_products(self, common: Array, local: Array) -> Array:
         """As in IRLS, a bound counts as the exact reading, of less weight, whose log-density has its slopes."""
@@ -143,8 +154,7 @@ class Posterior:
     def laplace(self) -> Array:
         """The log-density of each unit's ``used`` readings, by Laplace's method."""
         squares = self._solution.products[:, -1, -1] / self.noise_variance + (self.mode**2).sum(axis=1)
-        constant = self.n_exact * np.log(2 * np.pi * self.noise_variance)
-        return -0.5 * (constant + squares + log_determinants(self.precision))
+        return -0.5 * (self.log_normaliser + squares + log_determinants(self.precision))
 
     def innovations(self) -> Array:
         """Each reading against its forecast from those before it, with the path linearised at the mode.

@@ -87,7 +87,8 @@ class FirstStage:
         for j in form.logged:
             slopes[j] = slopes[j] * params[j]
         by_beta_columns = [by_log_time / np.maximum(clock, 1e-300) * column for column in by_beta.T]
-        return [*(slopes[j] for j in (*form.random, *self.free)), *by_beta_columns, self._response - value]
+        columns = [*(slopes[j] for j in (*form.random, *self.free)), *by_beta_columns, self._response - value]
+        return [panel.whiten(column) for column in columns] if form.curve.shares_error else columns
 
     @cached_property
     def _response(self) -> Array:

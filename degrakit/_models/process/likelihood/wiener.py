@@ -164,7 +164,7 @@ class Wiener(Process):
         errors[steps.rows] = of_steps
         errors[steps.origins[later]] -= of_steps[later]
         # Given ν, the last level has the variance `given_drift`, and its mean has the slope `on_drift` in ν.
-        given_drift = np.full(panel.n_units, 0.0 if panel.known_start else noise)
+        given_drift = np.full(panel.n_units, noise * (panel.scale.noisy_start or not panel.known_start))
         given_drift[steps.units] = noise * np.maximum(
             1 - noise * covariance.inverse_diagonal[steps.last], 0.0
         )
@@ -212,8 +212,8 @@ class Wiener(Process):
 
 
 def _noisy_ends(steps: Steps) -> Array:
-    """The number of noisy readings in each step: 1 if it begins at the known start, and otherwise 2."""
-    return 2.0 - (steps.origins < 0)
+    """The number of noisy readings in each step: 1 if it begins at an exact start, and otherwise 2."""
+    return 2.0 - (steps.origins < 0) * (not steps.panel.scale.noisy_start)
 
 
 def _following(values: Array) -> Array:

@@ -47,7 +47,7 @@ def covariance(point: Point, population: Population) -> Array:
     scaled = information / size / size[:, None] + 1e-10 * identity
     jacobian = np.linalg.solve(scaled.T, (effects / size).T).T / size
     total = jacobian @ scores @ jacobian.T + frailty_covariance(population, len(effects))
-    n_units, level = len(frailties), population.level_variance
+    n_units, level = len(frailties), population.level_variance * problem.random_level
     places = [INTERCEPT, NOISE_VARIANCE, LEVEL_SLOPE, LEVEL_VARIANCE]
     total[places, places] += (
         level / n_units,

@@ -53,6 +53,11 @@ class Problem:
         return self.random_level or not self.panel.known_start
 
     @property
+    def shares_error(self) -> bool:
+        """Whether a unit's residuals all hold the error of its baseline, which no level takes up."""
+        return self.panel.scale.noisy_start and not self.random_level
+
+    @property
     def beta_columns(self) -> slice:
         return slice(int(self.free_intercept), self.free_intercept + self.panel.stress.shape[1])
 
@@ -115,6 +120,8 @@ class Point:
         self.age = frailties[panel.unit] * self.clock
         value, self.slope = curve.spline(self.age)
         self.residuals = (panel.value - value) * problem.used
+        if problem.shares_error:
+            self.residuals = panel.whiten(self.residuals)
         self.levels = np.zeros(panel.n_units)
         self.shrinkage = 1 / (problem.counts + penalty) if problem.random_level else self.levels
         if problem.random_level:
@@ -196,6 +203,9 @@ def normal_equations(point: Point, offsets: Array) -> NormalEquations:
     cross, scores, totals = np.zeros((3, panel.n_units, size + 1))
     for units, rows in problem.blocks:
         design, starts = _design(point, offsets, rows, size), panel.first[units] - rows.start
+        if problem.shares_error:
+            own_totals = np.add.reduceat(design, starts).repeat(panel.counts[units], axis=0)
+            design -= panel.whitening[1][rows, None] * own_totals
         shared += design.T @ design
         cross[units] = np.add.reduceat(design * design[:, -1:], starts)
         scores[units] = np.add.reduceat(design * point.residuals[rows, None], starts)
