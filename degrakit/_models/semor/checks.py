@@ -12,7 +12,7 @@ from ..._numerics import Array
 from ..._panel import Panel
 from .likelihood.population import Population
 from .solver.gauss_newton import at_bounds
-from .solver.problem import Point, aged_units, normal_equations
+from .solver.problem import Point, aged_units, frailty_error_variance
 
 if TYPE_CHECKING:
     from .fit import SemorFit
@@ -35,12 +35,11 @@ def findings(fit: SemorFit, panel: Panel, point: Point) -> Iterator[Finding]:
             f"The frailties of some units ({point.problem.panel.name_units(held)}) are held at "
             f"frailty_bounds=({lowest:g}, {highest:g}). Check those units, or widen the bounds.",
         )
-    information = normal_equations(point, point.problem.opening_stress).own
-    error_variance = np.mean(np.minimum(point.noise_variance * fit.frailties**2 / information, 1e6))
-    if error_variance > max(_NOISE_SHARE * fit.population.frailty.variance, _HARMLESS_ERROR**2):
+    error_variance = frailty_error_variance(point)
+    if error_variance > max(_NOISE_SHARE * fit.frailties.var(ddof=1), _HARMLESS_ERROR**2):
         yield caution(
             "noise_dominates",
-            "Noise explains most of the spread of the frailties, so early failures are overstated. "
+            "Noise explains most of the spread of the frailties, so early failures may be overstated. "
             "Use NLMEMaximumLikelihood or WienerRE, which tell the two apart.",
         )
     if len(fit.beta) and fit.n_knots > _STIFF_KNOTS and not point.problem.centred_stress.any(axis=0).all():

@@ -19,7 +19,7 @@ from .likelihood.population import Population
 from .likelihood.posterior import UnitLikelihood
 from .solver import influence
 from .solver.gauss_newton import Settings, Solution
-from .solver.problem import LEAST_VARIANCE, Point, Problem, aged_units
+from .solver.problem import LEAST_VARIANCE, Point, Problem, aged_units, true_spread
 
 _REPORTED_SHARES = (25, 50, 75, 100)  # percent of the longest test time
 _MOST_ERRORS = 1000  # residuals kept for resampling; of more, that many quantiles
@@ -47,7 +47,7 @@ class SemorFit(Fit):
     @classmethod
     def of(cls, solution: Solution, settings: Settings, bandwidth: float | None) -> SemorFit:
         point = solution.point
-        curve, frailty = replace(point.curve, anchor=_anchor(point)), Frailty.of(point.frailties, bandwidth)
+        curve, frailty = replace(point.curve, anchor=_anchor(point)), Frailty.of(true_spread(point), bandwidth)
         slope, variance = 0.0, point.noise_variance * point.problem.shares_error
         if point.problem.random_level:
             levels, centred = point.levels - point.levels.mean(), point.frailties - 1

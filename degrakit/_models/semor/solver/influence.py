@@ -55,6 +55,10 @@ def covariance(point: Point, population: Population) -> Array:
         level / (population.frailty.variance * (n_units - 1)),
         2 * level**2 / max(n_units - 2, 1),
     )
+    if problem.shares_error:  # the moments are those of the fitted frailties, errors and all
+        fitted, true = frailties.var(ddof=1), population.frailty.variance
+        places = [LOG_END, FRAILTY_VARIANCE]
+        total[places, places] += np.maximum([fitted - true, 2 * (fitted**2 - true**2)], 0.0) / n_units
     return (total + total.T) / 2
 
 

@@ -19,6 +19,7 @@ from ..likelihood.curve import Curve
 from ..likelihood.posterior import informative
 
 LEAST_VARIANCE = 1e-12  # exact readings still have a likelihood
+_LEAST_TRUE_SHARE = 0.1  # of the variance of the fitted frailties, that is not put down to their errors
 _BLOCK_ROWS = 10_000  # of the design matrix that is held at once
 _MAX_AUTOCORRELATION = 0.9  # the readings then count as a nineteenth as many
 
@@ -231,6 +232,23 @@ def _design(point: Point, offsets: Array, rows: slice, size: int) -> Array:
     design[:, columns.stop : -1] = slope_basis(age, point.curve.knots).T
     design[:, -1] = slope * age
     return design
+
+
+def frailty_error_variance(point: Point) -> float:
+    """The mean variance of a fitted frailty about its true value."""
+    information = normal_equations(point, point.problem.opening_stress).own
+    return float(np.mean(np.minimum(point.noise_variance * point.frailties**2 / information, 1e6)))
+
+
+def true_spread(point: Point) -> Array:
+    """The frailties, drawn together until their variance is free of their errors' (Louis 1984).
+
+    The paper takes fitted frailties as exact, and so does this unless a noisy baseline blurs them.
+    """
+    if not point.problem.shares_error:
+        return point.frailties
+    share = frailty_error_variance(point) / max(point.frailties.var(ddof=1), LEAST_VARIANCE)
+    return 1 + (point.frailties - 1) * np.sqrt(max(1 - share, _LEAST_TRUE_SHARE))
 
 
 def between_units(point: Point) -> tuple[Array, float]:
