@@ -47,7 +47,10 @@ class SemorFit(Fit):
     @classmethod
     def of(cls, solution: Solution, settings: Settings, bandwidth: float | None) -> SemorFit:
         point = solution.point
-        curve, frailty = replace(point.curve, anchor=_anchor(point)), Frailty.of(true_spread(point), bandwidth)
+        curve, frailty = (
+            replace(point.curve, anchor=_anchor(point)),
+            Frailty.of(true_spread(point), bandwidth),
+        )
         slope, variance = 0.0, point.noise_variance * point.problem.shares_error
         if point.problem.random_level:
             levels, centred = point.levels - point.levels.mean(), point.frailties - 1
