@@ -15,6 +15,7 @@ from .._findings import Finding, caution, note
 from .._io.reading.spelling import listing, quote
 from .._io.reading.vocabulary import PLAIN_TIME, tokens
 from .._panel.columns import SECONDS, read_numbers
+from .._panel.covariates import named_scale
 from .._report.standard import Prescribed
 from ..exceptions import DataError, ModelFitWarning
 from ..standards import LumenMaintenance, ShelfLife, ThermalIndex
@@ -22,7 +23,7 @@ from ..standards._shelf_life import specification
 from .analysis import _checksum, _findings, analyse, build_estimator
 from .arguments import STANDARDS, UsageError
 from .messages import in_flags, typed
-from .readings import _MOST_LEVELS, _NOT_CELSIUS, _column, _is_temperature, _labels, match_options, read_file
+from .readings import _MOST_LEVELS, _column, _is_temperature, _labels, match_options, read_file
 
 _TIME_WORDS = {word: unit for unit in SECONDS for word in (unit, unit[:-1])} | {
     **dict.fromkeys(["h", "hr", "hrs"], "hours"),
@@ -197,7 +198,7 @@ def _doubts(X: pd.DataFrame, temperature: str | None) -> list[Finding]:
                 f"The column {quote(name)} has {levels} values but was not used, so all rows were taken "
                 "together and as exact. If it marks different conditions or products, give each its own file."
             )
-    if temperature and _NOT_CELSIUS.search(temperature):
+    if temperature and named_scale(temperature) not in (None, "°C"):
         messages.append(
             f"The column {quote(temperature)} was taken as °C, though its name suggests another scale. If so, "
             "the result is wrong: convert it."

@@ -9,8 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._core.validation import check_option
 from ..standards import LumenMaintenance, ShelfLife, ThermalIndex
 from ..standards._shelf_life import specification
-from ..standards._thermal_index import hours_at, retention_curve
-from ._stress import _ARRHENIUS
+from ..standards._thermal_index import KELVIN, hours_at, retention_curve
 from ._style import (
     DASHES,
     DATA,
@@ -192,7 +191,9 @@ def _arrhenius(material: ThermalIndex, ax: Axes | None) -> Axes:
     celsius = np.linspace(
         *padded(ends.index.to_numpy(), index, interval.clip(index - 50, index + 50), share=0.07), 50
     )
-    ax.set_xscale("function", functions=_ARRHENIUS)
+    # To −1 / kelvin, on which log life is straight, and back.
+    scale = (lambda c: -1 / np.maximum(c + KELVIN, 1e-3), lambda u: -1 / np.minimum(u, -1e-9) - KELVIN)
+    ax.set_xscale("function", functions=scale)
     ax.set(yscale="log", xlim=(celsius[0], celsius[-1]))
     line(ax, celsius, hours_at(material._coefficients, celsius), "Arrhenius line")
     label = "End times" if given["method"] == "least_squares" else "Fitted end times"
