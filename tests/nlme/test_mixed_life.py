@@ -115,7 +115,7 @@ def test_the_variance_of_the_cdf_matches_finite_differences(case):
     np.testing.assert_allclose(fit.cdf_variance(root @ root.T, t, levels, stress), expected, rtol=3e-3)
 
 
-@pytest.mark.parametrize("law", get_args(distributions.Distribution))
+@pytest.mark.parametrize("law", sorted(set(get_args(distributions.Distribution)) - {"mixture"}))
 def test_each_law_is_scipys(law):
     sd = 1.0 if law == "exponential" else 0.4
     theirs, z = scipy_law(law, 0.3, sd), np.linspace(-4, 4, 9)

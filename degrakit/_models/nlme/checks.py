@@ -119,6 +119,15 @@ def _contradicted_spread(name: str, comparison: str, method: str = "") -> Findin
     )
 
 
+def one_group(name: str, n_units: int) -> Finding:
+    return caution(
+        "one_group",
+        f"The {n_units} units do not show a second group in {name!r}, so one lognormal distribution was fitted. "
+        f"A weak group may still be up to {1 - 0.05 ** (1 / n_units):.0%} of all units, or lie too near the rest to "
+        "be told from them. Test more units to rule that out.",
+    )
+
+
 # Least squares
 
 

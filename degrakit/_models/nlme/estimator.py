@@ -1,7 +1,8 @@
 """The parameters and documentation of the mixed-effect models."""
 
+from abc import abstractmethod
 from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
@@ -12,14 +13,16 @@ from ..._estimator.model import DegradationModel
 from ..._panel import Panel
 from ...exceptions import DataError
 from ...paths import _BUILT_IN, Custom, Power, _Path, _PathName
-from .checks import UNFITTABLE, review_least_squares
+from .checks import UNFITTABLE, one_group, review_least_squares
 from .fit import DestructiveFit, LeastSquaresFit, LikelihoodFit, MixedFit
 from .likelihood.distributions import Distribution
 from .likelihood.population import MAX_EFFECTS
+from .mixture import MixtureFit
 from .selection import Search
 from .solver.maximum_likelihood import fit_marginal, with_some_spread
 from .solver.mean_curve import LeastSquares, fit_mean_curve, scatter_as_level
 from .solver.sandwich import two_stage_covariance
+from .solver.two_groups import fit_two_groups
 
 _FEW_READINGS = 4  # scored in a typical unit, below which AutoModel does not fit units one by one
 
@@ -61,6 +64,16 @@ class MixedEffectModel(DegradationModel):
             raise ValueError(f"{named} No built-in path has them all: name a path.")
         for name, distribution in effects.items():
             check_option(f"effects[{name!r}]", distribution, get_args(Distribution))
+        if len(self._mixed) > 1:
+            raise ValueError(
+                f"Only one effect may be a 'mixture'; got {self._mixed}. Make the others 'lognormal'."
+            )
+        if self._mixed and self.covariance == "shared" and len(effects) > 1:
+            raise ValueError("A 'mixture' has a spread of its own: use covariance='full' or 'diagonal'.")
+
+    @property
+    def _mixed(self) -> list[str]:
+        return [name for name, distribution in (self.effects or {}).items() if distribution == "mixture"]
 
     def _named_path(self) -> _Path | None:
         """The path, or None for ``"auto"``."""
@@ -74,7 +87,39 @@ class MixedEffectModel(DegradationModel):
         return None if self.path == "auto" else _BUILT_IN[self.path]()
 
     def _search(self, panel: Panel) -> Search:
-        return Search(panel, self._named_path(), self.effects, self.covariance, self.tol, self.max_iter)
+        effects = self.effects and {**self.effects, **dict.fromkeys(self._mixed, "lognormal")}
+        return Search(panel, self._named_path(), effects, self.covariance, self.tol, self.max_iter)
+
+    def _fit_panel(self, panel: Panel, warm: Fit | None = None) -> Fit:
+        fit = self._fit_one_group(panel, warm.main if isinstance(warm, MixtureFit) else warm)
+        if not self._mixed:
+            return fit
+        if isinstance(fit, LeastSquaresFit) and panel.destructive:
+            raise DataError("With one reading a unit, a 'mixture' needs NLMEMaximumLikelihood.")
+        order = fit.n_nodes if isinstance(fit, LikelihoodFit) else None
+        try:
+            one = fit_marginal(fit.theta, panel, self.tol, self.max_iter, order)
+            two = fit_two_groups(one, self._mixed[0], self.tol, self.max_iter)
+        except np.linalg.LinAlgError as error:
+            raise DataError(UNFITTABLE) from error
+        if two is None:
+            return replace(fit, reviewed=(*fit.reviewed, one_group(self._mixed[0], panel.n_units)))
+        kind = DestructiveFit if panel.destructive else LikelihoodFit
+        main = kind(**two.theta._asdict(), candidates=fit.candidates, n_nodes=one.order)
+        return MixtureFit(
+            main=main,
+            split=two.split,
+            beta=main.beta,
+            method=None if order else "likelihood",
+            # A weak group explains what one group took for outliers.
+            reviewed=() if warm else tuple(f for f in fit.findings(panel) if f.code != "outlying_units"),
+            converged=two.converged,
+            n_iter=two.n_iter,
+        )
+
+    @abstractmethod
+    def _fit_one_group(self, panel: Panel, warm: Fit | None) -> MixedFit:
+        """The fit in which any mixture is a single lognormal group."""
 
     @classmethod
     def _candidates(cls, panel: Panel, response: str, censored: bool) -> Iterator[dict[str, Any]]:
@@ -106,8 +151,9 @@ class NLMELeastSquares(MixedEffectModel):
         extrapolate boldly.
     effects : dict, default=None
         Maps each parameter that varies between units (or "level") to "normal", "lognormal",
-        "exponential", "gamma" or "weibull". The others are common to all units. By default the rate or
-        span varies, and so does any other parameter in which the units are seen to differ.
+        "exponential", "gamma", "weibull" or "mixture": two lognormal groups, for a weak subpopulation.
+        The others are common to all units. By default the rate or span varies, and so does any other
+        parameter in which the units are seen to differ.
     covariance : {"full", "diagonal", "shared"}, default="full"
         Whether the effects are correlated, independent, or independent with one variance.
     method : {"auto", "two_stage", "ols", "wls"}, default="auto"
@@ -153,7 +199,7 @@ class NLMELeastSquares(MixedEffectModel):
     effects_ : dict
         The parameters that vary between units, and their distributions.
     method_ : str
-        The method used.
+        The method used: "likelihood" for the two groups of a mixture.
     params_ : Series
         The fitted parameters, in the units of the data.
     unit_effects_ : DataFrame
@@ -201,8 +247,12 @@ class NLMELeastSquares(MixedEffectModel):
     def _check_parameters(self) -> None:
         super()._check_parameters()
         check_option("method", self.method, ("auto", "two_stage", "ols", "wls"))
+        if self._mixed and self.method in ("ols", "wls"):
+            raise ValueError(
+                "The mean of the paths does not show the groups of a 'mixture': use method='auto'."
+            )
 
-    def _fit_panel(self, panel: Panel, warm: Fit | None = None) -> Fit:
+    def _fit_one_group(self, panel: Panel, warm: Fit | None) -> MixedFit:
         found = self._search(panel).by_two_stage(warm.candidates if isinstance(warm, MixedFit) else ())
         best, curve = found[0], found[0].form.curve
         if not best.form.random:
@@ -252,8 +302,9 @@ class NLMEMaximumLikelihood(MixedEffectModel):
         extrapolate boldly.
     effects : dict, default=None
         Maps each parameter that varies between units (or "level") to "normal", "lognormal",
-        "exponential", "gamma" or "weibull". The others are common to all units. By default the rate or
-        span varies, and so does any other parameter in which the units are seen to differ.
+        "exponential", "gamma", "weibull" or "mixture": two lognormal groups, for a weak subpopulation.
+        The others are common to all units. By default the rate or span varies, and so does any other
+        parameter in which the units are seen to differ.
     covariance : {"full", "diagonal", "shared"}, default="full"
         Whether the effects are correlated, independent, or independent with one variance.
     censored : column, default=None
@@ -344,7 +395,7 @@ class NLMEMaximumLikelihood(MixedEffectModel):
     def _censored_column(self) -> Hashable | None:
         return self.censored
 
-    def _fit_panel(self, panel: Panel, warm: Fit | None = None) -> Fit:
+    def _fit_one_group(self, panel: Panel, warm: Fit | None) -> MixedFit:
         start, candidates = self._search(panel).for_likelihood(
             warm.candidates if isinstance(warm, MixedFit) else ()
         )

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from ..._core.fit import Fit, Forecast, Parameter
+from ..._core.fit import Fit, Parameter
 from ..._findings import Finding
 from ..._numerics import Array
 from ..._numerics.delta import propagate
@@ -34,6 +35,8 @@ class MixedFit(Fit):
     """Of the quadrature behind the likelihood, in each dimension; 1 is Laplace's method."""
     candidates: tuple[Estimate, ...] = ()
     """Estimates of the chosen path and of those that came close, where a resample starts."""
+    reviewed: tuple[Finding, ...] = ()
+    """The findings of checks that need the search's workings, and so are made while those are at hand."""
 
     @property
     def theta(self) -> Theta:
@@ -71,7 +74,7 @@ class MixedFit(Fit):
     def extrapolation(self, t: Array, level: Array, stress: Array) -> list[Finding]:
         return list(checks.review_rivals(self.candidates, level[-1:], stress))
 
-    def forecast(self, panel: Panel, stress: Array) -> Forecast:
+    def forecast(self, panel: Panel, stress: Array) -> life.PathForecast:
         if panel.destructive:
             raise DataError(
                 "The model was fitted to one reading a unit, which cannot tell a unit's own level from the noise of a "
@@ -86,17 +89,13 @@ class MixedFit(Fit):
         now, speed = posterior.clock[panel.last], np.exp(stress @ self.beta)
         return life.PathForecast(posterior.population, mean, covariance, now, speed)
 
-    def log_density(self, panel: Panel) -> Array:
-        def log_marginal(rows: Panel) -> Array:
-            order = (
-                marginal.FINE_ORDERS.get(len(self.population.sd), 1) if rows.censor.any() else self.n_nodes
-            )
-            return marginal.log_marginal(self.theta, rows, order)
+    def log_marginal(self, panel: Panel) -> Array:
+        """The log-density of all of each unit's readings."""
+        order = marginal.FINE_ORDERS.get(len(self.population.sd), 1) if panel.censor.any() else self.n_nodes
+        return marginal.log_marginal(self.theta, panel, order)
 
-        density, given = log_marginal(panel), Posterior(*self.theta, panel).used & ~panel.scored
-        if given.any():
-            density[panel.unit[given]] -= log_marginal(panel.select(given))
-        return np.where(panel.sum(panel.scored.astype(int)) > 0, density, 0.0)
+    def log_density(self, panel: Panel) -> Array:
+        return density_of_scored(self.log_marginal, self.theta, panel)
 
     def residuals(self, panel: Panel) -> Array:
         return np.where(panel.scored, Posterior(*self._paths, panel).innovations(), np.nan)
@@ -159,8 +158,6 @@ class LeastSquaresFit(MixedFit):
 
     method: str
     parameter_covariance: Array
-    reviewed: tuple[Finding, ...] = ()
-    """The checks need the first stage, so they are made while it is at hand."""
 
     @property
     def choices(self) -> dict[str, Any]:
@@ -189,23 +186,10 @@ class LikelihoodFit(MixedFit):
         return len(self.vector)
 
     def findings(self, panel: Panel) -> list[Finding]:
-        return list(checks.review_maximum(self.theta, panel, self.n_nodes))
+        return [*checks.review_maximum(self.theta, panel, self.n_nodes), *self.reviewed]
 
     def resample(self, panel: Panel, rng: np.random.Generator) -> Panel:
-        """The new readings are censored as the panel's own were.
-
-        A limit that all of a side's censored readings share, and that no exact one passes, is the gauge's and
-        holds for every row. Any other holds for its own row.
-        """
-        value, censor = self.simulate(panel, rng), np.zeros_like(panel.censor)
-        for side in (1, -1):
-            marked = panel.censor == side
-            limit = np.where(marked, side * panel.value, np.inf)
-            if np.nanmax(side * panel.value[panel.time > 0], initial=-np.inf) <= limit.min() + 1e-12:
-                limit = np.where(marked | (panel.time > 0) | (not panel.known_start), limit.min(), np.inf)
-            past = side * value > limit
-            value, censor[past] = np.where(past, side * limit, value), side
-        return replace(panel.with_values(value), censor=censor)
+        return censored_like(panel, self.simulate(panel, rng))
 
     def covariance(self, panel: Panel) -> Array:
         return steady_inverse(marginal.information(self.theta, panel, self.n_nodes))
@@ -265,3 +249,28 @@ def _with_level(old: Population, variance: float, level_is_error: bool = False) 
     covariance = np.pad(old.covariance, (1, 0))
     covariance[0, 0] = variance
     return Population(form, np.pad(old.location, (added, 0)), covariance)
+
+
+def density_of_scored(log_marginal: Callable[[Panel], Array], theta: Theta, panel: Panel) -> Array:
+    """The log-density of each unit's scored readings given its others, from that of any set of readings."""
+    density, given = log_marginal(panel), Posterior(*theta, panel).used & ~panel.scored
+    if given.any():
+        density[panel.unit[given]] -= log_marginal(panel.select(given))
+    return np.where(panel.sum(panel.scored.astype(int)) > 0, density, 0.0)
+
+
+def censored_like(panel: Panel, value: Array) -> Panel:
+    """The panel with new values, censored as its own were.
+
+    A limit that all of a side's censored readings share, and that no exact one passes, is the gauge's and
+    holds for every row. Any other holds for its own row.
+    """
+    censor = np.zeros_like(panel.censor)
+    for side in (1, -1):
+        marked = panel.censor == side
+        limit = np.where(marked, side * panel.value, np.inf)
+        if np.nanmax(side * panel.value[panel.time > 0], initial=-np.inf) <= limit.min() + 1e-12:
+            limit = np.where(marked | (panel.time > 0) | (not panel.known_start), limit.min(), np.inf)
+        past = side * value > limit
+        value, censor[past] = np.where(past, side * limit, value), side
+    return replace(panel.with_values(value), censor=censor)

@@ -234,6 +234,10 @@ class PathForecast(Forecast):
         time = self._population.curve.time_to(level, params)
         return None if time is None else np.maximum(time - self._now, 0.0) / self._speed
 
+    def log_survival(self, level: Array) -> Array:
+        """The log of the chance that each unit is short of ``level`` so far."""
+        return self._lines(level)[1]
+
     def _lines(self, level: Array) -> tuple[Array, Array]:
         """(k, n_units) Each unit's direction, and the log of the chance that it is short of ``level`` so far."""
         if self._last_lines is None or not np.array_equal(self._last_lines[0], level):

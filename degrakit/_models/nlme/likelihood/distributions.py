@@ -11,6 +11,7 @@ exponential  log of the mean   always 1
 ============ ================= ===========
 
 The function is F⁻¹(Φ(w / sd)), so correlated deviations join any of them by a Gaussian copula.
+A "mixture" is two lognormal groups, each a population of its own: see ``groups``.
 """
 
 from typing import Any, Literal, TypeAlias
@@ -21,7 +22,7 @@ from scipy import optimize, special
 from ...._numerics import Array
 from ...._numerics.quadrature import normal_rule
 
-Distribution: TypeAlias = Literal["normal", "lognormal", "exponential", "gamma", "weibull"]
+Distribution: TypeAlias = Literal["normal", "lognormal", "exponential", "gamma", "weibull", "mixture"]
 GAUSSIAN = ("normal", "lognormal")
 """Those whose deviation is the effect, or its log, less the location. The others are called skewed."""
 NARROW = 1e-3  # the sd below which a gamma distribution is taken as lognormal: its quantiles lose precision

@@ -94,16 +94,25 @@ class Marginal:
     def __call__(self, points: Array) -> tuple[Array, Array]:
         """Values and gradients at a point, and at any more that lie a finite-difference step from it."""
         try:
-            found = [self._at(points[0])]
-            found += [self._integrate(x, points[0], found[0], search=False) for x in points[1:]]
+            values, scores = self.terms(points)
         except np.linalg.LinAlgError:
             return np.full(len(points), -np.inf), np.full(points.shape, np.nan)
-        values = [sum(block.values.sum() for block in one) for one in found]
-        return np.array(values), np.array([sum(block.scores.sum(axis=0) for block in one) for one in found])
+        return values.sum(axis=1), scores.sum(axis=1)
+
+    def terms(self, points: Array) -> tuple[Array, Array]:
+        """The same for each unit: (n_points, n_units) and (n_points, n_units, len(x))."""
+        found = [self._at(points[0])]
+        found += [self._integrate(x, points[0], found[0], search=False) for x in points[1:]]
+        values = np.empty((len(points), self.panel.n_units))
+        scores = np.empty((*values.shape, points.shape[1]))
+        for point, blocks in enumerate(found):
+            for (units, _, _), block in zip(self._blocks, blocks, strict=True):
+                values[point, units], scores[point, units] = block.values, block.scores
+        return values, scores
 
     def scores(self, x: Array) -> Array:
-        """(n_units, len(x)) The gradient of each unit's term, in no set order."""
-        return np.concatenate([block.scores for block in self._at(x)])
+        """(n_units, len(x)) The gradient of each unit's term."""
+        return self.terms(x[None])[1][0]
 
     def _at(self, x: Array) -> list[Integral]:
         """The search for the modes starts from the best x so far."""
@@ -166,13 +175,13 @@ def unit_errors(theta: Theta, panel: Panel) -> Array:
     return np.fmin(np.sqrt(theta.noise_variance / np.median(few.panel.sum(design.T**2), axis=0)), 1.0)
 
 
-def information(theta: Theta, panel: Panel, order: int) -> Array:
+def information(theta: Theta, panel: Panel, order: int, marginal: Marginal | None = None) -> Array:
     """The observed information about a fit's vector, by forward differences of the gradient.
 
     At a singular covariance the likelihood need not be level or concave. The information is then taken
     just inside, and raised in any direction where the outer product of the units' scores shows more.
     """
-    marginal = Marginal(theta, panel, order)
+    marginal = marginal or Marginal(theta, panel, order)
     coordinates, least = marginal.coordinates, INSIDE * unit_errors(theta, panel)
     x = coordinates.of(theta, least)
     # σ² may be on its boundary too, where the score of its log fades in proportion.

@@ -14,10 +14,10 @@ from ..likelihood.population import Form, Population, Theta
 from ..likelihood.posterior import Posterior
 from .two_stage import SecondStage
 
-_LEAST_SD = 1e-6  # the σ given to readings that lie exactly on their paths
+LEAST_SD = 1e-6  # the σ given to readings that lie exactly on their paths
 _SAMPLED_STEPS = 20  # after these, a sample's Hessian is taken not to serve
 _HARMLESS = 0.1  # standard errors by which Laplace's method may move the estimates
-_OFF_BOUNDARY = 0.3  # of one unit's standard error: the least spread from which a search starts
+OFF_BOUNDARY = 0.3  # of one unit's standard error: the least spread from which a search starts
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +61,7 @@ def fit_marginal(start: Theta, panel: Panel, tol: float, max_iter: int, order: i
     k, few = len(start.population.sd), panel.spaced(SAMPLE) if panel.n_units > 2 * SAMPLE else panel
     sample = Marginal(start, few, order or 1)
     whole = sample if few is panel else Marginal(start, panel, order or 1)
-    x = sample.coordinates.of(start, _OFF_BOUNDARY * unit_errors(start, panel))
+    x = sample.coordinates.of(start, OFF_BOUNDARY * unit_errors(start, panel))
     sizes = sample.coordinates.sizes(x)
     found = _newton(whole, sample, x, sizes, tol, max_iter)
     x = found.x * sizes
@@ -71,7 +71,7 @@ def fit_marginal(start: Theta, panel: Panel, tol: float, max_iter: int, order: i
         order is None
         and k in FINE_ORDERS
         and np.isfinite(found.value)
-        and noise_variance > (10 * _LEAST_SD) ** 2
+        and noise_variance > (10 * LEAST_SD) ** 2
     ):
         # The Newton step that a finer rule would call for, in squared standard errors.
         finer = Marginal(theta, few, FINE_ORDERS[k] if k == 1 else 3)
@@ -105,7 +105,7 @@ def _newton(whole: Marginal, sample: Marginal, x: Array, sizes: Array, tol: floa
         ) * sizes
 
     lower, upper = coordinates.form.bounds(len(x) - len(coordinates.form.distributions))
-    lower[-1], steps = np.log(_LEAST_SD), max_iter if sample is whole else min(max_iter, _SAMPLED_STEPS)
+    lower[-1], steps = np.log(LEAST_SD), max_iter if sample is whole else min(max_iter, _SAMPLED_STEPS)
     found = maximize(
         objective, x / sizes, lower / sizes, upper / sizes, max_iter=steps, tol=tol * n, costly=True
     )
