@@ -199,6 +199,12 @@ ROLES = {
         "Sample,Hours,Wear status,Mass\n" + long(end=lambda t, v: [9.5 - t / 1e3]), ("value='Wear status'",)
     ),
     "a time that is measured": Sheet("Cell,EFC,Charge time (min)\n" + long(), ("time='EFC'",)),
+    "a lifetime against a dose": Sheet("Cell,Dose,Lifetime (h)\n" + long(), ("time='Dose'",)),
+    "whole replicates": Sheet(
+        "Batch,Hours,Rep A,Rep B,SD\n" + long(values=ESR, end=lambda t, v: [v + 1, 0.7 + t / 1e4]),
+        ("value='Rep A'",),
+        values=ESR,
+    ),
     "a diameter called d": Sheet("Cell,Exposure,d\n" + long(), ("time='Exposure'",)),
     "replicates side by side": Sheet(
         "Batch,Hours,Rep 1,Rep 2,SD\n" + long(end=lambda t, v: [v, 0.01 + t / 1e5]),
@@ -227,6 +233,13 @@ SERIES = {
         + long([f"ESR,{n}" for n in AGAIN], ESR),
         ("value='Wear'", "unit=['Temp', 'Batch']"),
         OVENS,
+    ),
+    "two tests of different samples": Sheet(
+        "Test," + LONG + long([f"first,U{n}" for n in "1234"]) + long([f"second,U{n}" for n in "5678"], ESR),
+        ("value='first'",),
+    ),
+    "quantities in rows": Sheet(
+        ROWS + rows([f"{q}{n}" for n in "1234" for q in ("C", "ESR")], BOTH), ("value='C'",)
     ),
     "two tests of one unit": Sheet(
         "Test,Hours,Result\n" + long(("Wear", "ESR"), (WEAR[0], ESR[0])), ("value='Wear'",), values=WEAR[:1]

@@ -77,6 +77,25 @@ def test_units_go_on_from_one_file_to_the_next():
     assert_holds(*read_panel(write(early=COLUMNS + early, late=COLUMNS + late)), Sheet(""))
 
 
+def test_a_file_for_each_inspection():
+    texts = {
+        f"at{t}": LONG + long(values=[[unit[n]] for unit in WEAR], times=[t])
+        for n, t in enumerate((0, 500, 1000))
+    }
+    assert_holds(*read_panel(write(**texts)), Sheet(""))
+
+
+def test_an_id_in_each_file_names_its_unit_unless_it_is_the_same_in_all():
+    assert read_panel(write(a=LONG + long(["U1"]), b=LONG + long(["U2"])))[0]["unit"].unique().tolist() == [
+        "U1",
+        "U2",
+    ]
+    paths = write(a=LONG + long(["Rig"]), b=LONG + long(["Rig"], times=(2000, 2500, 3000)))
+    with pytest.raises(DataError, match="layout='one_unit'"):
+        read_panel(paths)
+    assert read_panel(paths, layout="one_unit")[0]["unit"].unique().tolist() == ["a", "b"]
+
+
 def test_bounds_in_some_of_the_files():
     X, _ = read_panel(write(a="Hours,Wear\n0,0.1\n5,0.5\n", b="Hours,Wear\n0,<0.1\n5,0.6\n"))
     assert X["censored"].tolist() == [0, 0, -1, 0]

@@ -143,13 +143,14 @@ def test_any_bytes_are_read_or_refused(path, content):
 AWKWARD = (
     'unit|time|value|Date|Hours|Temp|Lot|Mean|Total|U1|U2|A|t1|t2|Day 1|Day 2|TRUE|é|NA|||"|#|²|٣|\0|'
     "0|0|1|1|2|3|250|500|007|1.5|1,5|1.234|1,234|-999|1e308|-1e308|1e999|45306|20241399|20240231|5h|"
-    "2024-01-15|01/02/03|31/12/9999|1 Jan 24|2024-01-15 99:99+99|1:30|25:00:00|3 days|99999 days"
+    "2024-01-15|01/02/03|31/12/9999|1 Jan 24|2024-01-15 99:99+99|1:30|25:00:00|3 days|99999 days|"
+    "<0.1|Initial|3M|X250|85 °C|Weeks|Months|Ave.|Exact|C1|ESR1|01.2022"
 )
 CELLS = AWKWARD.split("|")
 ARGUMENTS = st.fixed_dictionaries(
     {},
     optional={
-        "layout": st.sampled_from(["long", "units_in_columns", "units_in_rows"]),
+        "layout": st.sampled_from(["long", "units_in_columns", "units_in_rows", "one_unit"]),
         "header_line": st.integers(0, 3),
         "unit": st.sampled_from([False, 0]),
         "time_format": st.sampled_from(["number", "duration", "excel", "unix", "%d/%m/%y"]),

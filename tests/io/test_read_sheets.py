@@ -71,8 +71,21 @@ def test_a_unit_with_an_odd_name_is_a_unit(read, names):
     assert_holds(*read(ROWS + rows(names)), Sheet(""))
 
 
-def test_a_numbered_unit_that_happens_to_be_the_mean_is_a_unit(read):
-    assert read(ROWS + rows() + rows(["U5"], [sheets.MEAN]))[0]["unit"].nunique() == 5
+def test_a_coarse_unit_that_equals_a_statistic_by_chance_is_a_unit(read):
+    X, _ = read(ROWS + "U1,100,99,98\nU2,100,98,98\nU3,99,99,97\nSpare,100,99,98\n")
+    assert X["unit"].nunique() == 4
+
+
+def test_a_mean_that_is_numbered_like_the_units_is_refused_and_never_dropped(read):
+    text = ROWS + rows() + rows(["U5"], [sheets.MEAN])
+    with pytest.raises(DataError, match=r"'U5' looks like a summary.*unit='Sample'"):
+        read(text)
+    assert read(text, unit="Sample")[0]["unit"].nunique() == 5
+
+
+def test_a_table_of_changes_below_is_not_read_as_replicates(read):
+    with pytest.raises(DataError, match=r"'% change'.*below"):
+        read(COLUMNS + columns() + "\n% change\n" + columns(), layout="units_in_columns")
 
 
 @pytest.mark.parametrize("name", ["Lot {}", "Sample {}", "{} batch"])
@@ -116,6 +129,17 @@ def test_naming_the_unit_merges_series_only_if_they_agree(read):
     ):
         with pytest.raises(DataError, match="several series"):
             read(text, unit="Sample")
+
+
+def test_a_measured_temperature_parts_series_only_if_it_is_far_from_steady(read):
+    def logged(second):
+        rng = np.random.default_rng(0)
+        ovens = (long(end=lambda *_, t=t: [round(rng.normal(t, 0.3), 1)]) for t in (25, second))
+        return "Sample,Hours,Wear,Temp\n" + "".join(ovens)
+
+    assert read(logged(25))[0]["unit"].nunique() == 4
+    with pytest.raises(DataError, match=r"'Temp'.*set point"):
+        read(logged(40))
 
 
 def test_series_at_different_times_are_not_merged(read):

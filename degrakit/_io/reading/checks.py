@@ -9,7 +9,6 @@ from degrakit._io.reading import roles
 from degrakit._io.reading import vocabulary as words
 from degrakit._io.reading.column import Column, combinations, key_of
 from degrakit._io.reading.long import Readings
-from degrakit._io.reading.options import Options
 from degrakit._io.reading.spelling import TEXT, listing, quote
 from degrakit.exceptions import DataError
 
@@ -30,28 +29,28 @@ def check_ids(unit: Column) -> None:
             raise unit.error(unit.text == word, f"may be the unit {quote(first)}. Correct it, or {keep}")
 
 
-def check_quantities(value: Column, names: Column, keep: str | None) -> None:
+def check_quantities(value: Column, names: Column, keep: str | None, trusted: bool) -> None:
     """Refuse units whose names and readings show different quantities: C1, ESR1, C2, ESR2.
 
-    `keep` is the argument that takes them as units all the same, or None if it was passed.
+    Names that the caller or the header vouches for are `trusted`, and only plain cases are refused.
+    `keep` is the argument that takes them as units all the same, if it has not been passed.
     """
     stems = names.respell(words.stem)
     order = stems.codes[np.unique(key_of(names), return_index=True)[1]]
     if (kinds := len(set(order))) < 2:
         return
     numbers = names.respell(lambda name: " ".join(re.findall(r"\d+", name) or words.INDEX.findall(name)[:1]))
-    crossed = numbers.present.all() and len(order) == kinds * numbers.levels
+    twins = numbers.present.all() and len(order) > kinds * numbers.levels * 3 / 4
     gap, in_turn = _gap(value, stems), np.count_nonzero(np.diff(order)) >= kinds
     long_words = {tuple(word for word in words.tokens(stem) if len(word) > 3) for stem in stems.distinct}
     worded = not names.name and (len(long_words) > 1 or not all(map(words.is_numbered, names.distinct)))
-    plain = crossed and gap > _FAR_APART
-    shown = listing(sorted(names.distinct, key=words.is_numbered))
-    if plain or (keep and (gap > _APART or worded or (crossed and (in_turn or gap > 1)))):
+    plain = twins and gap > _FAR_APART
+    if plain or (not trusted and (gap > _APART or worded or (twins and (in_turn or gap > 1)))):
+        remedy = f"pass {keep}" if keep and (names.name or not plain) else "name them as one series: U1, U2"
         raise DataError(
-            f"Line {names.lines[0]}: {shown} could be units or different quantities. To read "
-            f"one quantity, pass {one_of(stems if crossed else names)}. If each is a unit, "
-            + ("name them as one series, such as U1 and U2." if plain else f"pass {keep}.")
-            + " Delete any that is neither."
+            f"Line {names.lines[0]}: {listing(sorted(names.distinct, key=words.is_numbered))} could be units or "
+            f"different quantities. To read one quantity, pass {one_of(stems if twins else names)}. "
+            f"If each is a unit, {remedy}. Delete any that is neither."
         )
 
 
@@ -65,9 +64,9 @@ def _gap(value: Column, groups: Column) -> float:
     return float((sizes["min"].shift(-1) / sizes["max"].cummax().replace(0, np.nan)).max())
 
 
-def check_measures(readings: Readings, options: Options) -> None:
-    """Refuse times or readings that a column beside them shows to be in weeks and months, or mm and µm."""
-    for column in (column for column in readings.others if column.kind == TEXT and 1 < column.levels <= 6):
+def check_time_units(readings: Readings) -> None:
+    """Refuse times that a column beside them shows to be in weeks on one row and months on another."""
+    for column in readings.categories:
         timed = column.take(column.present & (readings.time.rough != 0))
         spans = timed.respell(_span)
         # M and W may be the initials of anything, if each unit has only one.
@@ -75,12 +74,31 @@ def check_measures(readings: Readings, options: Options) -> None:
         if spans.present.all() and spans.levels > 1 and (varies or min(map(len, timed.distinct)) > 1):
             problem = f"is another unit of time than {quote(timed.text[0])}. Write all the times in one."
             timed.refuse(spans.codes != spans.codes[0], problem)
-        if roles.holds_measures(column) and not spans.present.all() and options.value is None:
+
+
+def check_values(readings: Readings) -> None:
+    """Refuse readings that a column beside them shows to be in mm and µm, or of different quantities."""
+    keep = f"pass value={readings.value.name or 'value'!r} to take them as they are."
+    for column in readings.categories:
+        differs, first = column.present & (column.text != column.distinct[0]), quote(column.distinct[0])
+        if roles.holds_measures(column) and not all(map(_span, column.distinct)):
             column.refuse(
-                column.present & (column.text != column.distinct[0]),
-                f"differs from {quote(column.distinct[0])} before it. Give the readings in one unit of "
-                f"measure, or pass value={readings.value.name or 'value'!r} to take them as they are.",
+                differs, f"differs from {first}. Give the readings in one unit of measure, or {keep}"
             )
+        fixed = not readings.ids or combinations(*readings.ids, column) == combinations(*readings.ids)
+        if fixed and _may_be_quantity(column) and _gap(readings.value, column) > _FAR_APART:
+            column.refuse(
+                differs, f"has readings of another size than {first}. Pass {one_of(column)}, or {keep}"
+            )
+
+
+def _may_be_quantity(column: Column) -> bool:
+    return column.kind == TEXT and not (_is_stress(column) or words.is_condition(column.name))
+
+
+def _is_stress(column: Column) -> bool:
+    degrees = column.kind == TEXT and any(re.search(r"\d\d ?°?C\b", word) for word in column.distinct)
+    return degrees or words.says(column.name, words.CLIMATE | words.STRESS)
 
 
 def _span(text: str) -> str:
@@ -99,14 +117,19 @@ def check_series(readings: Readings, times: np.ndarray, layout: str, told: bool)
     repeats = pd.Index(cell).duplicated()
     again = repeats if repeats.any() else pd.Series(times).groupby(unit).diff().to_numpy() < 0
     found = []
-    for column in (column for column in readings.others if again.any() and _is_label(column, unit, cell)):
+    for column in (column for column in readings.others if again.any() and column.levels > 1):
         codes = pd.Series(column.codes).where(column.present)
         split = codes.groupby(cell).transform("nunique").to_numpy() > 1
         changes = codes.groupby(unit).diff().abs().to_numpy() > 0
         explains = split[again].all() if repeats.any() else (changes == again).all()
-        excused = told or words.says(column.name, _RUNS)
-        if (explains and not excused) or (split.any() and _differ(readings.value, column, cell, split)):
-            found.append(column)
+        explains &= not told and not words.says(column.name, _RUNS)
+        apart = split.any() and _sets_apart(column, cell)
+        if _is_label(column, unit, cell):
+            found += [column] * bool(explains or apart or _differ(readings.value, column, cell, split))
+        elif apart and words.says(column.name, words.CLIMATE - {"humidity", "rh"}):
+            column.refuse(
+                again, "is far from another at the same unit and time. Write each oven's set point."
+            )
     if found:
         at = int(np.argmax(again))
         shown = " and ".join(f"{quote(column.name)} ({listing(column.distinct)})" for column in found[:3])
@@ -116,29 +139,35 @@ def check_series(readings: Readings, times: np.ndarray, layout: str, told: bool)
         )
 
 
+def _sets_apart(column: Column, cell: np.ndarray) -> bool:
+    """Whether a stress differs between the repeats by more than a thermostat would wander: a fifth."""
+    if not _is_stress(column) or column.kind == TEXT:
+        return _is_stress(column)
+    levels = pd.Series(column.rough).abs().groupby(cell)
+    return bool((levels.max() > 1.2 * levels.min()).sum() > 1)
+
+
 def _is_label(column: Column, unit: np.ndarray, cell: np.ndarray) -> bool:
     """Whether a column's cells recur from time to time, and neither count replicates nor flag bounds."""
-    counts = words.says(column.name, words.REPLICATE) and all(
-        words.is_numbered(w.upper()) for w in column.distinct
-    )
-    if counts or column.levels < 2 or column.is_censoring or words.says(column.name, words.CENSORING):
+    numbered = (words.is_numbered(word.upper()) for word in column.distinct)
+    counts = words.says(column.name, words.REPLICATE) and all(numbered)
+    if counts or column.is_censoring or words.says(column.name, words.CENSORING):
         return False
-    named = column.kind == TEXT or (words.is_condition(column.name) and not (column.rough % 1 > 0).any())
+    named = column.kind == TEXT or (words.is_condition(column.name) and column.is_whole)
     return combinations(unit, column) < combinations(cell, column) * (1 if named else 2 / 3)
 
 
 def _differ(value: Column, column: Column, cell: np.ndarray, split: np.ndarray) -> bool:
-    """Whether a column parts the repeats by a set condition, or by more than both the noise and the trend."""
-    if words.says(column.name, words.CLIMATE | words.STRESS) and not (column.rough % 1 > 0).any():
-        return True
+    """Whether a column parts the repeats by three standard errors, and by half the SD of the trend."""
     values = pd.Series(value.rough)
     means = values.groupby(cell).transform("mean")
     offsets = (values - means)[split].groupby(column.codes[split]).agg(["mean", "sem"])
-    return bool(np.ptp(offsets["mean"]) > means.std() and (offsets["mean"].abs() > 3 * offsets["sem"]).any())
+    gap = offsets["mean"].max() - offsets["mean"].min()
+    return bool(gap > means.std() / 2 and (offsets["mean"].abs() > 3 * offsets["sem"]).any())
 
 
 def _advice(readings: Readings, found: list[Column], cell: np.ndarray, layout: str) -> str:
-    worded = [c for c in found if c.kind == TEXT and not words.is_condition(c.name)]
+    worded = list(filter(_may_be_quantity, found))
     if apart := [column for column in worded if _gap(readings.value, column) > _APART]:
         return f"To read one quantity, pass {one_of(apart[0])}."
     keys = found[:1]

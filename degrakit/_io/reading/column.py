@@ -70,6 +70,10 @@ class Column:
         return list(self.words.text[pd.unique(self.codes[self.present])])
 
     @property
+    def is_whole(self) -> bool:
+        return not (self.rough % 1 > 0).any()
+
+    @property
     def bounds(self) -> np.ndarray:
         return self.words.bound[self.codes]
 
@@ -124,7 +128,10 @@ class Column:
         return np.array([bool(test(word)) for word in self.words.text[distinct]], dtype=bool)[position]
 
     def spells(self, name: str) -> np.ndarray:
-        return self.where(lambda word: words.squeeze(word) == words.squeeze(name))
+        """Which cells say this, whatever their case and spaces. The case of a single letter matters."""
+        return self.where(
+            lambda word: word == name or (name[1:] and words.squeeze(word) == words.squeeze(name))
+        )
 
     def filled(self) -> "Column":
         """Each cell repeated into the empty ones after it, if the column looks like merged cells."""

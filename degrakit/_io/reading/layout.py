@@ -18,8 +18,7 @@ _NOT_UNITS = words.SETTING | words.SUMMARY | (words.TIME - words.LETTERS)
 
 def find_layout(table: Table, options: Options, several: bool) -> str:
     """The layout, or an error where the table fits two. `several` says that it is one of several files."""
-    ids = [column for column in roles.named_units(table.columns) if 1 < column.levels < len(column.codes)]
-    long = "one_unit" if several and options.unit is None and not ids else "long"
+    long = "one_unit" if several and options.unit is None and _is_one_unit(table, options) else "long"
     if options.value is not None and len(table.matches(options.value)) == 1:
         return long
     labels = time_labels(table)
@@ -29,13 +28,15 @@ def find_layout(table: Table, options: Options, several: bool) -> str:
     wide = len(labels) > 1 and options.time is None and not pairs
     if options.unit is not None:
         return "units_in_rows" if wide and not times and _like_schedule(table, labels) else long
-    if (
-        wide
-        and not (times and roles.named_units(rest))
-        and (layout := _orientation(table, labels, rest, times))
-    ):
-        return layout
-    return "units_in_columns" if _has_unit_columns(table, times, several) else long
+    layout = wide and not (times and roles.named_units(rest)) and _orientation(table, labels, rest, times)
+    return layout or ("units_in_columns" if _has_unit_columns(table, times, several) else long)
+
+
+def _is_one_unit(table: Table, options: Options) -> bool:
+    """Whether a table has no ids, and is not one inspection of many units."""
+    ids = [c for c in roles.named_units(table.columns) if c.levels > 1 or words.says(c.name, words.UNIT)]
+    times = find_times(table, table.columns, options)
+    return all(c.levels == len(c.codes) for c in ids) and all(c.levels > 1 for c in times)
 
 
 def find_times(table: Table, columns: list[Column], options: Options) -> list[Column]:
@@ -47,22 +48,13 @@ def find_times(table: Table, columns: list[Column], options: Options) -> list[Co
 
 def time_labels(table: Table) -> Labels:
     """The columns whose names may be times, with the words in each: 250, 2024-01-31, 3M, Week 4, R_250."""
-    found = {c: words.worded_time(c.name) for c in table.columns if c.named}
-    worded = {
-        c: label[0]
-        for c, label in found.items()
-        if label and (label[0] or c.kind != TEXT or c.name[1:].isdigit())
-    }
     bare = dict(zip(table.columns, is_quantity(table.header.kinds), strict=True))
+    worded = {c: found[0] for c in table.columns if c.named and (found := words.worded_time(c.name))}
     # Beside 0, 250 and 500, "Temp1" and "Temp2" are not times, and nor is "Initial".
     series = Counter(worded.values()) if sum(bare.values()) < 2 else Counter()
-    worded = {
-        c: said for c, said in worded.items() if series[said] > 1 or said <= words.SPAN or said & words.TIME
-    }
-    worded = {
-        c: said for c, said in worded.items() if not (words.says(c.name, words.START) and table.matches("0"))
-    }
-    return {c: worded.get(c, frozenset()) for c in table.columns if bare[c] or c in worded}
+    kept = {c for c, said in worded.items() if series[said] > 1 or said <= words.SPAN or said & words.TIME}
+    kept -= {c for c in kept if words.says(c.name, words.START) and (c.kind == TEXT or table.matches("0"))}
+    return {c: worded.get(c, frozenset()) for c in table.columns if bare[c] or c in kept}
 
 
 def _across(table: Table, labels: Labels) -> np.ndarray:
@@ -107,11 +99,8 @@ def _orientation(table: Table, labels: Labels, rest: list[Column], times: list[C
         return "units_in_columns"
     if not rest or (timed and spans):
         raise either_way
-    if (
-        spans
-        or side.kind == TEXT
-        or any(word[0] == "0" and word[1:].isdigit() for word in side.distinct[:20])
-    ):
+    padded = any(word[0] == "0" and word[1:].isdigit() for word in side.distinct[:20])
+    if spans or padded or side.kind == TEXT:
         return "units_in_rows"
     across = _across(table, labels)
     votes = {"units_in_columns"} if times else set()
@@ -149,11 +138,8 @@ def unit_columns(table: Table, times: list[Column]) -> tuple[list[Column], list[
     """The columns beside the times: those that hold a unit's readings, and the conditions and remarks."""
     first = table.columns[0]
     has_role = first.named and (words.says(first.name, words.KNOWN) or words.is_numbered(first.name))
-    aside = {
-        *times,
-        roles.clock_of(times[0], table.columns),
-        not has_role and roles.is_row_counter(first) and first,
-    }
+    counter = first if roles.is_row_counter(first) and not has_role else None
+    aside = {*times, roles.clock_of(times[0], table.columns), counter}
     rest = [column for column in table.columns if column not in aside and column.present.any()]
     found = [column for column in rest if _holds_readings(column)]
     # "Lot 1" and "Lot 2" are units, but "Temp 1" beside "Laser 1" is not.
@@ -164,10 +150,10 @@ def unit_columns(table: Table, times: list[Column]) -> tuple[list[Column], list[
 def _holds_readings(column: Column) -> bool:
     if column.kind in (DATE, DURATION) or words.is_only(column.name, words.SUMMARY):
         return False
+    if column.named and words.is_numbered(column.name):
+        return True
     aside = words.is_condition(column.name) or words.says(column.name, _NOT_UNITS)
-    return (column.named and words.is_numbered(column.name)) or (
-        not aside and bool((column.kinds == NUMBER).any())
-    )
+    return not aside and bool((column.kinds == NUMBER).any())
 
 
 def _has_unit_columns(table: Table, times: list[Column], several: bool) -> bool:
@@ -176,21 +162,15 @@ def _has_unit_columns(table: Table, times: list[Column], several: bool) -> bool:
     twins = time_columns(table, time)
     units, others = unit_columns(table, twins)
     units = [column for column in units if column.named]
-    if (
-        len(units) < 2
-        or not time.could_be_time
-        or (units[0] is table.columns[0] and roles.numbers_blocks(units[0]))
-    ):
+    has_ids = not all(words.is_numbered(column.name) for column in roles.named_units(units + others))
+    if len(units) < 2 or has_ids or not time.could_be_time:
         return False
-    if not all(words.is_numbered(column.name) for column in roles.named_units(units + others)):
+    if units[0] is table.columns[0] and roles.numbers_blocks(units[0]):
         return False
     series = sum(words.is_numbered(column.name) for column in units) > 1
     if not times:
-        rises = all(map(_rises, twins))
-        return rises and (len(twins) > 1 or (series and not (time.named and words.is_numbered(time.name))))
-    key = [
-        column.codes[time.present]
-        for column in (time, roles.clock_of(time, table.columns) or time, *table.extras)
-    ]
-    once = combinations(*key) == time.present.sum()
+        series &= not (time.named and words.is_numbered(time.name))
+        return all(map(_rises, twins)) and (series or len(twins) > 1)
+    key = (time, roles.clock_of(time, table.columns) or time, *table.extras)
+    once = combinations(*(column.take(time.present) for column in key)) == time.present.sum()
     return len(twins) > 1 or (once and (series or not (several or table.extras)))

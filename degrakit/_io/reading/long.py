@@ -14,6 +14,8 @@ from degrakit._io.reading.table import Table
 from degrakit._io.reading.times import read_times
 from degrakit.exceptions import DataError
 
+_FEW_LEVELS = 12
+
 
 @dataclass(frozen=True)
 class Readings:
@@ -34,6 +36,10 @@ class Readings:
         """Of the ids, the one that names the specimen and not its oven or lot."""
         plain = [column for column in self.ids if not words.is_condition(column.name)]
         return ([c for c in self.ids if not c.name] or roles.named_units(self.ids) or plain or self.ids)[-1]
+
+    @property
+    def categories(self) -> list[Column]:
+        return [column for column in self.others if column.kind == TEXT and 1 < column.levels <= _FEW_LEVELS]
 
     def take(self, rows: np.ndarray) -> "Readings":
         ids, others = ([column.take(rows) for column in columns] for columns in (self.ids, self.others))

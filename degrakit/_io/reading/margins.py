@@ -65,10 +65,12 @@ def find_titles(grid: Grid, rows: np.ndarray, start: int, repeats: bool) -> tupl
         alike = words.stem(first) == words.stem(titles[min(titles)])
         if first and (repeats or alike or settings or _is_setting(first)):
             return {row: first} | titles, readings
-    if settings:
+    row = (settings or list(titles))[0]
+    again = grid.codes[readings[readings > row][:1], 0] == grid.codes[readings[0], 0]
+    if settings or (again.any() and row not in comments):
         raise DataError(
-            f"Line {grid.lines[settings[0]]}: {quote(titles[settings[0]].partition(': ')[0])} looks like the title "
-            "of a section, but the readings above it have none. Give them a title too, or delete the line."
+            f"Line {grid.lines[row]}: {quote(titles[row].partition(': ')[0])} looks like the title of a section, but "
+            "the readings above it have none. Give them a title too, or delete what is not readings below them."
         )
     return {}, rows
 
@@ -80,6 +82,7 @@ def _title(grid: Grid, row: int) -> str:
     if len(codes) == 1:
         return lead if kind == TEXT or (kind == NUMBER and (grid.codes[row, 0] or words.stem(lead))) else ""
     named = len(codes) <= 3 and words.is_condition(lead) and not words.is_numbered(lead.removesuffix(" C"))
+    named |= len(codes) == 2 and bool(re.search("°|℃", grid.words.text[codes[1]]))
     comment = re.match(r"#\D", lead) and not is_quantity(grid.words.kind[codes]).any()
     return f"{lead.rstrip(':= ')}: {' '.join(grid.words.text[codes[1:]])}" if named or comment else ""
 

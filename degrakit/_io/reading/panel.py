@@ -23,6 +23,7 @@ from degrakit.exceptions import DataError
 Panel = tuple[pd.DataFrame, pd.Series, dict[str, Any]]
 
 
+@np.errstate(over="ignore", invalid="ignore")  # The checks square whatever numbers the file holds.
 def to_panel(table: Table, options: Options, name: str, several: bool) -> Panel:
     """X, y and the choices made. `name` is the file's, and `several` says that others are read with it."""
     layout = options.layout or find_layout(table, options, several)
@@ -32,7 +33,8 @@ def to_panel(table: Table, options: Options, name: str, several: bool) -> Panel:
     else:
         readings, left_out = read_long(table, options, name if layout == "one_unit" else None), []
     readings = _select(readings, options.value)
-    summaries = find_summaries(readings, refuse=not across and options.unit is None)
+    keep = _keep(readings, options, layout)
+    summaries = find_summaries(readings, keep)
     left_out += readings.label.take(summaries).distinct if across else []
     skipped = [] if across else readings.value.lines[summaries].tolist()
     readings = readings.take(~summaries) if summaries.any() else readings
@@ -43,9 +45,11 @@ def to_panel(table: Table, options: Options, name: str, several: bool) -> Panel:
             f"Pass {checks.one_of(readings.quantity)}."
         )
     times, time_format = read_times(time, options.time_format, clock)
-    checks.check_measures(readings, options)
+    checks.check_time_units(readings)
     if readings.ids:
-        _check_units(readings, times, options, layout)
+        _check_units(readings, times, options, layout, keep)
+    if options.value is None:
+        checks.check_values(readings)
     X, y, flags = _frames(readings, times, options)
     if table.header_repeats and options.unit is None and X.duplicated(["unit", "time"]).any():
         raise DataError(
@@ -70,40 +74,44 @@ def _select(readings: Readings, value: str | int | None) -> Readings:
     if not isinstance(value, str) or words.squeeze(value) == words.squeeze(readings.value.name):
         return readings
     readings = replace(readings, value=replace(readings.value, name=value))
-    headings = [column for column in (readings.quantity, *readings.ids) if column and not column.name]
+    headings = [column for column in (readings.quantity, *readings.ids) if column]
     stems = [column.respell(words.stem) for column in headings]
     worded = [column for column in readings.others + readings.ids if column.kind == TEXT]
     masks = [column.spells(value) for column in stems + headings + worded]
-    masks += [c.where(lambda stem: {*words.tokens(stem)} >= {*words.tokens(value)}) for c in stems]
+    masks += [
+        c.where(lambda stem: {*words.tokens(stem)} >= {*words.tokens(value)}) for c in stems if value[1:]
+    ]
     return next((readings.take(mask) for mask in masks if mask.any()), readings)
 
 
-def _check_units(readings: Readings, times: pd.Index, options: Options, layout: str) -> None:
+def _keep(readings: Readings, options: Options, layout: str) -> str | None:
+    """The argument that takes the units as they are, unless it has been passed."""
+    if layout == "units_in_columns":
+        return None if options.layout or readings.quantity else f"layout={layout!r}"
+    return f"unit={readings.label.name!r}" if options.unit is None and readings.label.name else None
+
+
+def _check_units(
+    readings: Readings, times: pd.Index, options: Options, layout: str, keep: str | None
+) -> None:
     label, across = readings.label, layout == "units_in_columns"
-    if across and not readings.quantity:
-        checks.check_quantities(readings.value, label, None if options.layout else f"layout={layout!r}")
-    elif options.unit is None and label.name:
+    if keep and not across:
         checks.check_ids(label)
-        if not roles.named_units([label]):
-            checks.check_quantities(readings.value, label, f"unit={label.name!r}")
+    if keep or (across and not readings.quantity):
+        checks.check_quantities(readings.value, label, keep, not keep or bool(roles.named_units([label])))
     told = options.unit is not None and bool(label.name)
     checks.check_series(readings, pd.factorize(times, sort=True)[0], layout, told)
     if readings.series is not None and not told:
         pairs = pd.DataFrame({"unit": _join(readings.ids), "series": readings.series})
         twice = (pairs.duplicated("unit") & ~pairs.duplicated()).to_numpy()
-        label.refuse(
-            twice, f"{'heads two columns' if across else 'has two rows'}. Give each unit its own name."
-        )
+        problem = "heads two columns" if across else "has two rows"
+        label.refuse(twice, f"{problem}. Give each unit its own name.")
 
 
 def _join(ids: list[Column]) -> np.ndarray:
     """The ids in one column, or those of several joined by a slash."""
-    parts = [column.ids() for column in ids]
-    return (
-        np.array(["/".join(map(str, row)) for row in zip(*parts, strict=True)], object)
-        if parts[1:]
-        else parts[0]
-    )
+    rows = zip(*(column.ids() for column in ids), strict=True)
+    return np.array(["/".join(map(str, row)) for row in rows], dtype=object) if ids[1:] else ids[0].ids()
 
 
 def _frames(readings: Readings, times: pd.Index, options: Options) -> Panel:

@@ -20,6 +20,8 @@ _SHARED_SCHEDULE = 0.7
 # Pairs of columns are tried only among this many.
 _FEW_COLUMNS = 30
 _REMARKS = frozenset({"note", "notes", "comment", "comments", "remark", "remarks"})
+# Words that settle a tie for "... time": it counts the test, and is not a response that was measured.
+_AGEING = frozenset({"test", "aging", "ageing", "exposure", "elapsed", "operating", "h", "hours", "days"})
 _NO_UNIT = (
     ", unit=False if each row is a different specimen, layout='one_unit' if the file is of one unit, "
     "or layout='units_in_columns' if each column is a unit"
@@ -111,7 +113,7 @@ def _could_be_id(column: Column) -> bool:
     if column.kind != NUMBER:
         return column.kind == TEXT and not column.is_censoring
     labelled = words.is_only(column.name, words.UNIT | words.GROUP | {"no", "nr", "number"})
-    return labelled or _is_whole(column) or bool((column.kinds == TEXT).any())
+    return labelled or column.is_whole or bool((column.kinds == TEXT).any())
 
 
 def _unnamed_ids(columns: list[Column]) -> list[Column]:
@@ -120,10 +122,6 @@ def _unnamed_ids(columns: list[Column]) -> list[Column]:
         for c in columns
         if _could_be_id(c) and not words.is_condition(c.name) and not says(c.name, words.VALUE)
     ]
-
-
-def _is_whole(column: Column) -> bool:
-    return not (column.rough[column.kinds == NUMBER] % 1).any()
 
 
 def _share_schedule(unit: Column, time: Column) -> bool:
@@ -145,25 +143,23 @@ def numbers_blocks(column: Column) -> bool:
 def find_time(table: Table, free: list[Column], units: list[Column]) -> Column:
     """The time column of a long table. `units` are the id columns, if they are known."""
     found = named_times(free)
-    if len(found) > 1 or len(free) > _FEW_COLUMNS or (found and found[0].kind != NUMBER):
+    if len(found) > 1 or len(free) > _FEW_COLUMNS or any(c.kind != NUMBER or c.levels == 1 for c in found):
         return only(table, "time", found)
     ids = units or named_units(free) or _unnamed_ids([column for column in free if column not in found])
-    numeric = [
-        c for c in free if c.kind == NUMBER and not (words.is_condition(c.name) or says(c.name, words.VALUE))
-    ]
+    numeric = [c for c in free if c.kind == NUMBER and c not in found and not says(c.name, words.VALUE)]
     if found:
         # "Discharge time" may be what is measured, if another column runs more like a clock.
-        groups = [unit.filled() for unit in ids if unit.levels < len(unit.codes)][:3] or [
-            table.constant("", "")
-        ]
-        others = [column for column in numeric if column not in found and not is_row_counter(column)]
-        name, spelt = found[0].name, words.TIME - {"d", "h", "s"}
-        plain = words.is_only(name, spelt) or says(name, spelt & words.SPAN)
-        least = _clock_signs(found[0], groups) + plain if others else 0
-        return only(
-            table, "time", found + [c for c in others if least < 4 and _clock_signs(c, groups) > least]
-        )
-    pairs = [(u, t) for u in ids for t in numeric if u is not t and _is_schedule(t, u)]
+        groups = [unit.filled() for unit in ids if unit.levels < len(unit.codes)][:3]
+        others = [column for column in numeric if not is_row_counter(column)]
+        signs = {c: _clock_signs(c, groups or [table.constant("", "")]) for c in others + found if others}
+        name, own = found[0].name, signs.get(found[0], 0)
+        if words.is_only(name, words.TIME - {"d", "h", "s"}) or says(name, words.SPAN - words.LETTERS):
+            own += 1
+        elif own < 3 and not _AGEING & {*words.tokens(name, brackets=True)}:
+            own -= 1
+        return only(table, "time", found + [column for column in others if signs[column] > max(own, 0)])
+    times = [column for column in numeric if not words.is_condition(column.name)]
+    pairs = [(u, t) for u in ids for t in times if u is not t and _is_schedule(t, u)]
     # Two columns of whole numbers fit either way round, unless one counts 1, 2, 3 and the other starts at 0.
     likely = [(u, t) for u, t in pairs if counts_up(u.rough) and t.rough.min() == 0]
     return only(table, "time", list(dict.fromkeys(t for _, t in likely or pairs)))
@@ -172,7 +168,7 @@ def find_time(table: Table, free: list[Column], units: list[Column]) -> Column:
 def _is_schedule(time: Column, unit: Column) -> bool:
     """Coarse readings can repeat across units too, but they seldom are whole or start at zero."""
     least = time.rough.min()
-    return least >= 0 and (least == 0 or _is_whole(time)) and _share_schedule(unit, time)
+    return least >= 0 and (least == 0 or time.is_whole) and _share_schedule(unit, time)
 
 
 def _clock_signs(column: Column, ids: list[Column]) -> int:
@@ -221,7 +217,7 @@ def find_value(table: Table, free: list[Column], units: list[Column], time: Colu
     found = [column for column in varying if not says(column.name, words.CLIMATE)]
     named = [column for column in found if words.is_only(column.name, words.VALUE)]
     # A "Reading" may count the inspections, and a "Result" may be 1 for a pass.
-    if len(named) == 1 and not (_is_whole(named[0]) and (named[0].levels < 3 or _counts(named[0]))):
+    if len(named) == 1 and not (named[0].is_whole and (named[0].levels < 3 or _counts(named[0]))):
         found = named
     if len(found) == 1:
         # The reading drifts with time. Of a load and a temperature that both vary, either may be it.
@@ -238,14 +234,17 @@ def find_value(table: Table, free: list[Column], units: list[Column], time: Colu
 
 
 def _counts(column: Column) -> bool:
-    return counts_up(column.rough + 1) and column.rough.min() < 2
+    return bool(np.isin(column.rough[column.present], np.arange(column.levels + 1)).all())
 
 
 def _is_label(table: Table, column: Column, unit: np.ndarray | None) -> bool:
     """Whether a column of numbers counts or labels the rows, or never changes within a unit."""
     rows = len(column.codes)
-    if _is_whole(column) and says(column.name, words.SETTING - words.CLIMATE):
-        return not re.search(r"\d", column.name)  # "Rep" counts replicates, but "Rep 1" holds them.
+    if column.is_whole and says(column.name, words.SETTING - words.CLIMATE):
+        # "Rep" counts replicates, but "Rep 1" holds them.
+        return not words.is_numbered(column.name) and (
+            _counts(column) or not says(column.name, words.REPLICATE)
+        )
     if is_row_counter(column) and (not column.named or column is table.columns[0]):
         return True
     if unit is None or unit.max() + 1 == rows:

@@ -45,11 +45,8 @@ def read_several(paths: list[str], options: Options) -> Panel:
     # What is the same in all the files says nothing, and nor does the name of a file that is one unit.
     idle = [name for one in made for name in one.pop("added") if name in X]
     idle = [n for n in set(idle) if X[n].nunique(dropna=False) in (1, X["unit"].nunique() * (n == "file"))]
-    choices = {
-        key: made[0][key] if all(one[key] == made[0][key] for one in made) else None
-        for key in made[0]
-        if key != "censored"
-    }
+    agreed = {key: first for key, first in made[0].items() if all(one.get(key) == first for one in made)}
+    choices = dict.fromkeys(made[0]) | agreed
     for key in ("skipped_lines", "skipped_columns"):
         choices[key] = sorted({item for one in made for item in one[key]})
     for flag in {one["censored"] for one in made if "censored" in one}:
@@ -60,14 +57,12 @@ def read_several(paths: list[str], options: Options) -> Panel:
 def _names(paths: list[str]) -> list[str]:
     """Each file's name without its suffix, and with its folders if that is needed to tell them apart."""
     full = [Path(os.path.abspath(os.path.expanduser(path.removesuffix(".gz")))) for path in paths]
-    names = [path.stem for path in full]
     if len(set(full)) < len(full):
         raise DataError(f"One of the files {listing(paths)} is given twice. Give each once.")
-    return (
-        names
-        if len(set(names)) == len(full)
-        else [p.relative_to(os.path.commonpath(full)).as_posix() for p in full]
-    )
+    if len({path.stem for path in full}) == len(full):
+        return [path.stem for path in full]
+    common = os.path.commonpath(full)
+    return [path.relative_to(common).as_posix() for path in full]
 
 
 def _check_alike(part: Panel, first: Panel, first_path: str, options: Options) -> None:
@@ -94,5 +89,6 @@ def _check_shared_ids(X: pd.DataFrame, layout: str, keys: str | list[str] | None
         keys = [keys] if isinstance(keys, str) else keys or []
         raise DataError(
             f"The unit {str(unit)!r} of {path!r} is in another file too. If they are different units, pass "
-            f"layout={layout!r} with unit={['file', *keys]!r}; if not, put its readings in one file."
+            f"layout={layout!r} with unit={['file', *keys]!r}, or layout='one_unit' if each file is one. "
+            "If not, put its readings in one file."
         )

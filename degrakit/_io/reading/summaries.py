@@ -11,63 +11,69 @@ from degrakit._io.reading.long import Readings
 
 # So many units with odd names are compared with the others, at so many times.
 _SAMPLE = 40
+_LAST = 5
+# A match that a unit would make with less than this chance is a proof, or is cause to ask.
+_PROOF, _DOUBT = 1e-3, 0.2
 
 
-def find_summaries(readings: Readings, refuse: bool) -> np.ndarray:
-    """Which readings their numbers prove to be summaries. Those that only look like them may be refused."""
+def find_summaries(readings: Readings, keep: str | None) -> np.ndarray:
+    """Which readings their numbers prove to be summaries.
+
+    Those that only look like summaries are refused, if `keep` gives the argument that would keep them.
+    """
     if not readings.ids:
         return np.zeros(len(readings.value.codes), dtype=bool)
     label, time = readings.label, readings.time.codes
-    # A name stands out if it has no number as the others have, and is odd if it is in no series.
+    # A name is marked if it has no number as the others have, and odd if it is in no series.
     marked = label.where(lambda name: not words.is_numbered(name) or words.says(name, words.SUMMARY))
-    series_sizes = (
-        pd.Series(label.codes).mask(marked).groupby(label.respell(words.stem).codes).transform("nunique")
-    )
-    odd = marked | (series_sizes.to_numpy() == 1)
-    if not odd.any():
-        return odd
+    by_stem = pd.Series(label.codes).mask(marked).groupby(label.respell(words.stem).codes)
+    odd = marked | (by_stem.transform("nunique").to_numpy() == 1)
+    # The last rows or columns of a wide table are tried whatever their names.
+    tried = odd if readings.series is None else odd | (readings.series > readings.series.max() - _LAST)
+    if not tried.any():
+        return tried
     unit = key_of(*readings.ids) if readings.series is None else readings.series
     row = key_of(unit, pd.Series(unit).groupby([unit, time]).cumcount().to_numpy())
-    column, first = pd.Index(pd.unique(time[odd])[:_SAMPLE]).get_indexer(time), np.unique(row, True)[1]
+    column, first = pd.Index(pd.unique(time[tried])[:_SAMPLE]).get_indexer(time), np.unique(row, True)[1]
     block = np.full((len(first), column.max() + 1), np.nan)
     block[row[column >= 0], column[column >= 0]] = readings.value.rough[column >= 0]
     conditions = [c.codes[first] for c in readings.ids + readings.others if words.is_condition(c.name)]
     with warnings.catch_warnings(action="ignore"):  # of times at which a group has too few readings
-        proved, doubtful = _compare(block, odd[first], marked[first], key_of(0 * first, *conditions))
-    proved = np.isin(label.codes, label.codes[first[proved]])
+        matched, doubtful = _compare(block, tried[first], marked[first], key_of(0 * first, *conditions))
+    proved = np.isin(label.codes, label.codes[first[matched & odd[first]]])
     # Beside numbered units, a name such as "Max" is enough to doubt. Beside named ones it is not.
     names = words.CLIMATE | (words.SUMMARY if (~marked[first]).sum() > 1 else words.AVERAGE)
-    if refuse and label.name:
+    doubtful = (matched | doubtful)[row] | label.where(lambda name: words.is_only(name, names))
+    if keep:
         label.refuse(
-            ~proved & (doubtful[row] | label.where(lambda name: words.is_only(name, names))),
-            f"looks like a summary or a heading. Delete its rows, or pass unit={label.name!r} to keep it.",
+            doubtful & ~proved, f"looks like a summary or a heading. Delete it, or pass {keep} to keep it."
         )
     return proved
 
 
-def _compare(block: np.ndarray, odd: np.ndarray, marked: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """Which rows of a block of units by times are a statistic of other rows, and which may be."""
-    proved, doubtful = found = np.zeros((2, len(block)), dtype=bool)
+def _compare(block: np.ndarray, tried: np.ndarray, marked: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Which rows of a block of units by times match a statistic of other rows, and which are doubtful."""
+    matched, doubtful = found = np.zeros((2, len(block)), dtype=bool)
     rows, run, numbered = np.arange(len(block)), np.cumsum(marked), block[~marked]
-    for row in np.flatnonzero(odd)[-_SAMPLE:]:
+    for row in np.flatnonzero(tried)[-_SAMPLE:]:
         seen, stands_out = ~np.isnan(block[row]), marked[row] and len(numbered) > 1
-        own, above = block[row, seen], (rows < row) & ~proved
-        since = np.flatnonzero(proved[: rows[above].max(initial=0)]).max(initial=-1)
-        below = run == run[~marked & (rows > row)].min(initial=len(block))
+        own, above, follows = block[row, seen], (rows < row) & ~matched, matched[row - 1]
         # It may sum up all the rows above, those since the last summary, or a group of the numbered ones.
-        pools = [above, above & (rows > since)]
-        pools += [~marked, ~marked & below, ~marked & (group == group[row])] if stands_out else []
+        since = np.flatnonzero(matched[: rows[above].max(initial=0)])
+        pools = [above, *(above & (rows > last) for last in since[-1:])]
+        if stands_out and len(own):
+            below = run == run[~marked & (rows > row)].min(initial=len(block))
+            pools += [~marked, ~marked & below, ~marked & (group == group[row])]
+            doubtful[row] = follows or own.min() > np.nanmax(numbered) or own.max() < np.nanmin(numbered)
+        suspect = follows or doubtful[row]
         for pool in (block[pool][:, seen] for pool in pools if pool.sum() > 1 and len(own) > 1 and own.any()):
             rounding = min(_rounding(own), 100 * _rounding(pool))
-            error = np.abs(_statistics(pool) - own).max(axis=1) - rounding
-            # With no name to go by, only the mean and SDs of well-spread readings are beyond chance.
-            spread = len(pool) > 2 and (np.nanstd(pool, axis=0) > 2 * rounding).sum() > 1
-            proved[row] |= (error[: None if stands_out or proved[row - 1] else 3 * spread] <= 0).any()
-            doubtful[row] |= stands_out and (error <= _rounding(pool)).any()
-        if stands_out and len(own):
-            doubtful[row] |= (
-                proved[row - 1] or own.min() > np.nanmax(numbered) or own.max() < np.nanmin(numbered)
-            )
+            # With no name to go by, only the mean and the SDs of three or more units are tried.
+            count = None if stands_out or follows else 3 * (len(pool) > 2)
+            error = np.abs(_statistics(pool)[:count] - own).max(axis=1) - rounding
+            chance = np.fmin(1, rounding / np.nanstd(pool, axis=0)).prod()  # that a unit would come so close
+            matched[row] |= (error <= 0).any() and (suspect or chance < _PROOF)
+            doubtful[row] |= stands_out and (error <= _rounding(pool)).any() and chance < _DOUBT
     return found
 
 

@@ -1,7 +1,6 @@
 """Finding the table in a grid: its header, and what above and below it is not data."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -33,20 +32,20 @@ class Table:
     skipped_lines: list[int]
     header_repeats: bool
 
-    def find(self, key: str | int, argument: str, more: Sequence[Column] = ()) -> Column:
+    def find(self, key: str | int, argument: str, among: list[Column] | None = None) -> Column:
         """The column with this name, whatever its case and spaces, or at this position."""
-        found = self.matches(key, more)
+        found = self.matches(key, among)
         if len(found) == 1:
             return found[0]
         if found:
             raise DataError(f"{len(found)} columns are named {key!r}. Pass {argument}= as a position from 0.")
         raise DataError(f"{argument}={key!r} is not a column. {self.summary}")
 
-    def matches(self, key: str | int, more: Sequence[Column] = ()) -> list[Column]:
+    def matches(self, key: str | int, among: list[Column] | None = None) -> list[Column]:
         if not isinstance(key, str):
             found = self.columns[key : key + 1] if key >= 0 else []
-            return self.matches(found[0].name, more) if found and more else found
-        columns, squeeze = more or self.columns + self.extras, vocabulary.squeeze
+            return found if among is None or not found else self.matches(found[0].name, among)
+        columns, squeeze = self.columns + self.extras if among is None else among, vocabulary.squeeze
         return [c for c in columns if c.name == key] or [
             c for c in columns if squeeze(c.name) == squeeze(key)
         ]

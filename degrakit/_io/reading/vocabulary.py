@@ -53,13 +53,13 @@ SETTING = CLIMATE | CENSORING | REPLICATE | {"status", "flag"}
 # Columns that are a test condition in some files and the reading in others.
 STRESS = _words("volt volts voltage current stress load pressure power dose frequency speed spannung tension")
 AVERAGE = _words(
-    "total totals sum mean average avg median summe gesamt mittelwert moyenne promedio média итого"
+    "total totals sum mean average ave avg median summe gesamt mittelwert moyenne promedio média итого"
 )
 SUMMARY = AVERAGE | _words(
     """min max minimum maximum sd std stdev stddev deviation count limit threshold spec usl lsl target"""
 )
 # Time zero.
-START = _words("initial init start baseline fresh release anfang anfangswert inicial iniziale 初期 初始")
+START = _words("initial init start baseline before zero fresh release anfang inicial iniziale 初期 初始")
 LETTERS = _words("d h s t")
 # What a number of a time may count: 250 h, Week 4, 3M.
 SPAN = (TIME - PLAIN_TIME - DATE - _words("age elapsed duration timepoint")) | _words("m mo mth w wks y")

@@ -23,7 +23,9 @@ def read_wide(table: Table, options: Options, across: bool) -> tuple[Readings, l
     if not len(readings.value.codes):
         raise DataError("The file has no readings: every cell of the table is empty.")
     # The ids may be in rows above the header, which are columns only once the table is laid out.
-    keys = [table.find(key, "unit", readings.others) for key in options.unit_keys]
+    # Where the columns are the units, a key that names no such row is ignored.
+    found = [key for key in options.unit_keys if not across or table.matches(key, readings.others)]
+    keys = [table.find(key, "unit", readings.others) for key in found]
     left_out = [c.name for c in readings.others if c not in keys and words.says(c.name, words.SUMMARY)]
     others = [column for column in readings.others if column not in keys and column.name not in left_out]
     return replace(readings, ids=keys + readings.ids, others=others), left_out
