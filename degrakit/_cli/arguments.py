@@ -97,7 +97,13 @@ def _check_standard(options: argparse.Namespace) -> None:
     if options.threshold is not None:
         level = "--lower or --upper" if options.standard == "ich-q1e" else "--retention"
         raise UsageError(f"--standard {options.standard} takes {level} in place of --threshold.")
-    idle = ["covariate", "censored", "baseline", "destructive" if options.standard == "tm-21" else "at"]
+    idle = [
+        "covariate",
+        "censored",
+        "baseline",
+        "origin",
+        "destructive" if options.standard == "tm-21" else "at",
+    ]
     if flag := next((name for name in idle if getattr(options, name)), None):
         raise UsageError(f"--{flag} has no place in --standard {options.standard}. Leave it out.")
     if options.standard == "ich-q1e" and options.lower is None and options.upper is None:

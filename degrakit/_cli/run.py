@@ -14,7 +14,7 @@ from .._io.atomic import write_atomically
 from .._io.reading import describe_choices
 from .._io.saving import save
 from .._report import render_json, render_page, render_text, standard
-from . import standards
+from . import standard_files, standards
 from .analysis import analyse, build_estimator
 from .arguments import UsageError, parse
 from .console import Stream
@@ -48,7 +48,7 @@ def _run(options: Namespace, command: str, out: Stream, err: Stream) -> None:
     for file in options.files:
         check_targets(file, options.report, options.save)
     with err.status("Reading ..."):
-        X, y = standards.read(options) if options.standard else read_file(options)
+        X, y = standard_files.read(options) if options.standard else read_file(options)
     if not options.json:
         out.say(*describe_choices(X.attrs["read_panel"]).split("\n"), "")
     # A person keeps the answer even if a file then fails; a script gets all or nothing.

@@ -9,13 +9,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
-from .._findings import Finding, caution, note
-from .._io.reading.spelling import listing, quote
-from .._io.reading.vocabulary import PLAIN_TIME, tokens
-from .._panel.columns import SECONDS, read_numbers
-from .._panel.covariates import named_scale
+from .._io.reading.spelling import quote
+from .._panel.columns import read_numbers
 from .._report.standard import Prescribed
 from ..exceptions import DataError, ModelFitWarning
 from ..standards import LumenMaintenance, ShelfLife, ThermalIndex
@@ -23,59 +19,21 @@ from ..standards._shelf_life import specification
 from .analysis import _checksum, _findings, analyse, build_estimator
 from .arguments import STANDARDS, UsageError
 from .messages import in_flags, typed
-from .readings import _MOST_LEVELS, _column, _is_temperature, _labels, match_options, read_file
+from .readings import _column, _labels, match_options
+from .standard_files import changed, doubts, find_temperature, in_prescribed_time, time_options
 
-_TIME_WORDS = {word: unit for unit in SECONDS for word in (unit, unit[:-1])} | {
-    **dict.fromkeys(["h", "hr", "hrs"], "hours"),
-    **dict.fromkeys(["wk", "wks"], "weeks"),
-    **dict.fromkeys(["mo", "mos", "mth", "mths"], "months"),
-    **dict.fromkeys(["yr", "yrs"], "years"),
-    "d": "days",
-}
 _OWN = "|".join({name for names in STANDARDS.values() for name in names})
 _SETTING = re.compile(rf'\b({_OWN})=(?:"(\w+)")?|^({_OWN})(?= must )')
-
-
-def read(options: Namespace) -> tuple[pd.DataFrame, pd.Series]:
-    """The file. Aged specimens need no ids, and nor does a single batch."""
-    anonymous = _with(options, destructive=True)
-    if options.standard == "tm-21":
-        return _read_lamps(options)
-    if options.unit:
-        return read_file(options)
-    first, second = (anonymous, options) if options.standard == "thermal-index" else (options, anonymous)
-    try:
-        return read_file(first)
-    except DataError as error:
-        try:
-            X, y = read_file(second)
-        except DataError:
-            raise error from None
-        others = X.shape[1] > 2 or X.attrs["read_panel"]["skipped_columns"]
-        if second is anonymous and others:  # one of those columns may name the batches
-            raise
-        return X, y
-
-
-def _read_lamps(options: Namespace) -> tuple[pd.DataFrame, pd.Series]:
-    """The reader asks whether an id that recurs at another temperature is another unit. Here it is."""
-    try:
-        return read_file(options)
-    except DataError as error:
-        offer = re.search(r"unit=\['([^']+)', '([^']+)'\]", str(error))
-        if offer and (offer[1] == options.temperature or _is_temperature(offer[1])):
-            return read_file(_with(options, unit=list(offer.groups())))
-        raise
 
 
 def prescribe(
     X: pd.DataFrame, y: pd.Series, options: Namespace, command: str
 ) -> tuple[Prescribed, pd.DataFrame]:
     """The standard's calculation, and ``X`` as it took it."""
-    X, options, findings = _in_prescribed_time(X, options)
-    temperature = _temperature(X, options)
+    X, options, findings = in_prescribed_time(X, options)
+    temperature = find_temperature(X, options)
     procedure, asked = _build(X, options, temperature)
-    findings += _doubts(X[y.notna()], temperature)
+    findings += doubts(X[y.notna()], temperature, options)
     try:
         with warnings.catch_warnings(record=True, action="always", category=ModelFitWarning) as caught:
             working = procedure.fit(X, y)._working(**asked)
@@ -110,52 +68,16 @@ def add_models(
 ) -> Prescribed:
     """The command's usual analysis of the same readings, or else the reason that there is none."""
     X, question = _question(result, X, y)
-    options = _with(options, **question, **_time_options(X, result.labels.time_unit))
+    options = changed(options, **question, **time_options(X, result.labels.time_unit))
     try:
         readings = match_options(X, y, options)
         estimator = build_estimator(readings, options, progress)
-        return replace(result, models=analyse(estimator, readings, options, result.command))
+        models = analyse(estimator, readings, options, result.command)
+        # Replicates are usual in these tests, and the report says how the models take them.
+        findings = tuple(one for one in models.findings if one.code != "repeats_averaged")
+        return replace(result, models=replace(models, findings=findings))
     except (ValueError, ArithmeticError, RuntimeError) as error:
         return replace(result, unmodelled=in_flags(str(error)))
-
-
-def _with(options: Namespace, **changes: Any) -> Namespace:
-    return Namespace(**vars(options) | changes)
-
-
-def _time_options(X: pd.DataFrame, unit: str | None) -> dict[str, Any]:
-    numeric = types.is_numeric_dtype(X["time"])
-    return {"time_label": unit if numeric else None, "time_unit": None if numeric else unit}
-
-
-def _in_prescribed_time(X: pd.DataFrame, options: Namespace) -> tuple[pd.DataFrame, Namespace, list[Finding]]:
-    """Times in the standard's own unit, from that which a flag or the column's name gives."""
-    wanted, findings = "months" if options.standard == "ich-q1e" else "hours", []
-    if types.is_numeric_dtype(X["time"]):
-        name = options.time_unit or options.time_label or X.attrs["read_panel"]["time"] or "time"
-        words = set(tokens(name, brackets=True)) - PLAIN_TIME - {"age"}
-        units = {_TIME_WORDS[word] for word in words if word in _TIME_WORDS}
-        if len(units) == 1 and (unit := units.pop()) != wanted:
-            X = X.assign(time=X["time"] * SECONDS[unit] / SECONDS[wanted])
-            findings.append(note("times_converted", f"The times were converted from {unit} to {wanted}."))
-        elif words and {_TIME_WORDS.get(word) for word in words} - {None} != {wanted}:
-            message = f"The times in {quote(name)} were taken as {wanted}. If not, pass their --time-unit."
-            findings.append(caution("reading_assumed", message))
-    return X, _with(options, **_time_options(X, wanted)), findings
-
-
-def _temperature(X: pd.DataFrame, options: Namespace) -> str | None:
-    if options.standard == "ich-q1e" or options.temperature == "none":
-        return None
-    if options.temperature:
-        return _column(X, options.temperature, "--temperature")
-    found = [name for name in X.columns[2:] if _is_temperature(name)]
-    if len(found) > 1 or (not found and options.standard == "thermal-index"):
-        raise UsageError(
-            "Name the column of temperatures with --temperature. Besides the unit, time and reading, the file has "
-            f"{listing(list(X.columns[2:])) or 'none'}."
-        )
-    return found[0] if found else None
 
 
 def _build(X: pd.DataFrame, options: Namespace, temperature: str | None) -> tuple[Any, dict[str, Any]]:
@@ -182,28 +104,6 @@ def _at(X: pd.DataFrame, options: Namespace, temperature: str | None) -> float |
     if len(options.at) > 1 or np.isnan(celsius) or (name and _column(X, name, "--at") != temperature):
         raise UsageError("With --standard tm-21, --at takes one case temperature in °C, as in --at 70.")
     return celsius
-
-
-def _doubts(X: pd.DataFrame, temperature: str | None) -> list[Finding]:
-    """A warning for each column that may set rows apart and was not used, and for any that may be misread."""
-    bounds, messages = X.attrs["read_panel"].get("censored"), []
-    if bounds:
-        messages.append(
-            "Readings written as bounds, such as <0.01, were taken at the bound, since the standard has no others."
-        )
-    for name in X.columns[2:].drop([temperature, bounds], errors="ignore"):
-        levels = X[name].nunique()
-        if 1 < levels <= min(_MOST_LEVELS, len(X) / 2) and not re.match("rep", name, re.IGNORECASE):
-            messages.append(
-                f"The column {quote(name)} has {levels} values but was not used, so all rows were taken "
-                "together and as exact. If it marks different conditions or products, give each its own file."
-            )
-    if temperature and named_scale(temperature) not in (None, "°C"):
-        messages.append(
-            f"The column {quote(temperature)} was taken as °C, though its name suggests another scale. If so, "
-            "the result is wrong: convert it."
-        )
-    return [caution("reading_assumed", message) for message in messages]
 
 
 def _in_own_flags(message: str) -> str:

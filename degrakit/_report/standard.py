@@ -144,10 +144,11 @@ def render_page(result: Prescribed) -> str:
                 tag("p", " ".join([wording.failure(models), *wording.evidence(models)])),
                 tag("h3", "Why the two differ"),
                 *(tag("p", text) for text in _difference(result, models)),
-                page.findings(models.findings, "the models' answer"),
-                *page.lives(models),
-                page.figures(draw_figures(models)),
             )
+        )
+        sections.append(page.findings(models.findings, "the models' answer"))
+        sections.append(
+            page.section("The models' results", *page.lives(models), page.figures(draw_figures(models)))
         )
         sections.append(page.section("The models' method", *page.method(models)))
     elif result.unmodelled:
@@ -212,8 +213,9 @@ def _difference(result: Prescribed, models: Analysis) -> list[str]:
         units = "batches"
         why = (
             "The standard speaks of a mean: it puts a confidence limit on a straight line for each batch that was "
-            "tested. The models take each batch as one unit from all that could be made, and say when a share of those "
-            "will have failed. Neither speaks of single tablets or vials."
+            "tested, and neither answer is about single tablets or vials. The models take each batch, with its "
+            "replicates averaged, as one unit from all that could be made, and say when a share of those will have "
+            "failed."
         )
     elif isinstance(result.procedure, LumenMaintenance):
         units = "lamps"
@@ -236,7 +238,7 @@ def _difference(result: Prescribed, models: Analysis) -> list[str]:
     prescribed = f"The prescribed time{at} is {wording.moment(models, wording.significant(result.life))}."
     lives = dict(zip(models.question.fractions, models.life["estimate"], strict=True))
     ratios = [
-        f"{percent(fraction)} of {units} fail by {wording.significant(life / result.life, 2)} times that"
+        f"{percent(fraction)} of {units} have failed at {wording.significant(life / result.life, 2)} times that"
         for fraction in dict.fromkeys([wording.headline(models)[0], 0.5])
         if math.isfinite(life := lives.get(fraction, math.inf))
     ]

@@ -7,6 +7,7 @@ import pytest
 
 from degrakit import NLMEMaximumLikelihood, load
 from degrakit._cli import main
+from degrakit.exceptions import ModelFitWarning
 from degrakit.standards import LumenMaintenance, ShelfLife, ThermalIndex
 
 Q1E = "--standard ich-q1e --lower 95"
@@ -85,6 +86,49 @@ def test_times_are_put_in_months(run, batches, name, factor, flags, found):
     assert codes(record) == found
 
 
+@pytest.mark.parametrize(
+    ("form", "factor"), [("Week {:g}", 30.4375 / 7), ("{:g} d", 30.4375), ("{:g}M", 1), ("{:g} months", 1)]
+)
+def test_times_in_words_keep_their_unit(run, batches, capsys, form, factor):
+    X, y = batches()
+    X = X.drop_duplicates()
+    y, life = y[X.index], ShelfLife(lower=95).fit(X, y[X.index]).shelf_life_
+    worded = X.assign(time=(X["time"] * factor).map(form.format))
+    records = [run(worded, y, f"{Q1E} --no-models --json")]
+    worded.assign(value=y).pivot_table("value", "unit", "time", sort=False).to_csv("wide.csv")
+    assert main(["wide.csv", *Q1E.split(), "--no-models", "--json"]) == 0
+    for record in [*records, json.loads(capsys.readouterr().out)]:
+        assert record["result"]["shelf_life"] == pytest.approx(life, rel=1e-5)
+        assert codes(record) == ["times_converted"] * (factor != 1)
+
+
+def test_a_column_may_give_the_unit_of_time(run, batches):
+    X, y = batches()
+    record = run(X.assign(time=X["time"] / 12, time_unit="years"), y, f"{Q1E} --no-models --json")
+    assert record["result"]["shelf_life"] == pytest.approx(ShelfLife(lower=95).fit(X, y).shelf_life_)
+
+
+@pytest.mark.parametrize("samples", ["each its own", "counted"])
+def test_the_batch_is_followed_and_not_the_samples_from_it(run, batches, samples):
+    X, y = batches()
+    ids = X.groupby(["unit", "time"]).cumcount() + 1 if samples == "counted" else X.index.map("S{}".format)
+    record = run(X.rename(columns={"unit": "Lot No"}).assign(sample=ids), y, f"{Q1E} --no-models --json")
+    assert record["result"]["shelf_life"] == pytest.approx(ShelfLife(lower=95).fit(X, y).shelf_life_)
+    assert codes(record) == []
+
+
+@pytest.mark.parametrize(
+    ("lamp", "temperature", "flags"),
+    [("lamp", "case_temp_c", ""), ("LED", "Ts", "--temperature ts"), ("LED", "Tc (°C)", "--unit LED")],
+)
+def test_lamp_ids_are_found_under_any_name(run, lamps, lamp, temperature, flags):
+    X, y = lamps({55: (8e-6, 1), 85: (2e-5, 1)}, n=10, noise=0.003)
+    labels = LumenMaintenance(temperature="temperature").fit(X, y).results_["label"].tolist()
+    X = X.rename(columns={"unit": lamp, "temperature": temperature})
+    record = run(X, y, f"--standard tm-21 --no-models --json {flags}")
+    assert ([row["label"] for row in record["result"]["results"]], codes(record)) == (labels, [])
+
+
 def test_dates_are_put_in_months_and_an_unused_condition_is_said(run, batches):
     X, y = batches()
     dated = X.assign(
@@ -119,7 +163,8 @@ def test_specimens_need_no_ids_and_the_models_are_asked_at_the_index(run, ovens)
     model = NLMEMaximumLikelihood(
         threshold=y[:4].mean() / 2, unit=None, path="linear", covariates={"temperature": "arrhenius"}
     )
-    median = model.fit(X.fillna(195), y).percentile_(0.5, at={"temperature": material.index_})
+    with pytest.warns(ModelFitWarning, match="pattern"):  # a line is quick, but is not these data's shape
+        median = model.fit(X.fillna(195), y).percentile_(0.5, at={"temperature": material.index_})
     assert record["models"]["life"][-1]["estimate"] == pytest.approx(median, rel=2e-3)
     named = run(X.assign(specimen=np.arange(len(X))), y, f"{flags} --no-models")
     assert named["result"] == record["result"]
@@ -133,6 +178,7 @@ def test_specimens_need_no_ids_and_the_models_are_asked_at_the_index(run, ovens)
         (f"{Q1E} --upper 90", 2, "--upper must be a finite number above 95"),
         (f"{Q1E} --hours 5", 2, "--hours goes with --standard thermal-index"),
         (f"{Q1E} --baseline divide", 2, "--baseline has no place"),
+        (f"{Q1E} --origin first", 2, "--origin has no place"),
         ("--threshold 5 --lower 95", 2, "--lower goes with --standard ich-q1e"),
         ("--standard tm-21", 1, "at least 6,000 h"),
         ("--standard tm-21 --at hot", 2, "one case temperature"),
