@@ -13,8 +13,9 @@ from .._core.validation import check_number
 from .._findings import Finding, caution, note, warn
 from .._panel.table import Layout
 from ..exceptions import DataError
+from ._checks import review_lamps, review_projection
 from ._procedure import Procedure
-from ._readings import ZERO_CELSIUS, Readings, read_rows, screen, some
+from ._readings import ZERO_CELSIUS, Readings, read_rows, some
 from ._working import Working, lumen_working
 
 _LEAST_HOURS, _LEAST_UNITS, _FULL_SAMPLE = 6000, 10, 20
@@ -85,7 +86,7 @@ class LumenMaintenance(Procedure):
             fit, mean["fitted"] = _project(mean, name)
             results[celsius] = fit | _life(fit, 0.7, mean)
             means.append(mean.assign(temperature=celsius))
-            findings += found + _review(fit, mean, name)
+            findings += found + review_projection(fit, mean, name)
         self.results_ = pd.DataFrame(list(results.values()), pd.Index(list(results), name="temperature"))
         self._means = pd.concat(means, ignore_index=True)
         if (np.diff(self.results_["alpha"].clip(lower=0)) < 0).any():
@@ -160,6 +161,10 @@ class LumenMaintenance(Procedure):
         below = above if above == 0 or tested[above] == at else above - 1
         return float(at), self.results_.iloc[below : above + 1]
 
+    def _energy(self, at: float) -> float:
+        """E of step 7, in kelvin."""
+        return _interpolate(self._tests_around(at)[1], at)["energy"]
+
     def _lives(self, p: float, at: float | None) -> pd.DataFrame:
         """The life at each tested temperature, and then at ``at`` if that is another."""
         asked = [None if np.isnan(one) else one for one in self.results_.index]
@@ -195,15 +200,8 @@ def _mean_flux(test: pd.DataFrame, readings: Readings, name: str) -> tuple[pd.Da
             + " Give all of a lamp's rows its nominal temperature."
             * (not np.isnan(readings.temperature[0]))
         )
-    if len(dark := lamps.loc[lamps["flux"] == 0, "unit"].unique()):
-        message = (
-            f"Lamp {some(ids[dark])} in {name} reads 0, and is in the mean. TM-21 projects gradual fading: leave out "
-            "a lamp that has failed outright, and report it apart."
-        )
-        found.append(caution("dark_lamps", message))
-    relative, (series, units) = lamps["flux"] / initial, pd.factorize(lamps["unit"].to_numpy())
-    if lamps["time"].max() > 0:
-        found += screen(series, ids[units], lamps["time"].to_numpy(), relative.to_numpy())
+    relative = lamps["flux"] / initial
+    found += review_lamps(lamps.assign(relative=relative), ids, name)
     return relative.groupby(lamps["time"]).agg(mean="mean", n_units="size").reset_index(), found
 
 
@@ -233,9 +231,8 @@ def _project(means: pd.DataFrame, name: str) -> tuple[dict[str, Any], pd.Series]
                 else "a mean of 0 there. Check the flux."
             )
         )
-    slope, intercept = np.polyfit(
-        t - t[0], np.log(mean / mean[0]), 1
-    )  # shifted, so that level means give exactly 0
+    # Shifted, so that level means give a slope of exactly 0.
+    slope, intercept = np.polyfit(t - t[0], np.log(mean / mean[0]), 1)
     fit = {"n_units": n, "duration": duration, "first_time": t[0], "n_times": len(t)}
     fit |= {"alpha": 0.0 - slope, "B": mean[0] * np.exp(intercept - slope * t[0])}
     return fit | {"cap": (6 if n >= _FULL_SAMPLE else 5.5) * duration}, fitted
@@ -264,22 +261,3 @@ def _interpolate(tests: pd.DataFrame, celsius: float) -> dict[str, Any]:
     else:
         energy, (alpha, b) = np.nan, tests.loc[tests["alpha"].idxmax(), ["alpha", "B"]]
     return {"alpha": float(alpha), "B": float(b), "energy": energy, **tests[["duration", "cap"]].min()}
-
-
-def _review(fit: dict[str, Any], means: pd.DataFrame, name: str) -> list[Finding]:
-    found, started = [], means["n_units"].iloc[0]
-    if len(short := means[means["fitted"] & (means["n_units"] < started)]):
-        message = (
-            f"Of the {started} lamps in {name}, only {short['n_units'].iloc[0]} were read at "
-            f"{short['time'].iloc[0]:,g} h. TM-21 averages those that were, so a lamp that drops out moves "
-            f"the mean, and the cap counts the {fit['n_units']} read at the end. Supply the readings, or "
-            "leave those lamps out altogether."
-        )
-        found.append(caution("lamps_unread", message))
-    if fit["n_times"] < 3:
-        message = f"The curve of {name} rests on two times only. TM-21 expects a reading about every 1,000 h."
-        found.append(caution("few_times", message))
-    if fit["alpha"] <= 0:
-        message = f"The mean flux did not fall late in {name}, so TM-21 projects no life from it."
-        found.append(note("no_decay", message))
-    return found

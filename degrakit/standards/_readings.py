@@ -8,11 +8,8 @@ import pandas as pd
 
 from .._findings import Finding, caution
 from .._numerics import Array
-from .._panel import Panel, Scale
 from .._panel.columns import Columns, read_numbers, read_target, refuse_rows
-from .._panel.covariates import Covariates
-from .._panel.plausibility import calendar_times
-from .._panel.screen import outlying_readings
+from .._panel.covariates import Covariates, named_scale
 from .._panel.table import Layout, read_table
 from ..exceptions import DataError
 
@@ -59,7 +56,8 @@ def read_rows(
             column, np.isnan(celsius) & needed, f"{name} has no temperature", "Fill it in or drop the row."
         )
         refuse_rows(column, celsius <= -ZERO_CELSIUS, f"{name} is below absolute zero", "Give it in °C.")
-        if needed.any() and (coolest := celsius[needed].min()) > _LIKE_KELVIN:
+        coolest = celsius[needed].min() if needed.any() else np.nan
+        if coolest > _LIKE_KELVIN or named_scale(temperature) in ("K", "°F"):
             message = (
                 f"The temperatures in column {temperature!r} start at {coolest:g}, and are taken as °C. If they are in "
                 "kelvin or °F, the result is wrong: convert them."
@@ -78,16 +76,6 @@ def _id_order(ids: Array) -> Array:
         return np.argsort(ids)
     except TypeError:
         return np.argsort([str(one) for one in ids])
-
-
-def screen(series: Array, names: Array, time: Array, value: Array, falling: bool = True) -> list[Finding]:
-    """The models' checks for slips of the pen, on rows sorted by ``series``, which counts from 0, and then by time."""
-    sign, none = -1 if falling else 1, np.zeros(len(time), dtype=np.int8)
-    scale = Scale(float(time.max()), 1.0, 0.0, sign, "identity")
-    panel = Panel(
-        series, time / scale.time, sign * value, np.empty((len(time), 0)), none, ids=names, scale=scale
-    )
-    return outlying_readings(panel) + calendar_times(panel)
 
 
 def some(names: Any, most: int = 5) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from itertools import product
 from numbers import Real
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,14 @@ from scipy import stats
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.validation import check_number, check_option
-from .._findings import Finding, caution, note, warn
+from .._findings import Finding, caution, warn
 from .._numerics import Array
 from .._panel.table import Layout
 from ..exceptions import DataError
+from ._checks import review_batches
+from ._lines import Lines, cleaned, regress
 from ._procedure import Procedure
-from ._readings import Readings, read_rows, screen, some
+from ._readings import Readings, read_rows, some
 from ._working import Working, shelf_life_working
 
 _STORAGES, _CHANGES = ("room", "refrigerated", "frozen"), ("none", "accelerated", "intermediate")
@@ -28,7 +30,6 @@ _EXTRAPOLATION = {
     ("room", "accelerated"): (1.5, 6.0),
     ("refrigerated", "none"): (1.5, 6.0),
 }
-_ROUNDING = 1e-12  # of the largest reading: a smaller difference is the arithmetic's own
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -132,9 +133,9 @@ class ShelfLife(Procedure):
         # Step 1: the three models.
         together = np.zeros_like(batch)
         lines = {
-            "separate_lines": _regress(readings, intercepts=batch, slopes=batch),
-            "common_slope": _regress(readings, intercepts=batch, slopes=together),
-            "one_line": _regress(readings, intercepts=together, slopes=together),
+            "separate_lines": regress(time, value, batch, intercepts=batch, slopes=batch),
+            "common_slope": regress(time, value, batch, intercepts=batch, slopes=together),
+            "one_line": regress(time, value, batch, intercepts=together, slopes=together),
         }
 
         # Steps 2 and 3: slopes first, and then intercepts.
@@ -181,9 +182,7 @@ class ShelfLife(Procedure):
         life = lives.min(axis=1)
         self.batches_ = table.assign(shelf_life=life, limit=lives.idxmin(axis=1).where(life < np.inf, "none"))
         self.shelf_life_ = float(life.min())
-        return screen(batch, ids, time, value, falling="lower" in limits) + _review(
-            readings, self.batches_, limits
-        )
+        return review_batches(readings, self.batches_, limits, _cap(time.max(), "room", "none"))
 
     def proposal(
         self,
@@ -239,42 +238,7 @@ def specification(parameters: dict[str, Any]) -> dict[str, float]:
     return {side: parameters[side] for side in ("lower", "upper") if parameters[side] is not None}
 
 
-class _Lines(NamedTuple):
-    """A least-squares fit. But for the last two, each field has an item for each batch."""
-
-    intercept: Array
-    slope: Array
-    n: Array
-    """The number of readings that share the batch's intercept."""
-    mean_time: Array
-    """Their mean time."""
-    sxx: Array
-    """The sum of squares of time, about those means, of the readings that share its slope."""
-    residuals: Array
-    df: int
-
-
-def _regress(readings: Readings, intercepts: Array, slopes: Array) -> _Lines:
-    """Ordinary least squares, given for each reading the number of its intercept and of its slope."""
-    time, value = readings.time, readings.value
-    n = np.bincount(intercepts)
-    mean_time, mean_value = np.bincount(intercepts, time) / n, np.bincount(intercepts, value) / n
-    x, y = time - mean_time[intercepts], _cleaned(value - mean_value[intercepts], readings)
-    sxx = np.bincount(slopes, x * x)
-    slope = np.bincount(slopes, x * y) / sxx
-    residuals = _cleaned(y - slope[slopes] * x, readings)
-    first = np.flatnonzero(np.diff(readings.unit, prepend=-1))
-    i, j = intercepts[first], slopes[first]
-    intercept = mean_value[i] - slope[j] * mean_time[i]
-    return _Lines(intercept, slope[j], n[i], mean_time[i], sxx[j], residuals, len(time) - len(n) - len(sxx))
-
-
-def _cleaned(differences: Array, readings: Readings) -> Array:
-    """Exact zeros where readings agree, so that no test is decided by a ratio of rounding errors."""
-    return np.where(np.abs(differences) > _ROUNDING * np.abs(readings.value).max(), differences, 0.0)
-
-
-def _poolability(readings: Readings, separate: _Lines, common: _Lines, one: _Lines) -> pd.DataFrame:
+def _poolability(readings: Readings, separate: Lines, common: Lines, one: Lines) -> pd.DataFrame:
     """The analysis of covariance. Both tests divide by the mean square about separate lines."""
     k, error = len(readings.ids), np.sum(separate.residuals**2)
     # Between nested models, the fall in the residual sum of squares is the sum of the squared changes.
@@ -282,7 +246,9 @@ def _poolability(readings: Readings, separate: _Lines, common: _Lines, one: _Lin
         "slopes": common.residuals - separate.residuals,
         "intercepts": one.residuals - common.residuals,
     }
-    squares = pd.Series({test: np.sum(_cleaned(change, readings) ** 2) for test, change in changes.items()})
+    squares = pd.Series(
+        {test: np.sum(cleaned(change, readings.value) ** 2) for test, change in changes.items()}
+    )
     f = (squares / (k - 1) / (error / separate.df)).where(squares > 0, 0.0)
     table = pd.DataFrame(
         {"sum_sq": squares, "df": k - 1, "error_sum_sq": error, "error_df": separate.df, "F": f}
@@ -305,47 +271,3 @@ def _crossing(batches: pd.DataFrame, side: str, limit: float) -> Array:
 def _cap(covered: float, storage: str, change: str) -> float:
     factor, months = _EXTRAPOLATION.get((storage, change), (1.0, 0.0))
     return float(min(factor * covered, covered + months))
-
-
-def _review(readings: Readings, batches: pd.DataFrame, limits: dict[str, float]) -> list[Finding]:
-    """What the rules have to say of these batches and this life."""
-    batch, time, value, _, ids = readings
-    life, found = batches["shelf_life"].min(), []
-    outside = (value < limits.get("lower", -np.inf)) | (value > limits.get("upper", np.inf))
-    if (at_once := batches["shelf_life"] == 0).any():
-        message = (
-            f"The confidence limit of batch {some(ids[at_once])} is out of specification at the start, so by ICH Q1E "
-            "the shelf life is 0. Check the limits, which side each is on, and the readings."
-        )
-        found.append(caution("out_of_specification_at_start", message))
-    elif (at_release := outside & (time == 0)).any():
-        message = (
-            f"Batch {some(ids[np.unique(batch[at_release])])} has a reading out of specification at the start. ICH Q1E "
-            "judges only the mean, and supposes batches fit for release: investigate that reading."
-        )
-        found.append(caution("out_of_specification_at_start", message))
-    elif (early := outside & (time < life)).any():
-        message = (
-            f"Batch {some(ids[np.unique(batch[early])])} has readings out of specification within the shelf life, the "
-            f"first at time {time[early].min():g}. ICH Q1E bounds the mean of a batch, and not single readings."
-        )
-        found.append(note("readings_out_of_specification", message))
-    if (exact := batches["sigma"] == 0).any():
-        message = (
-            f"The readings of batch {some(ids[exact])} lie exactly on a line, so its confidence limit allows for no "
-            "error. If they were rounded or averaged, use them as they were measured."
-        )
-        found.append(caution("no_scatter", message))
-    if len(ids) < 3:
-        message = (
-            f"The result speaks for {('this batch', 'these two batches')[len(ids) - 1]} alone. ICH Q1E expects at "
-            "least three."
-        )
-        found.append(note("few_batches", message))
-    if life > (cap := _cap(time.max(), "room", "none")):
-        message = (
-            f"The confidence limits stay within specification beyond {cap:.4g} months, which is the most that ICH Q1E "
-            f"lets {time.max():.4g} months of data support. Propose no more than the cap."
-        )
-        found.append(note("beyond_cap", message))
-    return found

@@ -10,21 +10,21 @@ import pandas as pd
 from numpy.polynomial import Polynomial
 from numpy.typing import ArrayLike
 from scipy import optimize, special
+from sklearn.utils.validation import check_is_fitted
 
 from .._core.validation import check_number, check_option
-from .._findings import Finding, caution, note
+from .._findings import Finding, caution
 from .._numerics import Array
 from .._numerics.delta import delta_variance
 from .._panel.table import Layout
 from ..exceptions import DataError
+from ._checks import review_ovens
 from ._procedure import Procedure
-from ._readings import Readings, read_rows, screen
+from ._readings import Readings, read_rows
 from ._working import Working, thermal_working
 
 KELVIN = 273.16  # as in the source of both methods; 273.15 would move an index by under 0.01
 _RESOLUTION = 1e-8  # of the unaged mean: the least scatter, so that exact data have a likelihood too
-_REACH = 500  # times the longest ageing: so far that the times are probably not in hours
-_WILD = 5.0  # times the 90th percentile of the gaps to a cell's median: about 8 standard deviations
 _NOT_ARRHENIUS = (
     "The thermal index needs a property that falls with time, and sooner in a hotter oven, and these readings do not. "
     "Check the columns, or age for longer."
@@ -116,23 +116,12 @@ class ThermalIndex(Procedure):
                 f"The Arrhenius line gives a life of {self.hours:,g} h at no temperature: the end times "
                 "hardly depend on it. Check the temperatures, or use ovens further apart."
             )
-        if end_times.count() < 3:
-            message = "The Arrhenius line rests on two ovens, so nothing checks that it is straight. Use three or more."
-            findings.append(note("few_ovens", message))
-        if (np.diff(end_times.dropna()) > 0).any():
-            message = "A hotter oven lasted longer than a cooler one, against the Arrhenius law. Check them."
-            findings.append(caution("ovens_out_of_order", message))
-        if self.hours > _REACH * (longest := readings.time.max()):
-            message = (
-                f"The index extrapolates from {longest:,g} h of ageing to {self.hours:,g} h. If the times are days or "
-                "weeks, the result is wrong: convert them to hours. Otherwise, age for longer in a cooler oven."
-            )
-            findings.append(caution("short_ageing", message))
-        return findings + _outlying(readings)
+        return findings + review_ovens(readings, self._cells, end_times, self.hours)
 
     @property
     def end_times_(self) -> pd.Series:
         """The hours to the end point, by oven temperature."""
+        check_is_fitted(self)
         return self._end_times["end_time"]
 
     def _working(self) -> Working:
@@ -184,23 +173,6 @@ def _cells(readings: Readings) -> pd.DataFrame:
             "The end point is a share of the unaged mean, which must be above 0. Give the property itself."
         )
     return cells.assign(initial=initial, retention=cells["mean"] / initial)
-
-
-def _outlying(readings: Readings) -> list[Finding]:
-    """Specimens far from the others of their cell or, failing that, from the cells before and after."""
-    _, time, value, celsius, _ = readings
-    cells = pd.Series(value).groupby([celsius, time], dropna=False)
-    gaps = (value - cells.transform("median"))[cells.transform("size") > 2].abs()
-    if gaps.max() > _WILD * gaps[gaps > 0].quantile(0.9):
-        row = gaps.idxmax()
-        where = f"{celsius[row]:g} °C and {time[row]:g} h" if time[row] else "0 h"
-        message = (
-            f"Some readings lie far from their neighbours (the furthest is {value[row]:g}, at {where}), and can sway "
-            "the index. Check them, and correct or remove any that are mistakes."
-        )
-        return [caution("outlying_readings", message)]
-    oven, names = pd.factorize(celsius, use_na_sentinel=False)
-    return screen(oven, np.array([f"{one:g} °C" for one in names]), time, value)
 
 
 _Result = tuple[pd.Series, dict[str, float], float, list[Finding]]

@@ -82,6 +82,13 @@ def _degrees(celsius: float) -> str:
     return "All" if np.isnan(celsius) else f"{celsius:g} °C"
 
 
+def _by_time(title: str, rows: pd.DataFrame, column: str) -> Table:
+    """A line for each time and a column for each temperature, blank where there is no reading."""
+    grid = rows.pivot(index="time", columns="temperature", values=column)
+    grid = grid.astype(object).where(grid.notna(), "").rename(index=_figure, columns=_degrees)
+    return _table(title, "Hours", grid, {name: name for name in grid})
+
+
 def shelf_life_working(study: ShelfLife, limits: dict[str, float]) -> Working:
     given, batches, life = study._given, study.batches_, study.shelf_life_
     worst, covered = batches[batches["shelf_life"] == life], batches["last_time"].max()
@@ -119,7 +126,7 @@ def shelf_life_working(study: ShelfLife, limits: dict[str, float]) -> Working:
             f"The model is {_MODELS[study.model_]}{error}.",
         ]
     lives = {"n_readings": "Readings", "shelf_life": "Life, months", "limit": "Limit met"}
-    lines = {"intercept": "Intercept", "slope": "Slope", "sigma": "s", "df": "df"}
+    lines = {"intercept": "Intercept", "slope": "Slope", "sigma": "s", "df": "df", "quantile": "Student's q"}
     caps = study._proposals().set_index(["storage", "significant_change"])["cap"]
     if life > caps.max():
         meaning += f" No more than {caps.max():.4g} months may be proposed from these data."
@@ -171,11 +178,10 @@ def lumen_working(test: LumenMaintenance, p: float, at: float | None) -> Working
         "n_times": "Times fitted",
     }
     projected = {"calculated": "Calculated, h", "cap": "Cap, h", "reported": "Reported"}
-    means = test._means[test._means["fitted"]].pivot(index="time", columns="temperature", values="mean")
-    means = means.rename(index=_figure, columns=_degrees).astype(object).where(means.notna().to_numpy(), "")
+    means = test._means[test._means["fitted"]]
     steps: list[str | Table] = [
         _table("The readings used", "Test", table, used),
-        _table("Their mean flux, relative to 0 h", "Hours", means, {column: column for column in means}),
+        _by_time("Their mean flux, relative to 0 h", means, "mean"),
         _table("The fit of B exp(-alpha t)", "Test", table, {"alpha": "Alpha, per h", "B": "B"}),
         _table(name, "Test", table, projected),
     ]
@@ -191,7 +197,9 @@ def lumen_working(test: LumenMaintenance, p: float, at: float | None) -> Working
         if len(around) == 1:
             how = f"is below the coolest test, so that at {pair} is used"
         elif (around["alpha"] > 0).all():
-            how = f"is interpolated by the Arrhenius law between {pair}"
+            how = (
+                f"is interpolated by the Arrhenius law between {pair}, with E = {_figure(test._energy(at))} K"
+            )
         else:
             how = f"lies between {pair}, which do not both fade, so the fit with the larger alpha is used"
         steps.append(
@@ -207,11 +215,20 @@ def lumen_working(test: LumenMaintenance, p: float, at: float | None) -> Working
 
 def thermal_working(material: ThermalIndex, halving: float) -> Working:
     given, line, index, error = material._given, material._coefficients, material.index_, material.std_error_
-    aged = material._cells[material._cells["time"] > 0].groupby("temperature")
-    ovens = aged.agg(n=("n", "sum"), last=("time", "max"), lowest=("retention", "min"))
+    aged = material._cells[material._cells["time"] > 0]
+    ovens = aged.groupby("temperature").agg(
+        n=("n", "sum"), initial=("initial", "first"), last=("time", "max"), lowest=("retention", "min")
+    )
     ovens = ovens.assign(lowest=[f"{share:.1%}" for share in ovens["lowest"]], end=material.end_times_)
-    headings = {"n": "Specimens", "last": "Aged to, h", "lowest": "Lowest mean", "end": "End time, h"}
+    headings = {
+        "n": "Specimens",
+        "initial": "Unaged mean",
+        "last": "Aged to, h",
+        "lowest": "Lowest mean",
+        "end": "End time, h",
+    }
     steps: list[str | Table] = [
+        _by_time("Each mean, as a share of the unaged mean", aged, "retention"),
         _table("End times", "Oven", ovens.rename(index=_degrees), headings),
         f"The Arrhenius line is log10(hours) = {line['beta_0']:.4f} + {line['beta_1']:.4f} / (°C + 273.16). The "
         f"halving interval, from 20,000 h to 10,000 h, is {halving:.3g} °C.",
@@ -221,7 +238,7 @@ def thermal_working(material: ThermalIndex, halving: float) -> Working:
         f"{100 * given['retention']:g}% of its initial value."
     )
     if given["method"] == "least_squares":
-        title = "Thermal index by least squares, as used with UL 746B"
+        title = "Thermal index by least squares (as used with UL 746B)"
         meaning += " This method gives no confidence limit."
     else:
         title = "Thermal index by maximum likelihood"

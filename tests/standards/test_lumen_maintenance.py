@@ -21,6 +21,7 @@ def test_the_recalled_example_of_interpolation(lamps):
     )
     assert life[3:].tolist() == [60_000, True, "L70(10k) > 60,000 h"]
     assert test.life(at={"temperature": 70}).equals(life)
+    assert round(test._energy(70)) == 2692
 
 
 @pytest.mark.parametrize(
@@ -124,3 +125,11 @@ def test_doubtful_tests_are_named(lamps):
             55_000 if code in ("lamps_unread", "repeats_averaged") else 60_000
         )
     assert fit(*lamps({55: (9e-6, 1), 85: (8e-6, 1)})).findings_["code"].tolist() == ["not_arrhenius"]
+
+
+@pytest.mark.parametrize("hours", [0, 5000, 10_000])
+def test_an_early_rise_is_no_slip_but_one_lamps_reading_is(lamps, hours):
+    X, y = lamps({55: (8e-6, 1.04)}, noise=0.003)
+    assert fit(X, y).findings_.empty
+    with pytest.warns(ModelFitWarning, match=f"lamp 7 in the test at 55 °C at {hours:,} h"):
+        fit(X, y.mask((X["unit"] == 7) & (X["time"] == hours), 1.1 * y))

@@ -16,8 +16,8 @@ PUBLISHED = [
     ("leblond_related", "", {"upper": 0.3}, ("1.9554", "72.124"), "separate_lines", "15.8449"),
     ("leblond_related", "", {"upper": 0.3, "error": "pooled"}, None, "separate_lines", "15.6061"),
     ("jmp_stability", "", {"lower": 95}, ("0.3291", "19.888"), "common_slope", "23.47505"),
-    ("jmp_stability", "", {"lower": 95, "pool_alpha": 0}, None, "one_line", "29.9857"),
-    ("jmp_stability", "", {"lower": 95, "pool_alpha": 1}, None, "separate_lines", "23.1160"),
+    ("jmp_stability", "", {"lower": 95, "pool_alpha": 0}, None, "one_line", "29.98567"),
+    ("jmp_stability", "", {"lower": 95, "pool_alpha": 1}, None, "separate_lines", "23.11596"),
     ("handbook_p602", "", {"lower": 90}, (), "one_line", "23.3188"),
     ("handbook_p609", "", {"lower": 90}, ("0.0528", "0.9795"), "one_line", "32.8018"),
     ("handbook_p615", "", {"lower": 90}, ("0.3645", "22.866"), "common_slope", "17.50"),
@@ -161,6 +161,30 @@ def test_readings_out_of_specification_are_named(batches):
         assert ShelfLife(lower=95).fit(X, y.mask(y.index == 0, 94.9)).shelf_life_ > 0
     study = ShelfLife(lower=95).fit(X, y.mask(y.index == 4, 94.9))
     assert study.findings_["code"].tolist() == ["readings_out_of_specification"]
+
+
+def test_a_bend_warns_if_the_lines_are_extrapolated_against_it(batches):
+    X, y = batches((0, 0, 0), noise=0.2)
+    with pytest.warns(ModelFitWarning, match="bend downward.*do not extrapolate"):
+        ShelfLife(lower=95).fit(X, y - 0.006 * X["time"] ** 2)
+    levelling = ShelfLife(lower=95).fit(X, y + 4 * np.expm1(-X["time"] / 10))
+    assert levelling.findings_[["code", "severity"]].to_numpy().tolist() == [["not_straight", "note"]]
+
+
+@pytest.mark.parametrize("row", [0, 4, 13, 26])
+def test_a_slip_is_found_wherever_it_is(batches, row):
+    X, y = batches()
+    where = f"of batch '{X['unit'][row]}' at time {X['time'][row]}[)]"
+    with pytest.warns(ModelFitWarning, match=where):
+        ShelfLife(lower=90).fit(X, y + 5 * (y.index == row))
+
+
+def test_a_step_of_the_last_digit_is_no_slip_but_calendar_years_are_said(batches):
+    X, y = batches()
+    coarse = ShelfLife(upper=0.5, error="pooled").fit(X, 0.05 + 0.01 * (y.index == 4))
+    assert coarse.findings_["code"].tolist() == ["beyond_cap"]
+    with pytest.warns(ModelFitWarning, match="calendar times"):
+        ShelfLife(lower=95).fit(X.assign(time=2020 + X["time"] / 12), y)
 
 
 @pytest.mark.parametrize(

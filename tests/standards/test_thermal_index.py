@@ -156,6 +156,26 @@ def test_times_that_look_like_days_are_named(ovens):
         ThermalIndex().fit(X.assign(time=X["time"] / 24), y)
 
 
+def test_a_name_that_says_fahrenheit_is_heeded(ovens):
+    X, y = ovens()
+    with pytest.warns(ModelFitWarning, match="taken as °C"):
+        ThermalIndex(temperature="temp_f").fit(X.rename(columns={"temperature": "temp_f"}), y)
+
+
+def test_a_slip_is_found_with_one_specimen_a_cell(ovens):
+    X, y = ovens(noise=0.5)
+    X = X.drop_duplicates()
+    with pytest.warns(ModelFitWarning, match="far from their neighbours.*180 °C.* 900"):
+        ThermalIndex(method="likelihood").fit(X, y[X.index].mask(X.index == 8, y / 10))
+
+
+def test_the_summary_shows_each_mean(ovens):
+    X, y = ovens()
+    summary = ThermalIndex().fit(X, y).summary()
+    for share in y[4:].groupby([X["temperature"], X["time"]]).mean() / y[:4].mean():
+        assert f"{share:.6g}" in summary
+
+
 def test_ovens_out_of_order_are_named(ovens):
     X, y = ovens()
     with pytest.warns(ModelFitWarning, match="hotter oven lasted longer"):
