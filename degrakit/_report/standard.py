@@ -173,7 +173,10 @@ def _draw(title: str, caption: str, plot: Callable[..., object]) -> Picture:
         _tidy(ax)
         figure.draw_without_rendering()
         _thin_ticks(ax)
-        figure.savefig(svg, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
+        blank = dict.fromkeys(["Creator", "Date", "Format", "Type"])
+        figure.savefig(
+            svg, format="svg", metadata=blank, bbox_inches="tight"
+        )  # which keeps a wide legend whole
     return Picture(title, caption, svg.getvalue())
 
 
@@ -242,4 +245,7 @@ def _difference(result: Prescribed, models: Analysis) -> list[str]:
         for fraction in dict.fromkeys([wording.headline(models)[0], 0.5])
         if math.isfinite(life := lives.get(fraction, math.inf))
     ]
-    return [why, prescribed + f" By the models, {', and '.join(ratios)}." * bool(ratios)]
+    prescribed += f" By the models, {', and '.join(ratios)}." * bool(ratios)
+    if lives[wording.headline(models)[0]] > result.life:
+        prescribed += " A longer life by the models is no ground for claiming more than the standard allows."
+    return [why, prescribed]

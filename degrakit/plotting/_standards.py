@@ -70,7 +70,10 @@ def plot_shelf_life(study: ShelfLife, *, ax: Axes | None = None) -> Axes:
         if not pooled:
             line(ax, t, batch["intercept"] + batch["slope"] * t, color=colors[place], linewidth=1.2)
 
-    worst = batches.iloc[place := int(batches["shelf_life"].argmin())]
+    # Of batches that tie, as at 0 or never, the worst is the nearest to a limit.
+    level = batches["intercept"] + batches["slope"] * min(life, last)
+    room = np.minimum(level - limits.get("lower", -np.inf), limits.get("upper", np.inf) - level)
+    worst = batches.iloc[place := int(np.lexsort((room, batches["shelf_life"]))[0])]
     mean, color = worst["intercept"] + worst["slope"] * t, INK if pooled else colors[place]
     variance = worst["var_intercept"] + 2 * t * worst["covariance"] + t**2 * worst["var_slope"]
     ends = {

@@ -25,6 +25,11 @@ def test_the_confidence_limit_meets_the_specification_at_the_shelf_life(batches)
     assert not len(drawn(plot_shelf_life, ShelfLife(upper=110).fit(*batches([-0.2] * 9, range(9))))[1])
 
 
+def test_where_no_batch_meets_the_limit_the_nearest_is_drawn(batches):
+    lines, _ = drawn(plot_shelf_life, ShelfLife(upper=110).fit(*batches(levels=(100, 103, 101))))
+    assert "95% limit, batch b1" in lines
+
+
 def test_a_projection_ends_at_its_life_or_its_cap(lamps):
     test = LumenMaintenance(temperature="temperature").fit(*lamps({55: (2e-6, 1), 85: (2e-5, 1)}))
     lines, marks = drawn(plot_lumen_maintenance, test, p=0.8, at=80)

@@ -107,6 +107,18 @@ def test_saving_keeps_every_result_and_its_settings(case, tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("name", "result"),
+    [
+        ("shelf-life", "Shelf life: 20.85 months"),
+        ("lumen-maintenance", "At 85 °C, L70(6k) = 17,834 h"),
+        ("thermal-index", "Thermal index: 162.3"),
+    ],
+)
+def test_stored_files_keep_opening(name, result):
+    assert result in load(Path(__file__).parent / "stored" / f"{name}.json").summary()
+
+
+@pytest.mark.parametrize(
     ("name", "page"),
     list(zip(standards.__all__, ["lumen-maintenance", "shelf-life", "thermal-index"], strict=True)),
 )
