@@ -73,8 +73,16 @@ class Condition:
         reached = self.raw_cdf(fit, np.concatenate(((0.0,), t)))
         return np.where(t > 0, (reached[1:] - reached[0]) / max(1 - reached[0], 1e-300), 0.0)
 
-    def quantile(self, fit: Fit, p: Array, guess: Array | float = 1.0) -> Array:
-        return invert_cdf(lambda t: self.cdf(fit, t), p, guess)
+    def quantile(self, fit: Fit, p: Array, guess: Array | float = 1.0, tol: float = 1e-10) -> Array:
+        times, shares = np.full((2, len(p)), np.nan)
+
+        def cdf(t: Array) -> Array:
+            # A search that has ended asks for the same time again, until the slowest has ended too.
+            if (new := t != times).any():
+                times[new], shares[new] = t[new], self.cdf(fit, t[new])
+            return shares
+
+        return invert_cdf(cdf, p, guess, tol)
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,14 +14,20 @@ from .._numerics import Array
 from .quantities import Percentiles, Reliabilities
 
 NODES = ndtri([1e-4, 0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99])
-"""The probits at which a bootstrap finds limits. Their distance in standard errors changes slowly in between."""
-GRID = np.union1d(np.linspace(-6, 5, 89), [*NODES, *ndtri([0.001, 0.02, 0.2, 0.8, 0.95])])
+"""The probits at which errors are measured, since that is costly. They change slowly in between."""
+GRID = np.union1d(np.linspace(-6, 5, 45), [*NODES, *ndtri([0.001, 0.02, 0.2, 0.8, 0.95])])
 _INSTANT = 1e-30
 
 
 def _log(t: Array) -> Array:
     """Log time, on which limits are nearly straight, carried on through 0 for Wald's."""
     return np.arcsinh(t / _INSTANT)
+
+
+def rising(values: Array, anchor: int) -> Array:
+    """The values, held level wherever they would turn back on their way outward from the one at ``anchor``."""
+    earlier, later = np.minimum.accumulate(values[anchor::-1]), np.maximum.accumulate(values[anchor:])
+    return np.concatenate([earlier[:0:-1], later])
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +45,7 @@ class Band:
         errors in the far tails are too unsure to tighten any other limit, so there the looser limit prevails.
         """
         times = np.where(np.isnan(times), np.inf if side > 0 else 0.0, times)
-        anchor = np.searchsorted(GRID, ndtri(0.9 if side > 0 else 0.1))
-        earlier, later = np.minimum.accumulate(times[anchor::-1]), np.maximum.accumulate(times[anchor:])
-        return cls(np.concatenate([earlier[:0:-1], later]), side)
+        return cls(rising(times, int(np.searchsorted(GRID, ndtri(0.9 if side > 0 else 0.1)))), side)
 
     def read(self, quantity: Percentiles | Reliabilities) -> Array:
         """The limits of either quantity, in the user's units."""
@@ -65,7 +69,7 @@ class Band:
         finite = np.isfinite(self.times)
         if not finite.any():
             return np.ones(len(t))
-        before, after = (None, np.inf) if self.side < 0 else (-np.inf, None)
+        before, after = (None, np.inf) if self.side < 0 else (-np.inf, GRID[finite][-1] + 1e-9)
         # Where the curve is level, a time on it up to rounding belongs to the end that the limit vouches for.
         z = np.interp(_log(t) + self.side * 1e-12, _log(self.times[finite]), GRID[finite], before, after)
         return np.where(t > 0, ndtr(-z), 1.0)

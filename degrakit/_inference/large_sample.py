@@ -6,22 +6,25 @@ from typing import cast
 
 import numpy as np
 import pandas as pd
+from scipy.interpolate import PchipInterpolator
 from scipy.special import nctdtrit, ndtr, ndtri, stdtrit
 
 from .._core.fit import Fit
 from .._core.life import Condition
 from .._core.validation import check_number, check_option
 from .._numerics import Array
-from .._numerics.roots import invert_cdf
+from .._numerics.roots import probit
 from .._panel import Panel
-from .band import GRID, Band
+from .band import GRID, NODES, Band, rising
 from .plateau import Continued
-from .quantities import Percentiles, Quantity, Reliabilities
+from .quantities import ROUGH, Percentiles, Quantity, Reliabilities
 
 _VAGUE = 0.5  # a standard error of log life, above which a percentile may be one that is never reached
 # The share that ever fails moves as a tail probability does, so its standard error is an unsure guide.
 _SURE_ERRORS = 6
 _MOST_UNITS = 2000  # past this the non-central t hardly changes, and is costly to invert
+_NODES = np.union1d(NODES, GRID[[0, -1]])
+_LOG_TIMES = np.sinh(np.arange(-4, 9) * 0.6) / 2  # for limits of the cdf: close together near the test's end
 
 
 @dataclass(frozen=True)
@@ -85,8 +88,17 @@ class Lives:
 
     @cached_property
     def measured(self) -> tuple[Array, Array]:
-        """The log lives, and their standard errors."""
-        return self._percentiles.measure(self.fit, self.covariance)
+        """The log lives, and their standard errors. Next to a node that is never reached, a life counts as such."""
+        work, error = self._at_nodes
+        lives = np.nan_to_num(np.interp(GRID, _NODES, work), nan=np.inf, posinf=np.inf, neginf=-np.inf)
+        if (between := np.isfinite(lives) & ~np.isin(GRID, _NODES)).any():
+            # The cdf at these guesses says which percentiles they really are.
+            z, finite = GRID.copy(), np.isfinite(lives)
+            z[between] = probit(self.condition.cdf(self.fit, np.exp(lives[between])))
+            node = np.searchsorted(_NODES, GRID[between])
+            z[between] = np.clip(z[between], _NODES[node - 1], _NODES[node])
+            lives[between] = np.interp(GRID[between], np.sort(z[finite]), lives[finite])
+        return lives, np.where(np.isfinite(lives), self._join(error), 0.0)
 
     def band(self, method: str, tail: float, side: int) -> Band:
         """The limits by the method "auto" or "wald"."""
@@ -98,7 +110,7 @@ class Lives:
             return Band.ordered(times, side)
         line, (work, _) = self._continued, self.measured
         if (beyond := np.fmax(np.exp(work), times) > line.end).any() and line.levels_off:
-            most = replace(self, fit=cast(Fit, line))._pointwise(method, tail, side)
+            most = self._on_line._pointwise(method, tail, side)
             # A life on a flattening curve has a lopsided error, which can throw its limit far back into the test.
             # The line's life has no such fault. So a limit is not short of the end by more than twice the line's.
             least = line.end * np.clip(most / line.end, 0.0, 1.0) ** 2
@@ -109,12 +121,29 @@ class Lives:
 
     @cached_property
     def _percentiles(self) -> Percentiles:
-        return Percentiles(ndtr(GRID), self.condition, 1.0)
+        return Percentiles(ndtr(_NODES), self.condition, 1.0, tol=ROUGH)
+
+    @cached_property
+    def _at_nodes(self) -> tuple[Array, Array]:
+        return self._percentiles.measure(self.fit, self.covariance)
+
+    def _join(self, values: Array) -> Array:
+        """Values at the nodes, carried smoothly to ``GRID`` among those whose lives are finite."""
+        known = np.isfinite(self._at_nodes[0])
+        if known.sum() < 2:
+            return np.full(len(GRID), values[known].sum())
+        # Errors can grow by orders of magnitude in a tail, which would bend a curve through the values themselves.
+        values = np.arcsinh(np.nan_to_num(values[known]))
+        return np.sinh(PchipInterpolator(_NODES[known], values)(np.clip(GRID, *_NODES[known][[0, -1]])))
 
     @cached_property
     def _continued(self) -> Continued:
         stress = self.condition.stress
         return Continued(self.fit, self.panel, stress, self.fit.time_covered(self.panel, stress))
+
+    @cached_property
+    def _on_line(self) -> "Lives":
+        return replace(self, fit=cast(Fit, self._continued))
 
     @cached_property
     def _sample_size(self) -> int:
@@ -124,31 +153,33 @@ class Lives:
     def _pointwise(self, method: str, tail: float, side: int) -> Array:
         """Each percentile's own limit."""
         work, error = self.measured
-        late = work == np.inf
+        late = np.isinf(work)
         if method == "wald":
             times = np.exp(work) * (1 - side * ndtri(tail) * error)
         else:
-            times = np.exp(work - self._pivots(tail, side) * error)
+            times = np.exp(work - self._join(self._pivots(tail, side) * self._at_nodes[1]))
             if (vague := error > _VAGUE).any():
-                late |= vague & (self._percentiles.p > self._surely_failing)
-        if late.any():
-            times[late] = self._from_cdf(self._percentiles.p[late], tail, side)
-        return times
+                late |= vague & (ndtr(GRID) > self._surely_failing)
+        return np.where(late, self._from_cdf(tail, side), times) if late.any() else times
 
     def _pivots(self, tail: float, side: int) -> Array:
-        """How many standard errors each log life lies above its limit.
+        """How many standard errors the log life at each node lies above its limit.
 
         The allowance for few units is that of a normal sample of n, whose percentiles have non-central t limits
         (Johnson and Welch 1940). It applies in the share of the error that such a sample would explain; the rest,
         which comes from extrapolating in time or stress, gets Student's t.
         """
-        (work, error), n = self.measured, self._sample_size
-        explained = (1 + GRID**2 / 2) / n / self._percentiles.probit_error(self.fit, work, error) ** 2
-        z, size = GRID * np.sqrt(np.fmin(1.0, explained)), min(n, _MOST_UNITS)
+        n = self._sample_size
+        z, size = _NODES * np.sqrt(self._explained), min(n, _MOST_UNITS)
         shift, level = z * np.sqrt(size), tail if side > 0 else 1 - tail
         pivot = nctdtrit(size - 1, -shift, level) * np.sqrt(size / (size - 1))
         pivot = (pivot + shift) / np.sqrt(1 + z * z / 2)
         return np.where(np.isfinite(pivot), pivot, -side * _student(n, tail))
+
+    @cached_property
+    def _explained(self) -> Array:
+        error = self._percentiles.probit_error(self.fit, *self._at_nodes)
+        return np.fmin(1.0, (1 + _NODES**2 / 2) / self._sample_size / error**2)
 
     @cached_property
     def _surely_failing(self) -> float:
@@ -157,14 +188,18 @@ class Lives:
         error = np.sqrt(self.fit.cdf_variance(self.covariance, end, condition.levels(end), condition.stress))
         return float((condition.cdf(self.fit, end) - _SURE_ERRORS * error)[0])
 
-    def _from_cdf(self, p: Array, tail: float, side: int) -> Array:
+    @cached_property
+    def _reliabilities(self) -> tuple[Array, Array, Array]:
+        """Log times, with the probit of R(t) at each and its standard error."""
+        work = self._at_nodes[0]
+        x = np.union1d(_LOG_TIMES, work[np.isfinite(work)])
+        return x, *Reliabilities(np.exp(x), self.condition, 1.0).measure(self.fit, self.covariance)
+
+    def _from_cdf(self, tail: float, side: int) -> Array:
         """Limits for percentiles that may be infinite: the times at which the limits of the cdf reach them."""
-
-        def cdf(t: Array) -> Array:
-            work, error = Reliabilities(t, self.condition, 1.0).measure(self.fit, self.covariance)
-            return ndtr(-work - side * _student(self._sample_size, tail) * error)
-
-        return invert_cdf(cdf, p, 1.0, tol=1e-4)
+        x, work, error = self._reliabilities
+        z = np.clip(-work - side * _student(self._sample_size, tail) * error, GRID[0] - 1, GRID[-1] + 1)
+        return np.exp(np.interp(GRID, rising(z, int(np.searchsorted(x, 0.0))), x, -np.inf, np.inf))
 
 
 def _student(n: int, tail: float) -> float:

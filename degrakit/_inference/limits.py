@@ -12,7 +12,7 @@ from .._numerics import Array
 from .._panel import Panel
 from .band import GRID, NODES, Band
 from .large_sample import Lives, Tails, interval_table
-from .quantities import Percentiles, Quantity, Reliabilities
+from .quantities import ROUGH, Percentiles, Quantity, Reliabilities
 from .resampling import Replicates
 
 METHODS = ("auto", "percentile", "basic", "bca", "studentized")
@@ -127,9 +127,8 @@ class Resampled:
         # Percentiles that were asked for share the search for the nodes.
         z = np.union1d(NODES, ndtri(quantity.p)) if isinstance(quantity, Percentiles) else NODES
         guess = np.exp(np.interp(z, GRID, self.lives.measured[0]))
-        nodes = Percentiles(
-            ndtr(z), quantity.condition, 1.0, np.where((guess > 0) & (guess < np.inf), guess, 1.0)
-        )
+        guess = np.where((guess > 0) & (guess < np.inf), guess, 1.0)
+        nodes = Percentiles(ndtr(z), quantity.condition, 1.0, guess, ROUGH)
         values, draws = _draw(nodes, fit, covariance, replicates, methods)
         self.draws = [draws[place] for place in np.searchsorted(z, NODES)]
         if isinstance(quantity, Percentiles):

@@ -17,6 +17,7 @@ from .._numerics.roots import locate_steps, probit
 from .._panel import Panel
 from .._panel.encoding import Encoding
 
+ROUGH = 1e-7  # of a probit: close enough for a percentile that only carries a limit
 _TAIL = 5.0  # past this probit, a cdf has too few digits left to differentiate
 _STEP = 1e-5  # of a finite difference: near the cube root of the machine precision
 _NARROWEST = 1e-4  # the spread of log life below which such differences see a cdf as a step
@@ -80,7 +81,7 @@ def _life_error(fit: Fit, covariance: Array, condition: Condition, p: Array, t: 
     vector, least = fit.vector, _CLEAR_OF_ZERO * np.sqrt(np.maximum(covariance.diagonal(), 0.0))
     if steep.any() and (low := (vector >= 0) & (vector < least)).any():
         lifted = fit.moved(np.where(low, least, vector))
-        times = condition.quantile(lifted, p[steep], t[steep])
+        times = condition.quantile(lifted, p[steep], t[steep], ROUGH)
         steep[steep] = reached = (times > 0) & (times < np.inf)
         if reached.any():
             error[steep] = _tangent_error(lifted, covariance, condition, p[steep], times[reached])[0]
@@ -119,6 +120,8 @@ class Percentiles(Quantity):
     condition: Condition
     duration: float
     guess: Array | float = 1.0
+    tol: float = 1e-10
+    """Of the search, on the probit scale."""
 
     def __post_init__(self) -> None:
         self.index = pd.Index(self.p, name="p")
@@ -126,7 +129,7 @@ class Percentiles(Quantity):
     def measure(self, fit: Fit, covariance: Array | None) -> tuple[Array, Array]:
         if not len(self.p):
             return self.p, self.p
-        t = self.condition.quantile(fit, self.p, self.guess)
+        t = self.condition.quantile(fit, self.p, self.guess, self.tol)
         t = np.select([self.p == 0, self.p == 1], [0.0, np.inf], t)
         error = np.zeros(len(t))
         if covariance is not None and (inner := (t > 0) & (t < np.inf)).any():

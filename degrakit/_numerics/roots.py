@@ -72,8 +72,8 @@ def locate_steps(cdf: Callable[[Array], Array], p: Array, near: Array) -> Array:
 
     A secant learns nothing from a step, so each pass cuts the bracket into many parts at once.
     """
-    low, width, parts = near - 0.125, 0.25, 64
-    for _ in range(5):
+    low, width, parts = near - 0.125, 0.25, 16
+    for _ in range(8):
         width /= parts
         points = low[:, None] + width * np.arange(1, parts)
         low = low + width * np.sum(cdf(points.ravel()).reshape(points.shape) < p[:, None], axis=1)
@@ -85,7 +85,7 @@ def refine_roots(
 ) -> Array:
     """Anderson–Björck false position on brackets (a, b), bisecting where it stalls."""
     for count in range(_MAX_STEPS):
-        active = active & (np.abs(fb) > tol) & (np.abs(b - a) > 1e-13)
+        active = active & (np.abs(fb) > tol) & (np.abs(b - a) > max(tol / 1000, 1e-13))
         if not active.any():
             break
         share = 0.5 if count > 6 and count % 2 else fb / np.where(active, fb - fa, 1.0)
