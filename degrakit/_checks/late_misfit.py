@@ -9,6 +9,7 @@ from .._core.fit import Fit
 from .._findings import Finding, caution
 from .._numerics import Array
 from .._panel import Panel
+from .._panel.gauge import smoothed
 
 _EARLY = 2 / 3  # of each unit's time on test: enough to fix its path, with some left to forecast
 _FALSE_ALARM = 0.005  # so that sound fits all but never warn
@@ -47,7 +48,7 @@ def find_late_misfit(fit: Fit, panel: Panel) -> LateMisfit | None:
     late = _late(panel)
     path = fit.unit_path(panel.with_values(np.where(late, np.nan, panel.value)))
     reached = path[panel.last - panel.sum(late.astype(int))][panel.unit]
-    sums = panel.sum(late[:, None] * np.column_stack([path - reached, panel.value - path]))
+    sums = panel.sum(late[:, None] * np.column_stack([path - reached, smoothed(panel).value - path]))
     expected, misses = sums[np.isfinite(sums).all(axis=1)].T  # a forecast may run away
     if len(misses) < 3:
         return None

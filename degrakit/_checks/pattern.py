@@ -7,6 +7,7 @@ from .._core.fit import Fit
 from .._findings import Finding, caution
 from .._numerics import Array
 from .._panel import Panel
+from .._panel.gauge import smoothed
 
 _SPELLS = 10  # the most that the test is cut into
 _FALSE_ALARM = 1e-3
@@ -31,7 +32,7 @@ def review_pattern(fit: Fit, panel: Panel) -> list[Finding]:
 
     # The readings that the fit takes as given, such as those at time 0, make a spell of their own.
     spell = np.where(panel.scored, spell + 1, 0)
-    misses, moved = _misses(fit, panel)
+    misses, moved = _misses(fit, smoothed(panel))
     used = np.isfinite(misses) & (panel.censor == 0)
     present, spell = np.unique(spell[used], return_inverse=True)
     if len(present) < 2:

@@ -1,6 +1,6 @@
 """The map between the user's readings and a panel's values, in both directions."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -9,7 +9,7 @@ from .._numerics import Array
 from .._saved import State, keep
 from ..exceptions import DataError
 from .covariates import Covariate, Covariates
-from .panel import Panel, Scale
+from .panel import Gauge, Panel, Scale
 from .table import Layout
 
 RESPONSES = ("identity", "log", "sqrt")
@@ -27,17 +27,15 @@ class Encoding:
 
     def encode(self, change: Array) -> Array:
         """Panel values of levels on the threshold's scale; ±inf where the response is undefined."""
-        scale = self.scale
-        return scale.sign * (to_response(change, scale.response) - scale.origin) / scale.value
+        return self.scale.encode(change)
 
     def decode(self, value: Array) -> Array:
         """The inverse of :meth:`encode`."""
-        scale = self.scale
-        response = scale.origin + scale.sign * scale.value * value
-        if scale.response == "log":
-            with np.errstate(over="ignore"):
-                return np.exp(response)
-        return np.maximum(response, 0.0) ** 2 if scale.response == "sqrt" else response
+        return self.scale.decode(value)
+
+    def divided(self, panel: Panel, baselines: Array) -> Panel:
+        """The panel with its ``divisor``, given the baseline of each unit."""
+        return replace(panel, divisor=baselines[panel.unit]) if self.baseline == "divide" else panel
 
     def readings(self, value: Array, baselines: Array) -> Array:
         """Panel values on the scale of ``y``, given the baseline of each."""
@@ -67,21 +65,15 @@ class Encoding:
                 keep(item, "column", "kind", "centre", "spread", "levels") for item in self.covariates.items
             ],
             "baseline": self.baseline,
-            "scale": keep(self.scale, "time", "value", "origin", "sign", "response", "noisy_start"),
+            "scale": keep(self.scale, "time", "value", "origin", "sign", "response", "noisy_start")
+            | {"gauge": self.scale.gauge and asdict(self.scale.gauge)},
         }
 
     @classmethod
     def from_state(cls, columns: State, covariates: list[State], baseline: str | None, scale: State) -> Self:
         items = tuple(Covariate(**item) for item in covariates)
-        return cls(Layout(**columns), Covariates(items), baseline, Scale(**scale))
-
-
-def to_response(change: Array, response: str) -> Array:
-    """Levels on the response scale; −inf below its domain."""
-    if response == "identity":
-        return change
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(change < 0, -np.inf, np.log(change) if response == "log" else np.sqrt(change))
+        gauge = Gauge(**scale["gauge"]) if scale.get("gauge") else None
+        return cls(Layout(**columns), Covariates(items), baseline, replace(Scale(**scale), gauge=gauge))
 
 
 def changes(panel: Panel, baselines: Array, baseline: str | None, response: str) -> Array:

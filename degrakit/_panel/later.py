@@ -61,7 +61,7 @@ def later_readings(training: Training, X: Any, y: Any) -> Joined:
     panel, new = _join(panel, fitted, known, earlier)
     cut = seen & ~continues & ~same_time
     rows = np.where(table.rows < 0, -1, np.flatnonzero(new)[table.rows])
-    return Joined(panel, new, rows, baselines, table.findings, cut)
+    return Joined(encoding.divided(panel, baselines), new, rows, baselines, table.findings, cut)
 
 
 def later_queries(training: Training, X: Any) -> Joined:
@@ -84,7 +84,8 @@ def later_queries(training: Training, X: Any) -> Joined:
     panel = replace(panel, stress=np.where(within[:, None], fitted.stress[at], panel.stress))
     joined, new = _join(panel, fitted, known, np.where(seen, fitted.counts[known], 0), asked)
     rows = joined.locate(panel.unit, panel.time)[table.rows]
-    return Joined(joined, new, rows, np.where(seen, training.baselines[known], training.baselines.mean()))
+    baselines = np.where(seen, training.baselines[known], training.baselines.mean())
+    return Joined(encoding.divided(joined, baselines), new, rows, baselines)
 
 
 def later_schedule(training: Training, X: Any) -> tuple[Panel, Array]:

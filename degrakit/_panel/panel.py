@@ -14,6 +14,22 @@ SAME_TIME = 1e-12  # two panel times closer than this are one time
 
 
 @dataclass(frozen=True)
+class Gauge:
+    """A gauge so coarse that its readings must be taken as intervals."""
+
+    step: float
+    """From one of its marks to the next, in the units of ``y``."""
+    zero: float
+    """One of the marks, on the threshold's scale."""
+    offset: float = 0.0
+    """From a reading to the middle of its interval, in steps toward failure: 0 for a gauge that rounds."""
+    sawtooth: Literal["creep", "jump"] | None = None
+    """If no noise breaks up the pattern of the rounding: whether paths are smooth at its scale, or leap marks."""
+    pace: tuple[float, ...] = (0.0,)
+    """The log of a typical unit's rate in the panel, and its slope in each covariate term."""
+
+
+@dataclass(frozen=True)
 class Scale:
     """How a panel's numbers map to the user's.
 
@@ -28,6 +44,27 @@ class Scale:
     response: str = "identity"
     noisy_start: bool = False
     """Values count from each unit's own reading at time 0, so all of them share that reading's error."""
+    gauge: Gauge | None = None
+
+    def encode(self, change: Array) -> Array:
+        """Panel values of levels on the threshold's scale; ±inf where the response is undefined."""
+        return self.sign * (to_response(change, self.response) - self.origin) / self.value
+
+    def decode(self, value: Array) -> Array:
+        """The inverse of :meth:`encode`."""
+        response = self.origin + self.sign * self.value * value
+        if self.response == "log":
+            with np.errstate(over="ignore"):
+                return np.exp(response)
+        return np.maximum(response, 0.0) ** 2 if self.response == "sqrt" else response
+
+
+def to_response(change: Array, response: str) -> Array:
+    """Levels on the response scale; −inf below its domain."""
+    if response == "identity":
+        return change
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(change < 0, -np.inf, np.log(change) if response == "log" else np.sqrt(change))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +96,8 @@ class Panel:
     """(n_units,) The user's ids, for messages; absent from a resample."""
     source: Array | None = None
     """(n_units,) In a resample of whole units, the training unit that each one copies."""
+    divisor: Array | None = None
+    """(n,) The baseline that each reading was divided by, if it was, which scales the gauge's step too."""
 
     @classmethod
     def unread(cls, unit: Array, time: Array, stress: Array, scale: Scale, known_start: bool) -> Panel:
@@ -192,8 +231,9 @@ class Panel:
     ) -> Panel:
         """A panel of the given rows, which belong to the units ``unit``."""
         columns = (self.time[rows], self.value[rows], self.stress[rows], self.censor[rows])
+        design = (self.scale, self.known_start, self.destructive, self.exit_level)
         return Panel(
-            unit, *columns, self.scale, self.known_start, self.destructive, self.exit_level, ids, source
+            unit, *columns, *design, ids, source, None if self.divisor is None else self.divisor[rows]
         )
 
     @staticmethod

@@ -79,7 +79,7 @@ def _restart(training: Training, joined: Joined, readings: Array, rows: Array) -
         epochs[unit] -= _ages(panel, rows)
     else:
         change = changes(panel.with_values(readings), baselines, encoding.baseline, "identity")
-        panel = panel.with_values(encoding.encode(change))
+        panel = encoding.divided(panel.with_values(encoding.encode(change)), baselines)
     kept = np.arange(len(panel.unit)) >= first[panel.unit]
     panel = replace(panel, time=panel.time - epochs[panel.unit]).select(kept)
     places = np.where(kept, np.cumsum(kept) - 1, -1)

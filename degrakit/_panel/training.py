@@ -11,8 +11,9 @@ from .._saved import State, keep
 from ..exceptions import DataError
 from .columns import Columns, read_target
 from .covariates import Covariates
-from .encoding import Encoding, changes, to_response
-from .panel import Panel, Scale
+from .encoding import Encoding, changes
+from .graduation import find_gauge
+from .panel import Panel, Scale, to_response
 from .plausibility import calendar_times, late_baselines, late_starters, temperature_scales, unequal_origins
 from .screen import screen_readings, suspects_first
 from .table import Layout, Table, read_table
@@ -61,7 +62,7 @@ class Training:
         }
         if len(lengths) > 1 or panel.unit[0] != 0 or not np.isin(np.diff(panel.unit), (0, 1)).all():
             raise ValueError("the readings are out of order")
-        return cls(panel, read, baselines, epochs, n_columns, column_names)
+        return cls(read.divided(panel, baselines), read, baselines, epochs, n_columns, column_names)
 
 
 @dataclass(frozen=True)
@@ -117,6 +118,10 @@ def _encode(
 
     order = content_order(panel)
     panel = replace(panel.take(order), source=None, exit_level=find_exit_level(panel, level))
+    panel = encoding.divided(panel, baselines[order])
+    gauge, coarse = find_gauge(panel, raw.take(order).value)
+    encoding = replace(encoding, scale=replace(scale, gauge=gauge))
+    panel, findings = replace(panel, scale=encoding.scale), findings + coarse
     epochs = None if table.epochs is None else table.epochs[order]
     names = None if columns.names is None else tuple(columns.names)
     return Training(

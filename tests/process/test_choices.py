@@ -129,7 +129,7 @@ def test_bootstrap_samples_are_rounded_as_the_readings_were():
 
 def test_doubtful_fits_warn(table):
     X, y, _ = make_gamma(20, times=TIMES, random_state=0)
-    with pytest.warns(ModelFitWarning, match="too coarse"):
+    with pytest.warns(ModelFitWarning, match="record more digits"):
         GammaRE().fit(X, (2 * y).round())
     with pytest.warns(ModelFitWarning, match="no scatter"):
         WienerRE(start=0).fit(*table(TIMES, np.arange(5, 12)[:, None] * TIMES))

@@ -11,6 +11,7 @@ from ..._core.fit import Fit
 from ..._core.validation import check_option
 from ..._estimator.model import DegradationModel
 from ..._panel import Panel
+from ..._panel.gauge import dithered
 from ...exceptions import DataError
 from ...paths import _BUILT_IN, Custom, Power, _Path, _PathName
 from .checks import UNFITTABLE, one_group, review_least_squares
@@ -91,6 +92,7 @@ class MixedEffectModel(DegradationModel):
         return Search(panel, self._named_path(), effects, self.covariance, self.tol, self.max_iter)
 
     def _fit_panel(self, panel: Panel, warm: Fit | None = None) -> Fit:
+        panel = dithered(panel)
         fit = self._fit_one_group(panel, warm.main if isinstance(warm, MixtureFit) else warm)
         if not self._mixed:
             return fit

@@ -15,6 +15,7 @@ from ..._numerics import Array
 from ..._numerics.delta import propagate
 from ..._numerics.least_squares import inverses, steady_inverse
 from ..._panel import Panel, Scale
+from ..._panel.gauge import dithered, smoothed, within_gauge
 from ..._saved import State, keep
 from ...exceptions import DataError
 from . import checks, life
@@ -58,7 +59,7 @@ class MixedFit(Fit):
         return self.population.describe() | {"noise_sd": Parameter(noise, "positive")}
 
     def unit_effects(self, panel: Panel) -> dict[str, Array]:
-        user = self.population.curve.to_user(Posterior(*self.theta, panel).params())
+        user = self.population.curve.to_user(Posterior(*self.theta, smoothed(panel)).params())
         return {name: user[name] for name in self.population.form.effects}
 
     def cdf(self, t: Array, level: Array, stress: Array) -> Array:
@@ -80,6 +81,7 @@ class MixedFit(Fit):
                 "The model was fitted to one reading a unit, which cannot tell a unit's own level from the noise of a "
                 "reading, so it has no remaining life for a unit. Use lifetime(), or fit units read several times."
             )
+        panel = smoothed(panel)
         posterior = Posterior(*self._paths, panel)
         mean, covariance = posterior.mode.copy(), inverses(posterior.precision)
         if len(censored := np.unique(panel.unit[panel.censor != 0])):
@@ -98,13 +100,13 @@ class MixedFit(Fit):
         return density_of_scored(self.log_marginal, self.theta, panel)
 
     def residuals(self, panel: Panel) -> Array:
-        return np.where(panel.scored, Posterior(*self._paths, panel).innovations(), np.nan)
+        return np.where(panel.scored, Posterior(*self._paths, dithered(panel)).innovations(), np.nan)
 
     def mean_path(self, panel: Panel) -> Array:
         return life.mean_path(self.population, panel.clock(self.beta)[0])
 
     def unit_path(self, panel: Panel) -> Array:
-        return Posterior(*self._paths, panel).path()
+        return Posterior(*self._paths, smoothed(panel)).path()
 
     def simulate(self, panel: Panel, rng: np.random.Generator) -> Array:
         population, clock = self._paths.population, panel.clock(self.beta)[0]
@@ -186,13 +188,13 @@ class LikelihoodFit(MixedFit):
         return len(self.vector)
 
     def findings(self, panel: Panel) -> list[Finding]:
-        return [*checks.review_maximum(self.theta, panel, self.n_nodes), *self.reviewed]
+        return [*checks.review_maximum(self.theta, dithered(panel), self.n_nodes), *self.reviewed]
 
     def resample(self, panel: Panel, rng: np.random.Generator) -> Panel:
         return censored_like(panel, self.simulate(panel, rng))
 
     def covariance(self, panel: Panel) -> Array:
-        return steady_inverse(marginal.information(self.theta, panel, self.n_nodes))
+        return steady_inverse(marginal.information(self.theta, dithered(panel), self.n_nodes))
 
     def to_state(self) -> State:
         return super().to_state() | keep(self, "n_nodes")
@@ -253,10 +255,11 @@ def _with_level(old: Population, variance: float, level_is_error: bool = False) 
 
 def density_of_scored(log_marginal: Callable[[Panel], Array], theta: Theta, panel: Panel) -> Array:
     """The log-density of each unit's scored readings given its others, from that of any set of readings."""
-    density, given = log_marginal(panel), Posterior(*theta, panel).used & ~panel.scored
+    levels = dithered(panel)
+    density, given = log_marginal(levels), Posterior(*theta, panel).used & ~panel.scored
     if given.any():
-        density[panel.unit[given]] -= log_marginal(panel.select(given))
-    return np.where(panel.sum(panel.scored.astype(int)) > 0, density, 0.0)
+        density[panel.unit[given]] -= log_marginal(levels.select(given))
+    return np.where(panel.sum(panel.scored.astype(int)) > 0, within_gauge(panel, density), 0.0)
 
 
 def censored_like(panel: Panel, value: Array) -> Panel:

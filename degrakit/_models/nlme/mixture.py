@@ -15,6 +15,7 @@ from ..._findings import Finding
 from ..._numerics import Array
 from ..._numerics.least_squares import steady_inverse
 from ..._panel import Panel, Scale
+from ..._panel.gauge import dithered, smoothed
 from ..._saved import State, keep
 from .fit import LikelihoodFit, censored_like, density_of_scored
 from .life import PathForecast
@@ -86,7 +87,7 @@ class MixtureFit(Fit):
     def _log_joint(self, panel: Panel) -> Array:
         """(2, n_units) The log-density of each unit's group and readings."""
         read = np.isfinite(panel.value)
-        readings = panel if read.all() else panel.select(read)
+        readings = smoothed(panel if read.all() else panel.select(read))
         return self.split.log_shares[:, None] + [group.log_marginal(readings) for group in self.groups]
 
     def _by_row(self, answer: Callable[[LikelihoodFit], Array], panel: Panel) -> Array:
@@ -136,6 +137,7 @@ class MixtureFit(Fit):
         )
 
     def covariance(self, panel: Panel) -> Array:
+        panel = dithered(panel)
         theta, order = self.main.theta, self.main.n_nodes
         return steady_inverse(information(theta, panel, order, TwoGroups(theta, self.split, panel, order)))
 

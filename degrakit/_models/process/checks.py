@@ -34,7 +34,7 @@ def process_findings(fit: ProcessFit, steps: Steps) -> Iterator[Finding]:
     process = fit.process
     if steps.tied is not None and (share := np.mean(steps.tied > 0)) >= _MAX_TIED:
         yield caution(
-            "coarse_gauge",
+            "many_ties",
             f"{share:.0%} of readings repeat the one before, so the gauge is too coarse to show the scatter of "
             "the steps. Keep fewer readings, further apart, or use WienerRE(noise=True).",
         )

@@ -14,12 +14,13 @@ from ..._findings import Finding
 from ..._numerics import Array
 from ..._numerics.delta import jacobian
 from ..._panel import Panel, Scale
+from ..._panel.gauge import Marks, as_shown, creeps, dithered, smoothed, unrounded, within_gauge
 from ..._saved import State, keep
 from . import checks, life
 from .likelihood.gamma import Gamma
 from .likelihood.inverse_gaussian import InverseGaussian
 from .likelihood.model import Estimate, log_jacobian
-from .likelihood.process import RisingProcess
+from .likelihood.process import MIN_VARIANCE, Process, RisingProcess
 from .likelihood.rounding import as_read
 from .likelihood.steps import Steps
 from .likelihood.time_scales import SHAPES, Nonparametric
@@ -98,7 +99,7 @@ class ProcessFit(Estimate, Fit):
         return self.curve(clock) * self.process.lambda_unit(scale.value)
 
     def unit_effects(self, panel: Panel) -> dict[str, Array]:
-        steps, scale = self._steps(panel), panel.scale
+        steps, scale = self._own_steps(panel), panel.scale
         effects = self.process.effects(*self.standardised(steps), scale.value)
         if self.start is not None:
             effects["level"] = scale.origin + scale.sign * scale.value * self._starts(steps)[0]
@@ -124,23 +125,24 @@ class ProcessFit(Estimate, Fit):
         return list(checks.extrapolation(self, t, level, stress))
 
     def forecast(self, panel: Panel, stress: Array) -> Forecast:
-        return life.ProcessForecast(self, self._steps(panel), _values(panel), stress)
+        steps = self._own_steps(panel)
+        return life.ProcessForecast(self, steps, _values(steps.panel), stress)
 
     # Readings
 
     def log_density(self, panel: Panel) -> Array:
-        steps, lambdas = self.standardised(self._steps(panel))
+        process, steps, lambdas = self._of_readings(panel)
         densities = np.zeros(panel.n_units)
         if len(lambdas):
-            densities[steps.units] = self.process.log_likelihood_at(steps, lambdas).value[0]
-            if self.acts_on("scale"):
+            densities[steps.units] = process.log_likelihood_at(steps, lambdas).value[0]
+            if self.acts_on("scale") and process is self.process:
                 densities[steps.units] -= log_jacobian(steps, self.beta)
-        return densities
+        return within_gauge(panel, densities)
 
     def residuals(self, panel: Panel) -> Array:
-        steps, lambdas = self.standardised(self._steps(panel))
+        process, steps, lambdas = self._of_readings(panel)
         residuals = np.full(len(panel.unit), np.nan)
-        residuals[steps.rows] = self.process.residuals(steps, lambdas)
+        residuals[steps.rows] = process.residuals(steps, lambdas)
         return residuals
 
     def mean_path(self, panel: Panel) -> Array:
@@ -149,9 +151,9 @@ class ProcessFit(Estimate, Fit):
     def unit_path(self, panel: Panel) -> Array:
         read = ~np.isnan(panel.value)
         known = panel.select(read)
-        steps, lambdas = self.standardised(self._steps(known))
-        smoothed = self.process.smooth(steps, lambdas)
-        levels = _values(known) - (smoothed.errors if smoothed else 0.0)
+        steps, lambdas = self.standardised(self._own_steps(known))
+        noise = self.process.smooth(steps, lambdas)
+        levels = _values(steps.panel) - noise.errors if noise else _values(unrounded(known))
         heights, unit, passed = self._heights(panel), panel.unit, np.cumsum(read)
         before = np.clip(passed - 1, known.first[unit], known.last[unit])
         after = np.minimum(passed, known.last[unit])
@@ -177,7 +179,10 @@ class ProcessFit(Estimate, Fit):
         return value + rng.normal(self.start[0], np.sqrt(self.start[1]), panel.n_units)[panel.unit]
 
     def resample(self, panel: Panel, rng: np.random.Generator) -> Panel:
+        """Readings with noise hold a gauge's error already. Exact ones are rounded as the panel's were."""
         value = self.simulate(panel, rng)
+        if panel.scale.gauge and not self._noisy:
+            return as_shown(panel.with_values(value))
         if isinstance(self.process, RisingProcess) and self.process.resolution > 0:
             value = as_read(panel.scale, value, self.process.resolution)
         return panel.with_values(value)
@@ -208,7 +213,7 @@ class ProcessFit(Estimate, Fit):
         return carried @ core @ carried.T + sampling
 
     def sample_size(self, panel: Panel) -> int:
-        return panel.n_units if self.process.random[0] in self.estimated else int(panel.scored.sum())
+        return panel.n_units if self.process.random[0] in self.estimated else len(self._steps(panel).rows)
 
     def time_covered(self, panel: Panel, stress: Array) -> float:
         return float(self.clock(panel).max() / self.factor("time", stress))
@@ -219,7 +224,30 @@ class ProcessFit(Estimate, Fit):
     # Pieces
 
     def _steps(self, panel: Panel) -> Steps:
-        return self.process.steps(Steps.of(panel))
+        return self.process.steps(Steps.seen(panel, self._noisy))
+
+    def _own_steps(self, panel: Panel) -> Steps:
+        """Those from which each unit's own future is judged, which need no dither."""
+        return Steps.of(smoothed(panel)) if self._noisy else self._steps(panel)
+
+    @property
+    def _noisy(self) -> bool:
+        return "noise_variance" in self.estimated
+
+    def _of_readings(self, panel: Panel) -> tuple[Process, Steps, Array]:
+        """A process that gives every reading a density, with its steps and their λ.
+
+        Steps that a gauge hides show only in the mean and variance of their sums. So there a Wiener process with
+        those moments, read with the gauge's error, stands in for one whose readings are exact.
+        """
+        if self._noisy or not (creeps(panel) and panel.scale.gauge):
+            return self.process, *self.standardised(self._steps(panel))
+        steps, prior, marks = Steps.of(dithered(panel)), self.process.prior(), Marks(panel, panel.scale.gauge)
+        one, two = prior.variance(np.array([1.0, 2.0]) / prior.rate)
+        noise = np.mean(marks.width(marks.centre) ** 2) / 12
+        within, between = max(2 * one - two / 2, MIN_VARIANCE), max(two / 2 - one, 0.0)
+        process = Wiener(diffusion=within, drift_variance=between, noise_variance=noise)
+        return process, steps, prior.rate * self.factor("scale", steps.stress) * self.standardised(steps)[1]
 
     def _heights(self, panel: Panel) -> Array:
         """The typical unit's change from the start at each row."""
@@ -285,6 +313,9 @@ class PseudoFit(ProcessFit):
 
     def sample_size(self, panel: Panel) -> int:
         return panel.n_units
+
+    def _steps(self, panel: Panel) -> Steps:
+        return self.process.steps(Steps.of(unrounded(panel)))
 
     def _coefficient_covariance(self, steps: Steps) -> Array:
         readings = steps.from_start()

@@ -12,6 +12,7 @@ from ..._core.fit import Fit
 from ..._core.validation import check_count, check_number, check_option
 from ..._estimator.model import DegradationModel
 from ..._panel import Panel
+from ..._panel.gauge import dithered
 from .fit import SemorFit
 from .selection import MAX_KNOTS, fit_curve
 from .solver.gauss_newton import Settings
@@ -140,7 +141,7 @@ class SemorFrailty(DegradationModel):
         lowest, highest = map(float, self.frailty_bounds)
         settings = Settings(lowest, highest, min_slope, self.max_iter, self.tol)
         solution = fit_curve(
-            panel,
+            dithered(panel),
             None if isinstance(self.n_knots, str) else int(self.n_knots),
             None if isinstance(self.random_level, str) else bool(self.random_level),
             settings,

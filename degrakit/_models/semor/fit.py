@@ -11,6 +11,7 @@ from ..._core.fit import Fit, Forecast, Parameter
 from ..._findings import Finding
 from ..._numerics import Array
 from ..._panel import Panel, Scale
+from ..._panel.gauge import dithered, smoothed, within_gauge
 from ..._saved import State, keep
 from . import checks, life
 from .likelihood.curve import Curve
@@ -129,7 +130,7 @@ class SemorFit(Fit):
         return list(checks.findings(self, panel, self._point(panel)))
 
     def _point(self, panel: Panel) -> Point:
-        problem = Problem.of(panel, self.random_level)
+        problem = Problem.of(dithered(panel), self.random_level)
         return Point(problem, self.population.curve, self.beta, self.frailties, self.level_penalty)
 
     # Life
@@ -144,26 +145,29 @@ class SemorFit(Fit):
         # Errors that persist say less about the frailty, and move the crossing itself.
         noise, rho = self.population.noise_variance, self.autocorrelation
         population = replace(self.population, noise_variance=noise * (1 + rho) / (1 - rho))
-        likelihood = UnitLikelihood(population, panel, self.beta)
+        likelihood = UnitLikelihood(population, smoothed(panel), self.beta)
         return life.CrossingForecast(likelihood, np.exp(stress @ self.beta), rho * population.noise_variance)
 
     # Readings
 
     def log_density(self, panel: Panel) -> Array:
-        density = UnitLikelihood(self.population, panel, self.beta).posterior().log_density
+        levels = dithered(panel)
+        density = UnitLikelihood(self.population, levels, self.beta).posterior().log_density
         if not panel.known_start:
-            opening = panel.gather(panel.first, np.arange(panel.n_units))
+            opening = levels.gather(panel.first, np.arange(panel.n_units))
             density -= UnitLikelihood(self.population, opening, self.beta).posterior().log_density
-        return np.where(panel.sum(panel.scored.astype(int)) > 0, density, 0.0)
+        return np.where(panel.sum(panel.scored.astype(int)) > 0, within_gauge(panel, density), 0.0)
 
     def residuals(self, panel: Panel) -> Array:
-        return np.where(panel.scored, UnitLikelihood(self.population, panel, self.beta).residuals(), np.nan)
+        return np.where(
+            panel.scored, UnitLikelihood(self.population, dithered(panel), self.beta).residuals(), np.nan
+        )
 
     def mean_path(self, panel: Panel) -> Array:
         return _from_start(panel, self.population.mean(panel.clock(self.beta)[0]))
 
     def unit_path(self, panel: Panel) -> Array:
-        return _from_start(panel, UnitLikelihood(self.population, panel, self.beta).own_path())
+        return _from_start(panel, UnitLikelihood(self.population, smoothed(panel), self.beta).own_path())
 
     def simulate(self, panel: Panel, rng: np.random.Generator) -> Array:
         paths = self.population.draw(panel.unit, panel.clock(self.beta)[0], rng)

@@ -43,7 +43,7 @@ class ProcessModel(DegradationModel):
     def _process(self, steps: Steps, warm: bool) -> Process:
         """The process with this estimator's settings; its parameters are yet to be estimated."""
 
-    def _estimated(self, process: Process) -> tuple[tuple[str, ...], str | None]:
+    def _estimated(self, process: Process, panel: Panel) -> tuple[tuple[str, ...], str | None]:
         """The parameters to estimate, and one more that is estimated only if it earns its place."""
         alike = () if self.random_effects else process.random
         return tuple(name for name in process.names if name not in alike), None
@@ -81,10 +81,15 @@ class ProcessModel(DegradationModel):
                 "or give start= if it is known."
             )
         process = self._process(steps, warm)
-        return process.steps(steps), process
+        as_read = process.steps(steps)  # which refuses readings that the process cannot give
+        if panel.scale.gauge is None:
+            return as_read, process
+        return process.steps(
+            Steps.seen(panel, "noise_variance" in self._estimated(process, panel)[0])
+        ), process
 
     def _estimate(self, steps: Steps, process: Process, warm: Fit | None) -> Estimate:
-        estimated, optional = self._estimated(process)
+        estimated, optional = self._estimated(process, steps.panel)
         if isinstance(warm, ProcessFit):
             values: dict[str, Any] = dict(zip(process.names, warm.process.values, strict=True))
             start: Estimate = replace(warm, process=replace(process, **values))

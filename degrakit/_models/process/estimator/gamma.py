@@ -16,6 +16,7 @@ from ...._findings import caution, warn
 from ...._inference.large_sample import Tails, interval_table
 from ...._numerics.isotonic import CHERNOFF_SD, chernoff_quantile
 from ...._panel import Panel
+from ...._panel.gauge import unrounded
 from ....exceptions import DataError
 from ..fit import ProcessFit, PseudoFit
 from ..likelihood.gamma import Gamma
@@ -147,17 +148,19 @@ class GammaRE(RisingModel):
         if self.method == "mle":
             return super()._fit_panel(panel, warm)
         steps, process = self._steps(panel, warm is not None)
-        stopping = Stopping(self.max_iter, self.tol)
+        readings, stopping = process.steps(Steps.of(unrounded(panel))), Stopping(self.max_iter, self.tol)
         if self.time_scale in ("auto", "nonparametric") and not panel.stress.shape[1]:
-            guess = initial_estimate(steps, process, self._estimated(process)[0], "time")
-            return PseudoFit.of(isotonic_estimate(steps, guess, stopping), steps)
+            guess = initial_estimate(steps, process, self._estimated(process, panel)[0], "time")
+            return PseudoFit.of(isotonic_estimate(readings, guess, stopping), readings)
         if self.covariate_effect != "time" and not panel.steady:
             raise DataError(
                 f'With method="pseudo" and covariate_effect={self.covariate_effect!r}, each unit must stay at one '
                 'stress. Use method="mle".'
             )
         # BIC needs a true likelihood, so that chooses the shape.
-        return PseudoFit.of(solve(steps.from_start(), self._estimate(steps, process, warm), stopping), steps)
+        return PseudoFit.of(
+            solve(readings.from_start(), self._estimate(steps, process, warm), stopping), readings
+        )
 
     def time_scale_interval(
         self, t: ArrayLike, *, confidence: float = 0.95, side: str = "two-sided", method: str = "auto"

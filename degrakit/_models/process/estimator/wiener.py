@@ -118,9 +118,9 @@ class WienerRE(ProcessModel):
     def _process(self, steps: Steps, warm: bool) -> Wiener:
         return Wiener(first_passage=self.first_passage)
 
-    def _estimated(self, process: Process) -> tuple[tuple[str, ...], str | None]:
-        estimated = super()._estimated(process)[0]
-        if self.noise == "auto":
+    def _estimated(self, process: Process, panel: Panel) -> tuple[tuple[str, ...], str | None]:
+        estimated = super()._estimated(process, panel)[0]
+        if self.noise == "auto" and not (panel.scale.gauge and panel.scale.gauge.sawtooth):
             return estimated[:-1], "noise_variance"
         return estimated if self.noise else estimated[:-1], None
 

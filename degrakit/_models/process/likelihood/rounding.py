@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from ...._numerics import Array
-from ...._panel.encoding import to_response
 from ...._panel.panel import Scale
 from ....exceptions import DataError
 from .steps import Steps
@@ -28,7 +27,7 @@ def find_resolution(steps: Steps, wanted: float | str) -> float:
     if not tied.any() or tied.all():
         return 0.0
     scale, level = steps.panel.scale, steps.panel.value[steps.rows]
-    return float(np.abs(_reading(scale, level) - _reading(scale, level - steps.increments))[~tied].min())
+    return float(np.abs(scale.decode(level) - scale.decode(level - steps.increments))[~tied].min())
 
 
 def untie(steps: Steps, resolution: float) -> Steps:
@@ -57,7 +56,7 @@ def untie(steps: Steps, resolution: float) -> Steps:
     )
     if resolution > 0:
         level = panel.value[steps.rows[head]]
-        width = np.minimum(width, _distance(panel.scale, _reading(panel.scale, level) + resolution, level))
+        width = np.minimum(width, np.abs(panel.scale.encode(panel.scale.decode(level) + resolution) - level))
     width = np.where(np.isfinite(width), np.maximum(width, TIE), _UNSEEN)
     # A known start is exact, so ties with it have only the upper half of their interval.
     at_start = steps.origins[head] < 0
@@ -72,19 +71,7 @@ def untie(steps: Steps, resolution: float) -> Steps:
 
 def as_read(scale: Scale, value: Array, resolution: float) -> Array:
     """Values as a gauge of this resolution would show them."""
-    start = _reading(scale, np.zeros(1))
-    shown = start + resolution * np.round((_reading(scale, value) - start) / resolution)
-    rounded = (
-        scale.sign * (to_response(shown, scale.response) - to_response(start, scale.response)) / scale.value
-    )
+    start = scale.decode(np.zeros(1))
+    shown = start + resolution * np.round((scale.decode(value) - start) / resolution)
+    rounded = scale.encode(shown) - scale.encode(start)
     return np.where(np.isfinite(rounded), rounded, value)
-
-
-def _reading(scale: Scale, value: Array) -> Array:
-    response = scale.origin + scale.sign * scale.value * value
-    return {"identity": np.positive, "log": np.exp, "sqrt": np.square}[scale.response](response)
-
-
-def _distance(scale: Scale, reading: Array, level: Array) -> Array:
-    """How far ``reading`` lies from ``level``, in the panel's units."""
-    return np.abs(scale.sign * (to_response(reading, scale.response) - scale.origin) / scale.value - level)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...._numerics import Array
 from ...._panel import Panel
+from ...._panel.gauge import dithered, passages
 
 BLOCK = 12_000  # steps that fit the processor's cache, where arithmetic is up to twice as fast
 
@@ -41,6 +42,11 @@ class Steps:
         if panel.known_start:
             origins[np.cumsum(counts) - counts] = -1
         return cls(panel, rows, origins, panel.value[rows] - _at(panel.value, origins), counts)
+
+    @classmethod
+    def seen(cls, panel: Panel, noisy: bool) -> Steps:
+        """Those that a process sees through the panel's gauge, if it allows for noise and if it does not."""
+        return cls.of(dithered(panel) if noisy else passages(panel))
 
     def from_start(self) -> Steps:
         """Each reading as one step from its unit's start, in a group of its own."""
