@@ -34,7 +34,7 @@ def fit_two_groups(one: Maximum, name: str, tol: float, max_iter: int) -> SplitM
     panel, form, n = one.panel, one.form, one.panel.n_units
     if n < _FEWEST_UNITS or name not in form.effects:
         return None
-    needed, (start, split, promised) = Criterion(n).penalty(2), _first_split(one, name)
+    needed, (start, split, promised) = Criterion(n, small_sample=True).penalty(2), _first_split(one, name)
     if not promised > _PROMISING * needed:
         return None
     likelihood = TwoGroups(start, split, panel, one.order)
