@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
+from .._core.family import Family
 from .._estimator.unwrap import unwrap
 from .._findings import Finding, caution
 from .._meta.auto import AutoModel
@@ -102,13 +103,31 @@ def analyse(estimator: Any, readings: Readings, options: Namespace, command: str
 
 
 def _candidates(options: Namespace) -> list[Any]:
-    """The models that --model and --shape name; none if the choice is left to AutoModel."""
+    """The models that --model, --shape and --effect name; none if the choice is left to AutoModel."""
     named = [name for name in dict.fromkeys(options.model or ()) if name != "auto"]
     if named and "auto" in options.model:
         raise UsageError("--model auto cannot be joined with other models. Give it alone, or leave it out.")
-    if not named and not options.shape:
+    if not (named or options.shape or options.effect):
         return []
     families = [FAMILIES[name] for name in named or FAMILIES]
+    if not options.effect:
+        return _shaped(families, bool(named), options)
+    able = [family for family in families if hasattr(family.estimator, "effects")]
+    if named and able != families:
+        raise UsageError("--effect needs --model nlme-ls or nlme-ml, or no --model.")
+    if not named:  # they estimate the same model, and the likelihood takes any readings
+        able = [family for family in able if hasattr(family.estimator, "censored")]
+    models = [model.set_params(effects=dict(options.effect)) for model in _shaped(able, True, options)]
+    for model in models:
+        try:
+            model._check_parameters()
+        except ValueError as error:
+            raise UsageError(in_flags(str(error))) from error
+    return models
+
+
+def _shaped(families: list[Family], named: bool, options: Namespace) -> list[Any]:
+    """Those that have any --shape, set to it. One that was named must have it."""
     if not options.shape:
         return [family.estimator() for family in families]
     for family in families if named else ():

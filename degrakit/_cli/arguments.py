@@ -16,6 +16,7 @@ from .._core.types import Side
 from .._inference.resampling import MAX_RESAMPLES
 from .._io.reading.options import LAYOUTS
 from .._models import FAMILIES
+from .._models.nlme.likelihood.distributions import Distribution
 from .._panel.columns import SECONDS
 from .._panel.covariates import KINDS
 from .._panel.encoding import RESPONSES
@@ -100,6 +101,7 @@ def _check_standard(options: argparse.Namespace) -> None:
     idle = [
         "covariate",
         "censored",
+        "effect",
         "baseline",
         "origin",
         "destructive" if options.standard == "tm-21" else "at",
@@ -227,9 +229,18 @@ def _parser() -> argparse.ArgumentParser:
     )
     add(
         "--shape",
+        type=lambda text: text.replace("-", "_"),
         choices=shapes,
         metavar="SHAPE",
         help=f"the form of the trend, if known: {', '.join(shapes)}",
+    )
+    add(
+        "--effect",
+        type=_effect,
+        action="append",
+        default=[],
+        metavar="PARAMETER=LAW",
+        help="nlme models: a parameter that differs between units, as in rate=mixture for a weak group; repeatable",
     )
     add(
         "--origin",
@@ -410,6 +421,15 @@ def _family(text: str) -> str:
     """The name of the class, which is accepted too, or "auto"."""
     names = {alias.lower(): name for name, family in FAMILIES.items() for alias in (name, family.alias)}
     return (names | {"auto": "auto"}).get(text.lower()) or _refuse(text, f"one of auto, {_family_options()}")
+
+
+def _effect(text: str) -> tuple[str, str]:
+    name, _, law = text.strip().lower().replace("-", "_").partition("=")
+    if not name or law not in (laws := get_args(Distribution)):
+        raise argparse.ArgumentTypeError(
+            f"{text.strip()!r} is not PARAMETER=LAW, with a law among {', '.join(laws)}"
+        )
+    return name, law
 
 
 def _covariate(text: str) -> tuple[str, str | None]:

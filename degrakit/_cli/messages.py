@@ -29,6 +29,7 @@ _PHRASES = {
     "Use Bootstrap, or": "Leave out --resamples 0, or use",
     "another path": "another --shape",
     "simpler path": "simpler --shape",
+    "effects names": "--effect names",
     "name a path": "name a --shape",
     "pass na_values=[]": "pass --na-values with nothing after it",
 }

@@ -38,8 +38,12 @@ class _Path(ABC):
     """For a sum of curves, their coefficients. The first is the slope in the long run."""
     _varying: ClassVar[tuple[str, ...]] = ()
     """The parameters that differ between units until the readings show otherwise; if none, the first."""
+    _speeds: ClassVar[tuple[str, ...]] = ()
+    """Those of which at least one always differs, so that lives do; by default, the solvable ones."""
     _timing: ClassVar[str | None] = None
     """The parameter that is the time of a change of phase, and is sought within ``_window``."""
+    _last_phase: ClassVar[str | None] = None
+    """For a path whose end differs from its beginning, what readings must reach to show it, in words."""
     _solvable: ClassVar[tuple[str, ...]] = ()
     """The parameters that ``_solve`` can solve for, the best first."""
     _ranges: ClassVar[Mapping[str, tuple[float, float]]] = {}
@@ -87,6 +91,16 @@ class _Path(ABC):
     def _window(self, first: float, last: float) -> tuple[float, float]:
         """The values of ``_timing`` that readings from the time ``first`` to ``last`` could tell apart."""
         return first, last
+
+    # The phases
+
+    def _turn(self, *p: Any) -> Any:
+        """The size of the change of phase, without which the path is straight; None if it has no such size."""
+        return None
+
+    def _in_sight(self, *p: Any) -> Any:
+        """The time from which readings show the first solvable parameter, which rules the end of the curve."""
+        return 0.0
 
     # The curve
 

@@ -63,12 +63,19 @@ class RunIn(_Sum):
     _dimensions: ClassVar = {"rate": (1, -1), "span": (1, 0), "duration": (0, 1)}
     _positive = ("rate", "duration")
     _terms = _solvable = ("rate", "span")
-    _varying = ("rate",)
+    _varying = _speeds = ("rate",)
     _timing = "duration"
+    _last_phase = "the end of a run-in"
     _ranges: ClassVar = {"rate": _RATE_RANGE}
 
     def _window(self, first: float, last: float) -> tuple[float, float]:
         return first / 5, 2 * last
+
+    def _turn(self, *p: Any) -> Any:
+        return p[1]
+
+    def _in_sight(self, *p: Any) -> Any:
+        return 2 * p[2]
 
     def _slopes(self, t: Array, *p: Any) -> tuple[Array, list[Array], Array]:
         duration = np.maximum(p[2], _SOONEST)
@@ -112,7 +119,8 @@ class RootLinear(_Sum):
     _dimensions: ClassVar = {"root": (1, -0.5), "rate": (1, -1)}
     _positive = ("rate",)
     _terms = _solvable = ("rate", "root")
-    _varying = ("rate",)
+    _varying = _speeds = ("rate",)
+    _last_phase = "steady loss"
     _ranges: ClassVar = {"rate": _RATE_RANGE}
 
     def _slopes(self, t: Array, *p: Any) -> tuple[Array, list[Array], Array]:
@@ -167,18 +175,38 @@ class Knee(_Sum):
     _dimensions: ClassVar = {"rate": (1, -1), "late_rate": (1, -1), "onset": (0, 1)}
     _positive = ("late_rate", "onset")
     _terms = _solvable = _varying = ("late_rate", "rate")
+    _speeds = ("late_rate", "onset")
     _timing = "onset"
+    _last_phase = "the far side of a knee"
     _ranges: ClassVar = {"rate": _RATE_RANGE, "late_rate": _RATE_RANGE}
 
     def _window(self, first: float, last: float) -> tuple[float, float]:
         return first, 1.25 * last
 
+    def _turn(self, *p: Any) -> Any:
+        return p[1] - p[0]
+
+    def _in_sight(self, *p: Any) -> Any:
+        return (1 + _KNEE_WIDTH) * p[2]
+
+    def _value(self, t: Array, *p: Any) -> Array:
+        early, late, _ = self._phases(t, np.maximum(p[2], _SOONEST))
+        return p[0] * early + p[1] * late
+
+    @staticmethod
+    def _phases(t: Array, onset: Array) -> tuple[Array, Array, Array]:
+        """The time spent at each slope, and the widths by which ``t`` is past the onset.
+
+        Neither time is a difference from t, which would cancel far from the knee.
+        """
+        past, width = (t / onset - 1) / _KNEE_WIDTH, _KNEE_WIDTH * onset
+        rounding = np.log1p(np.exp(-np.minimum(np.abs(past), 700.0))) - np.log1p(np.exp(-1 / _KNEE_WIDTH))
+        early, late = 1 / _KNEE_WIDTH + np.minimum(past, 0.0) - rounding, np.maximum(past, 0.0) + rounding
+        return width * early, width * late, past
+
     def _slopes(self, t: Array, *p: Any) -> tuple[Array, list[Array], Array]:
         onset = np.maximum(p[2], _SOONEST)
-        past, width = (t / onset - 1) / _KNEE_WIDTH, _KNEE_WIDTH * onset
-        # The time spent at each slope. Neither is a difference from t, which would cancel far from the knee.
-        late = width * (np.logaddexp(0.0, past) - np.logaddexp(0.0, -1 / _KNEE_WIDTH))
-        early = width * (np.logaddexp(0.0, 1 / _KNEE_WIDTH) - np.logaddexp(0.0, -past))
+        early, late, past = self._phases(t, onset)
         turn, still_early = p[1] - p[0], t * expit(-past)
         by_onset = turn * (still_early - early) / onset
         return p[0] * early + p[1] * late, [early, late, by_onset], p[1] * t - turn * still_early
@@ -227,6 +255,10 @@ class Gompertz(_SpanAndRate):
     _positive = ("rate", "delay")
     _ranges: ClassVar = {"span": (1e-30, 1e2), "rate": (3e-3, 1e6), "delay": (0.05, 50.0)}
     _grid: ClassVar = {"rate": np.geomspace(0.5, 32, 13), "delay": np.geomspace(0.25, 16, 13)}
+    _last_phase = "the upper half of an S-curve"
+
+    def _in_sight(self, *p: Any) -> Any:
+        return self._inverse(np.array(0.5), p[2]) / p[1]
 
     def _value(self, t: Array, *p: Any) -> Array:
         return self._slopes(t, *p)[0]

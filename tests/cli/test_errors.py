@@ -30,6 +30,8 @@ from degrakit._cli.messages import _PHRASES, in_flags
         ("--model auto", "--model auto cannot be joined"),
         ("--model semor", "--model semor takes no --shape"),
         ("--shape paris", "--model wiener takes --shape linear, power"),
+        ("--effect rate=mixture", "--effect needs --model nlme-ls or nlme-ml"),
+        ("--effect mixture", "'mixture' is not PARAMETER=LAW"),
         ("--thresh 3", "Did you mean --threshold?"),
         ("--json wear.csv", "'wear.csv' is left over"),
         ("--time Cycles", "--time Cycles is not a column"),

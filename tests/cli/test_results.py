@@ -196,3 +196,18 @@ def test_a_temperature_that_may_not_be_celsius(quick, wear, name, warned):
     wear.rename(columns={"Temp C": name}).to_csv("wear.csv", index=False)
     record = quick("--covariate", f"{name}=arrhenius", "--at", f"{name}=70", "--json").record
     assert sum("taken as °C" in warning for warning in record["warnings"]) == warned
+
+
+def test_a_path_with_phases_and_a_weak_group(run, wear):
+    rng, hours = np.random.default_rng(0), wear["Hours"]
+    rate = np.repeat(rng.lognormal(0, 0.05, 12) * np.tile([0.002, 0.001, 0.001], 4), 9)
+    worn = rate * hours - np.expm1(-hours / 300) + rng.normal(0, 0.02, len(wear))
+    wear.assign(Wear=worn).drop(columns="Temp C").to_csv("wear.csv", index=False)
+    words = ["wear.csv", "--threshold", 5, "--shape", "run-in", "--resamples", 0]
+    record = run(*words, "--effect", "rate=mixture", "--percentiles", 15, 65, "--json").record
+    assert (record["model"]["form"]["path"], record["model"]["form"]["effects"]) == (
+        "run_in",
+        {"rate": "mixture"},
+    )
+    assert [row["estimate"] for row in record["life"]] == pytest.approx([2000, 4000], rel=0.06)
+    assert "--effect names ['onset']" in run(*words, "--effect", "onset=mixture").error

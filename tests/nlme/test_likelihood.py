@@ -190,7 +190,8 @@ def test_a_singular_covariance_is_an_ordinary_outcome(covariance):
         X, y, _ = paths(20, seed=seed)
         model = NLMEMaximumLikelihood(covariance=covariance, **options).fit(X, y)
         simpler = NLMEMaximumLikelihood(**POWER).fit(X, y)
-        singular += np.linalg.det(model._state().fit.population.covariance) < 1e-9
+        spread = model._state().fit.population.covariance
+        singular += np.linalg.det(spread) < 1e-9 + (1 - 0.9999**2) * spread.diagonal().prod()
         assert model.log_likelihood_ > simpler.log_likelihood_ - 0.02
         assert np.isfinite(model.summary()).all(axis=None)
         errors = [one.percentile_interval(0.1)["std_error"].item() for one in (model, simpler)]

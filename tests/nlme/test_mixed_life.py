@@ -13,7 +13,18 @@ from degrakit._models.nlme.likelihood.curve import Curve
 from degrakit._models.nlme.likelihood.population import Form, Population
 from degrakit._numerics.roots import invert_cdf
 from degrakit._panel import Scale
-from degrakit.paths import Custom, Exponential, Linear, Logarithmic, Paris, Power, Saturating
+from degrakit.paths import (
+    Custom,
+    Exponential,
+    Knee,
+    Linear,
+    Logarithmic,
+    Paris,
+    Power,
+    RootLinear,
+    RunIn,
+    Saturating,
+)
 
 HYPERBOLA = Custom(lambda t, span, half: span * t / (half + t), {"span": 1.0, "half": 1.0})
 N, L = "normal", "lognormal"
@@ -48,6 +59,29 @@ CASES = {
         lambda t, a, b: -np.log(np.maximum(1 - a * b * t, 0)) / b,
         [(N, 1, 0.2), (N, 0.4, 0.3)],
         -0.5,
+        2,
+    ),
+    "run-in": (
+        RunIn(),
+        lambda t, a, b, c: a * t - b * np.expm1(-t / c),
+        [(L, 0, 0.3), (N, -0.3, 0.2), (L, -1, 0)],
+        0.3,
+        2,
+    ),
+    "nearly tied": (
+        RootLinear(),
+        lambda t, c, a, b: c + a * t**0.5 + b * t,
+        [(N, 0, 0.1), (N, 1, 0.2), (L, 0, 0.3)],
+        0.9999,
+        3,
+    ),
+    "knee": (
+        Knee(),
+        lambda t, a, b, c: (
+            a * t + (b - a) * c / 10 * (np.logaddexp(0, 10 * t / c - 10) - np.log1p(np.exp(-10)))
+        ),
+        [(N, 0.5, 0.1), (L, 1, 0.2), (L, 0, 0.3)],
+        -0.3,
         2,
     ),
     "custom": (HYPERBOLA, lambda t, a, b: a * t / (b + t), [(N, 4, 0.4), ("exponential", 0, 1)], 0.2, 2),

@@ -64,6 +64,33 @@ def test_one_group_is_said_and_fitted_as_one(family):
     pd.testing.assert_frame_equal(model.percentile_interval(0.1), plain.percentile_interval(0.1))
 
 
+def test_a_few_units_of_one_group_are_seldom_parted():
+    model = NLMEMaximumLikelihood(**MIXTURE)
+    with pytest.warns(ModelFitWarning, match="do not show a second group"):
+        laws = [model.fit(*readings(8, share=0, seed=seed)[:2]).effects_["rate"] for seed in range(60)]
+    assert laws.count("mixture") <= 9
+
+
+def test_simulated_units_fail_as_the_life_says():
+    model = NLMEMaximumLikelihood(**MIXTURE).fit(*readings(40)[:2])
+    p = np.array([0.05, 0.15, 0.3, 0.7])
+    plan = pd.DataFrame({"unit": np.repeat(np.arange(5000), 4), "time": np.tile(model.percentile_(p), 5000)})
+    failed = (np.reshape(model.simulate(plan, random_state=0), (5000, 4)) >= 30).mean(axis=0)
+    assert (np.abs(failed - p) < 4 * np.sqrt(p * (1 - p) / 5000)).all()
+
+
+@both
+def test_a_noisy_baseline_gives_the_groups_of_the_true_paths(family):
+    X, y, *_ = readings(60, noise=0.3)
+    start = np.random.default_rng(1).normal(0, 0.3, 60)
+    X, y = pd.concat([X, pd.DataFrame({"unit": range(60), "time": 0.0})]), np.append(y, start)
+    model = family(**MIXTURE | {"start": None}, baseline="subtract").fit(X, y + 5 * X["unit"].to_numpy())
+    assert model.params_[["weak_share", "weak_ratio", "noise_sd"]].tolist() == pytest.approx(
+        [0.2, 2, 0.3], rel=0.1
+    )
+    assert model.percentile_(0.1) == pytest.approx(15, rel=0.06)
+
+
 def test_the_weak_group_is_the_one_that_fails_first_even_if_it_is_the_larger():
     model = NLMELeastSquares(**MIXTURE).fit(*readings(40, share=0.75)[:2])
     assert model.params_[["weak_share", "weak_ratio"]].tolist() == pytest.approx([0.75, 2], rel=0.06)

@@ -1,13 +1,15 @@
 """What the readings say against a fit. A singular covariance is not a finding."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import stdtrit
 
 from ..._findings import Finding, caution
 from ..._numerics import Array
-from ..._numerics.least_squares import inverses
+from ..._numerics.delta import delta_variance
+from ..._numerics.least_squares import inverses, steady_inverse
 from ..._panel import Panel
 from ...exceptions import DataError
 from ...paths import Paris, _Path
@@ -26,6 +28,8 @@ _FALSE_ALARM = 2e-4  # the chance that normal effects show an outlying unit
 _CONFOUNDED = 1e-3  # the least eigenvalue of the variances' scaled information at which they are told apart
 _UNITS_PER_TIME = 4  # below this, the error of a sample covariance makes Theorem 3's limits too narrow
 _AGREE = (0.8, 2.0)  # ratios of a rival path's life that need no warning; a shorter one is the greater risk
+_WITNESSES = 2  # units that must have reached a phase; one alone may be a freak
+_VAGUE = 0.5  # the relative standard error at which a parameter is within two of them of 0
 UNFITTABLE = (
     "The readings do not determine the parameters of this path. Try a simpler path or fewer effects; "
     "for a Custom path, try other initial values."
@@ -96,13 +100,47 @@ def review_rivals(candidates: Sequence[Estimate], level: Array, stress: Array) -
         )
 
 
-def _shape_at_limit(population: Population) -> Iterator[Finding]:
+def _review_shape(theta: Theta, panel: Panel, covariance: Callable[[], Array]) -> Iterator[Finding]:
+    """At most one reason why the readings do not identify the path. ``covariance`` is that of a fit's vector."""
+    population, path = theta.population, theta.population.curve.path
+    if path._last_phase and (reason := _unseen_phase(theta, panel, covariance())):
+        yield caution(
+            "shape_not_seen",
+            f"The readings do not identify the {path._name} path: {reason}. Beyond them the curve is a guess, and "
+            "its limits may be too narrow. Test for longer, or try a simpler path.",
+        )
+        return
     for name in population.form.at_bounds(population.location)[:1]:
         yield caution(
             "shape_at_limit",
-            f"The readings do not bend as the {population.curve.path._name} path does: its "
+            f"The readings do not bend as the {path._name} path does: its "
             f"{name!r} ran to a limit, and is not identified. Try another path, or 'auto'.",
         )
+
+
+def _unseen_phase(theta: Theta, panel: Panel, covariance: Array) -> str | None:
+    """Why the readings do not show the change of phase, or the parameters that rule the path after it."""
+    population, form, curve = theta.population, theta.population.form, theta.population.curve
+    path, size = curve.path, len(population.location)
+    covariance, ending = covariance[:size, :size], path._solvable[0]
+
+    def turn(location: Array) -> Array:
+        return np.array([curve.turn(replace(population, location=location).medians())])
+
+    if path._timing in curve.names:
+        # Wald's test of a straight line. Its bar is high, since the time of the turn was sought.
+        variance = delta_variance(turn, population.location, covariance)
+        if not turn(population.location) ** 2 > _Z**2 * variance:
+            return "they show no clear change of pace"
+    if ending in curve.names:
+        posterior = Posterior(*theta, panel)
+        if np.count_nonzero(posterior.clock[panel.last] >= curve.in_sight(posterior.params())) < _WITNESSES:
+            return f"fewer than {_WITNESSES} units have reached {path._last_phase}, so its {ending!r} is not in sight"
+    for j, name in enumerate(curve.names):
+        relative = covariance[j, j] / (1.0 if j in form.logged else population.location[j] ** 2)
+        if name in (ending, path._timing) and not relative < _VAGUE**2:
+            return f"they do not determine its {name!r}"
+    return None
 
 
 def _changing_scatter(residual: Array, value: Array, limit: float, remedy: str) -> Iterator[Finding]:
@@ -135,7 +173,7 @@ def review_least_squares(fit: SecondStage, result: LeastSquares, method: str) ->
     """A result against the units' own fits."""
     if fit.form.random and method != "two_stage":
         yield from _review_mean_curve(result, fit.panel.n_units, method)
-    yield from _shape_at_limit(result.theta.population)
+    yield from _review_shape(result.theta, fit.panel, lambda: result.covariance)
     if not fit.form.random:
         remedy = "Use NLMEMaximumLikelihood with a random rate, or another response."
         yield from _changing_scatter(fit.residuals, fit.panel.value, 3.0, remedy)
@@ -223,7 +261,7 @@ def _review_units(fit: SecondStage) -> Iterator[Finding]:
 
 def review_maximum(theta: Theta, panel: Panel, order: int) -> Iterator[Finding]:
     form = theta.population.form
-    yield from _shape_at_limit(theta.population)
+    yield from _review_shape(theta, panel, lambda: steady_inverse(information(theta, panel, order)))
     if not form.random:
         yield from _review_scatter(theta, panel)
     elif is_sparse(panel):

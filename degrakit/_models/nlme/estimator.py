@@ -277,7 +277,7 @@ class NLMELeastSquares(MixedEffectModel):
         if not np.isfinite(result.covariance).all():
             raise DataError(UNFITTABLE)
         return LeastSquaresFit(
-            **result.theta._asdict(),
+            **result.theta._replace(population=result.theta.population.inside())._asdict(),
             candidates=tuple(one.estimate for one in found),
             method=method,
             parameter_covariance=result.covariance,

@@ -28,6 +28,7 @@ _TIMES = np.geomspace(1e-4, 1e8, 81)  # in lengths of the test: where a Custom p
 _PLACES = np.linspace(-8.0, 8.0, 17)  # on a line, in standard deviations: the brackets of its crossings
 _UNIT_REACH = 12.0  # the same for one unit's line, which is followed further since its tail is conditioned on
 _BLOCK = 2**19  # numbers in one block of work
+_THIN = 0.05  # of a standard deviation: two nodes are then in error by about its fourth power
 _OFF_SCALE = 1e3  # a path that has got this far gives no reading
 
 # The share of the path's variance that one effect must explain by itself for the lines to follow it. With less,
@@ -66,11 +67,18 @@ class Lines:
             if by_z[-1] ** 2 > needed * (by_z @ by_z):
                 nodes, weights = normal_rule(k - 1, order) if order else even_rule(k - 1)
                 return cls(population, root[:, :-1] @ nodes, root[:, -1], weights, solved)
-        by_z = gradient @ population.root
+        root, by_z = population.root, gradient @ population.root
+        # Where Σ is nearly singular, two nodes serve for each direction that barely moves a unit.
+        thin = (np.abs(root) < _THIN * population.sd[:, None]).all(axis=0)
+        thin &= np.abs(by_z) < _THIN * np.linalg.norm(by_z)
+        wide, by_z, k = root[:, ~thin], by_z[~thin], k - int(thin.sum())
         axis = by_z / size if (size := np.linalg.norm(by_z)) > 0 else np.eye(k)[0]
         nodes, weights = normal_rule(k - 1, order or {2: 24, 3: 11}.get(k))
-        across = population.root @ householder(axis[None])[0, :, 1:]
-        return cls(population, across @ nodes, population.root @ axis, weights)
+        sides, shares = normal_rule(int(thin.sum()), 2)
+        origins = (wide @ householder(axis[None])[0, :, 1:] @ nodes)[..., None] + (root[:, thin] @ sides)[
+            :, None
+        ]
+        return cls(population, origins.reshape(len(root), -1), wide @ axis, np.outer(weights, shares).ravel())
 
     def params(self, a: Array) -> list[Array]:
         """The curve's parameters at the places ``a``, (..., n_lines, n_places)."""

@@ -287,7 +287,7 @@ def _default_effects(path: _Path) -> dict[str, str]:
 def _neighbours(fit: SecondStage) -> Iterator[dict[str, str]]:
     """The effects with one added, swapped, dropped, or given another distribution. One always sets the speed."""
     form, path, effects = fit.form, fit.form.curve.path, fit.form.effects
-    speeds = set(path._terms[:1] or path._solvable or path._names) & set(path._free) or set(path._free)
+    speeds = set(path._speeds or path._solvable or path._names) & set(path._free) or set(path._free)
     if form.fixed:
         heterogeneity = _score_tests(fit, fit.products)[1][: len(form.fixed)]
         for place in np.argsort(-heterogeneity)[: np.count_nonzero(heterogeneity > _ADD_Z)]:

@@ -115,6 +115,14 @@ class Curve:
         critical, rising = self._path._solve(name, t, g, *arguments)
         return critical / factor, rising
 
+    def turn(self, params: Params) -> Any:
+        """The size of the path's change of phase, if it has one."""
+        return self._path._turn(*self._arguments(params)[0])
+
+    def in_sight(self, params: Params) -> Any:
+        """The accelerated time from which readings show how the path ends."""
+        return self._path._in_sight(*self._arguments(params)[0])
+
     def to_user(self, params: Params) -> dict[str, Any]:
         """The formula's own parameters, in the user's units."""
         user = {name: value / self.factors[name] for name, value in zip(self.names, params, strict=True)}

@@ -21,6 +21,7 @@ from .distributions import GAUSSIAN, NARROW, effect, effect_slope, hermite_serie
 
 MAX_EFFECTS = 8  # the rules that integrate over them grow as a power of this
 LEAST_LEVEL = 1e-7  # the lower bound of a level that has a distribution on positive numbers
+_SINGULAR = 1e-4  # the least eigenvalue of the correlations of a fit: some ten steps of the delta method
 _DEGREES = np.arange(1, 5)  # of the Hermite series that gives the correlation of two skewed effects
 
 
@@ -197,6 +198,14 @@ class Population:
     def with_covariance(self, covariance: Array) -> Population:
         """The population with the nearest Σ that its structure allows."""
         return Population(self.form, self.location, self.form.project(covariance))
+
+    def inside(self) -> Population:
+        """The population with its correlations just short of singular, where the life has a slope in each."""
+        sd = np.where(self.sd > 0, self.sd, 1.0)
+        correlation = np.where(np.eye(len(sd)), 1.0, self.covariance / np.outer(sd, sd))
+        if not (np.isfinite(correlation).all() and (np.linalg.eigvalsh(correlation) < _SINGULAR).any()):
+            return self
+        return self.with_covariance(self.covariance * np.where(np.eye(len(sd)), 1.0, 1 - _SINGULAR))
 
     def matched(self, form: Form) -> Population:
         """The population of ``form`` with the moments of this one, which is of ``form.gaussian``."""

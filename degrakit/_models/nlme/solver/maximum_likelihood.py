@@ -84,11 +84,11 @@ def fit_marginal(start: Theta, panel: Panel, tol: float, max_iter: int, order: i
 
 
 def with_some_spread(theta: Theta, panel: Panel) -> Theta:
-    """θ, with a slight spread if it has none at all, since a life needs one to have limits."""
+    """θ, with a slight spread in any direction that has none, since a life needs one to have limits."""
     least = INSIDE * unit_errors(theta, panel)
     if (theta.population.sd < least).all():
         return theta._replace(population=theta.population.with_covariance(np.diag(least**2)))
-    return theta
+    return theta._replace(population=theta.population.inside())
 
 
 def _newton(whole: Marginal, sample: Marginal, x: Array, sizes: Array, tol: float, max_iter: int) -> Optimum:

@@ -160,11 +160,18 @@ class SecondStage:
         """The population of ``form.gaussian``, with Σ made semi-definite as Amemiya (1985) does."""
         form, components = self.form.gaussian, self.moment_map @ self._excess
         if form.structure != "full" or len(components) < 2:
-            return Population(form, self.estimate.location, form.assemble(np.maximum(components, 0.0)))
-        metric = (self.errors.sum(axis=0) + self.scatter) / len(self.deviations)
-        return Population(
-            form, self.estimate.location, linear.positive_part(form.assemble(components), metric)
-        )
+            covariance = form.assemble(np.maximum(components, 0.0))
+        else:
+            metric = (self.errors.sum(axis=0) + self.scatter) / len(self.deviations)
+            covariance = linear.positive_part(form.assemble(components), metric)
+        if self.penalised and form.curve.path._terms:
+            # A term that has faded says nothing of the spread of its log, whose moments are then noise.
+            widest = _widest_sd(self.estimate)
+            kept = np.where(
+                self.error_sd > widest, widest / np.maximum(covariance.diagonal() ** 0.5, widest), 1.0
+            )
+            covariance = form.project(covariance * np.outer(kept, kept))
+        return Population(form, self.estimate.location, covariance)
 
     @cached_property
     def theta(self) -> Theta:
