@@ -119,6 +119,14 @@ STRESSES = {
     "merged, unknown word": Sheet(
         "Level," + ROWS + rows(("85,U1", ",U2", "105,U3", ",U4")), ("layout='units_in_rows'",), OVENS
     ),
+    "merged, right of the ids": Sheet(
+        "Sample,Rig,0,500,1000\n" + rows(("U1,a", "U2,", "U3,b", "U4,")), (), ("a", "a", "b", "b")
+    ),
+    "once a unit in a long table": Sheet(
+        "Sample,Hours,Wear,Tj\n" + long(end=lambda t, v: ["" if t else OVENS[[u[0] for u in WEAR].index(v)]]),
+        (),
+        OVENS,
+    ),
     "merged in a long table": Sheet(
         "Temp,"
         + LONG
@@ -154,6 +162,12 @@ SUMMARIES = {
     "row with no name": Sheet(ROWS + rows() + rows(("",), (MEAN,))),
     "row on top": Sheet(ROWS + rows(("Moy.",), (MEAN,)) + rows()),
     "row named by its range": Sheet(ROWS + rows() + rows(("Gem. 1-4",), (MEAN,))),
+    "rows with a number or of one letter": Sheet(
+        ROWS + rows("1234") + rows(("P50", "N"), (MEDIAN, (4, 4, 4)))
+    ),
+    "range among named units": Sheet(
+        ROWS + rows(("Ada", "Bo", "Cy", "Di")) + rows(("Spanne",), ((0.13, 1.09, 2.24),))
+    ),
     "rows among named units": Sheet(
         ROWS + rows(("Ada", "Bo", "Cy", "Di")) + rows(("MW", "Streuung"), (MEAN, SD))
     ),
@@ -195,6 +209,10 @@ ROLES = {
         "Sample,Hours,Temp rise,Gap\n" + long(end=lambda t, v: [round(5 + (t == 500) + v / 100, 4)]),
         ("value='Temp rise'",),
     ),
+    "a temperature degrades beside another drift": Sheet(
+        "Sample,Hours,Colour temp,Duv\n" + long(end=lambda t, v: [v / 8]), ("value='Colour temp'",)
+    ),
+    "value is a limit": Sheet("Sample,Hours,Wear,Value\n" + long(end=lambda t, v: [5])),
     "a status that is measured": Sheet(
         "Sample,Hours,Wear status,Mass\n" + long(end=lambda t, v: [9.5 - t / 1e3]), ("value='Wear status'",)
     ),
@@ -224,6 +242,24 @@ SERIES = {
     ),
     "two tests in rows": Sheet(
         "Test," + ROWS + rows([f"Wear,U{n}" for n in "1234"]) + rows([f"ESR,U{n}" for n in "1234"], ESR),
+        ("value='Wear'",),
+    ),
+    "two tests, merged": Sheet(
+        "Sample,Hours,Result,Test\n"
+        + "".join(
+            long([f"U{n}"], [values[n]], end=lambda t, v, name=name: ["" if t else name])
+            for n in range(4)
+            for name, values in (("Wear", WEAR), ("ESR", ESR))
+        ),
+        ("value='Wear'",),
+    ),
+    "two tests in turn, never at one time": Sheet(
+        "Sample,Hours,Result,Test\n"
+        + "".join(
+            line(f"U{n}", t, wear, "Wear") + line(f"U{n}", t + 1, esr, "ESR")
+            for n in range(4)
+            for t, wear, esr in zip(TIMES, WEAR[n], ESR[n], strict=True)
+        ),
         ("value='Wear'",),
     ),
     "two tests in sections": Sheet(ROWS + "Wear\n" + rows() + "ESR\n" + rows(values=ESR), ("value='Wear'",)),
@@ -262,6 +298,10 @@ SERIES = {
         line("Hours", *(f"Cell {n} {name}" for n in "ABCD" for name in ("wear", "ESR"))) + columns(BOTH),
         ("value='Cell wear'",),
     ),
+    "quantities after a letter": Sheet(
+        line("Hours", *(f"{n}_{name}" for n in "ABCD" for name in ("wear", "res"))) + columns(BOTH),
+        ("value='wear'", ACROSS),
+    ),
     "quantities in brackets": Sheet(
         line("Hours", *(f"U{n} ({name})" for n in "1234" for name in ("mm", "ohm"))) + columns(BOTH),
         ("value='U (mm)'",),
@@ -289,6 +329,8 @@ ORDINARY = {
     "initial and months in words": Sheet(
         "Lot No.,Initial,1 month,3 months\n" + rows("1234"), times=(0, 1, 3)
     ),
+    "months in two spellings": Sheet("Batch,Initial,1st month,3 Mos\n" + rows(), times=(0, 1, 3)),
+    "a unit called D": Sheet("Days,A,B,C,D\n" + columns()),
     "T0 and weeks": Sheet("Batch,T0,2W,4W\n" + rows(), times=(0, 2, 4)),
     "months first": Sheet("Batch,M0,M3,M6\n" + rows(), times=(0, 3, 6)),
     "baseline and hours": Sheet("Unit,Baseline,500,1000\n" + rows()),
@@ -314,6 +356,9 @@ ORDINARY = {
     "results below a long table": Sheet(LONG + long() + "\nFit\nslope,0.002\nintercept,0.1\n"),
     "blank lines between units": Sheet(ROWS + rows(("U1", "\nU2", "\nU3", "\nSpare"))),
     "pairs": Sheet(line(*(f"{name} {n}" for n in "1234" for name in ("Time", "Wear"))) + columns(PAIRS)),
+    "pairs by letter": Sheet(
+        line(*(f"{name}_{n}" for n in "ABCD" for name in ("Cycle", "Wear"))) + columns(PAIRS)
+    ),
     "pairs of one name": Sheet("Hours,Wear," * 3 + "Hours,Wear\n" + columns(PAIRS)),
     "pairs from pandas": Sheet("Hours,U1,Hours.1,U2,Hours.2,U3,Hours.3,U4\n" + columns(PAIRS)),
     "pairs under names": Sheet("Ada,,Bo,,Cy,,Di,\n" + "Cycles,Wear," * 3 + "Cycles,Wear\n" + columns(PAIRS)),

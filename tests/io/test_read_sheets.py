@@ -9,6 +9,7 @@ from degrakit.exceptions import DataError
 from tests.io import sheets
 from tests.io.sheets import (
     COLUMNS,
+    ESR,
     LONG,
     ROWS,
     SHEETS,
@@ -55,7 +56,7 @@ def test_summaries_are_listed_as_skipped_even_when_the_unit_is_named(read):
 
 
 @pytest.mark.parametrize(
-    "row", ["Spec,9,9,9", "Ave.,0.135,1.058,2.035\nUCL,0.3,1.9,3.1", "Ave.,0.14,1.061,2.031"]
+    "row", ["Spec,9,9,9", "Ave.,0.135,1.058,2.035\nUCL,0.3,1.9,3.1", "Ave.,0.14,1.061,2.031", "L70,7,7,7"]
 )
 def test_a_row_that_only_looks_like_a_summary_is_refused_until_the_unit_is_named(read, row):
     text = ROWS + rows() + row + "\nU5,0.1,0.9,1.9\n"
@@ -74,6 +75,51 @@ def test_a_unit_with_an_odd_name_is_a_unit(read, names):
 def test_a_coarse_unit_that_equals_a_statistic_by_chance_is_a_unit(read):
     X, _ = read(ROWS + "U1,100,99,98\nU2,100,98,98\nU3,99,99,97\nSpare,100,99,98\n")
     assert X["unit"].nunique() == 4
+
+
+@pytest.mark.parametrize("names", [("U1", "U2", "U3", "Ref"), ("North", "South", "East", "West")])
+def test_evenly_spaced_units_are_not_statistics_of_each_other(read, names):
+    values = [(1.0 * n, 2.25 * n, 4.75 * n) for n in range(1, 5)]  # The last is the mean plus two SDs.
+    assert_holds(*read(ROWS + rows(names, values)), Sheet("", values=values))
+
+
+def test_labels_in_the_middle_of_their_groups_are_refused(read):
+    with pytest.raises(DataError, match=r"'85 °C' labels some of the columns"):
+        read(",,85 °C,,105 °C\n" + COLUMNS + columns())
+
+
+def test_rows_that_may_be_of_the_chosen_quantity_are_not_dropped(read):
+    text = "Sample,Hours,Result,Test\n" + long(end=lambda t, v: ["Wear" if v < 3 else ""])
+    with pytest.raises(DataError, match=r"Line 13.*may stand for 'Wear'"):
+        read(text, value="Wear")
+
+
+def test_a_forecast_below_is_not_read_as_readings(read):
+    with pytest.raises(DataError, match=r"'Forecast'.*below"):
+        read(COLUMNS + columns() + "\nForecast\n5000,4,5,14,15\n")
+
+
+def test_a_wider_table_below_does_not_take_the_place_of_the_readings(read):
+    text = LONG + long() + "\nChange\n" + COLUMNS + columns(ESR)
+    with pytest.raises(DataError, match="header_line=16"):
+        read(text)
+    assert_holds(*read(text, header_line=16), Sheet("", values=ESR))
+
+
+@pytest.mark.parametrize("times", [("50.2021", "52.2021", "02.2022"), (202150, 202152, 202202)])
+def test_weeks_of_the_year_are_not_ages(read, times):
+    with pytest.raises(DataError, match="a week and a year"):
+        read(LONG + long(times=times))
+
+
+def test_months_as_a_spreadsheet_shows_them(read):
+    months = ("Nov-21", "Dec-21", "Jan-22")
+    tables = {"long": LONG + long(times=months), "units_in_rows": sheets.line("Sample", *months) + rows()}
+    for layout, text in tables.items():
+        with pytest.raises(DataError, match="time_format='%b-%y'"):
+            read(text, layout=layout)
+        X, _ = read(text, layout=layout, time_format="%b-%y")
+        assert X["time"].tolist()[:3] == list(pd.date_range("2021-11-01", periods=3, freq="MS"))
 
 
 def test_a_mean_that_is_numbered_like_the_units_is_refused_and_never_dropped(read):
@@ -179,6 +225,7 @@ def test_merged_conditions_and_times_of_a_destructive_test(read):
         "Batch,0,2 weeks,3 months\n" + rows(),
         ",Weeks,,Months\nBatch,0,2,3\n" + rows(),
         "Batch,0,2,3\n,wk,wk,mo\n" + rows(),
+        "Batch,Time,Assay,Unit\n" + long(times=(0, 2, 3), end=lambda t, _: ["Mths" if t > 2 else "Wks"]),
         *(
             "Batch,Time,Assay,Step\n" + long(times=(0, 2, 3), end=lambda t, _, names=names: [names[t > 2]])
             for names in (
@@ -204,6 +251,7 @@ def test_times_in_two_units_are_refused(read, text):
         (("11.2021", "12.2021", "1.2022"), "%m.%Y"),
         (("2021.11", "2021.12", "2022.01"), "%Y.%m"),
         (("202111", "202112", "202201"), "%Y%m"),
+        (("11/21", "12/21", "01/22"), "%m/%y"),
         (("11.21", "12.21", "01.22"), "%m.%y"),
         (("01112021", "01122021", "01012022"), "%d%m%Y"),
         (("11/2021", "12/2021", "01/2022"), None),

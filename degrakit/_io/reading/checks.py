@@ -1,6 +1,7 @@
 """Checks of a reading of the table against its data: that each unit is one series, of one quantity."""
 
 import re
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -49,9 +50,18 @@ def check_quantities(value: Column, names: Column, keep: str | None, trusted: bo
         remedy = f"pass {keep}" if keep and (names.name or not plain) else "name them as one series: U1, U2"
         raise DataError(
             f"Line {names.lines[0]}: {listing(sorted(names.distinct, key=words.is_numbered))} could be units or "
-            f"different quantities. To read one quantity, pass {one_of(stems if twins else names)}. "
+            f"different quantities. To read one quantity, pass {one_of(_shared(names))}. "
             f"If each is a unit, {remedy}. Delete any that is neither."
         )
+
+
+def _shared(names: Column) -> Column:
+    """What picks the columns of one quantity: "ESR" of ESR1 and ESR2, or "cap" of A_cap and B_cap."""
+    for parts in (lambda name: [words.stem(name)], re.compile(r"[^\W\d_]{2,}").findall):
+        counts = Counter(part for name in names.distinct for part in parts(name) if part)
+        if shared := [part for part, count in counts.most_common() if 1 < count < names.levels]:
+            return names.spelt(shared)
+    return names
 
 
 def one_of(column: Column) -> str:
@@ -68,7 +78,7 @@ def check_time_units(readings: Readings) -> None:
     """Refuse times that a column beside them shows to be in weeks on one row and months on another."""
     for column in readings.categories:
         timed = column.take(column.present & (readings.time.rough != 0))
-        spans = timed.respell(_span)
+        spans = timed.respell(words.span)
         # M and W may be the initials of anything, if each unit has only one.
         varies = not readings.ids or combinations(*readings.ids, column) > combinations(*readings.ids)
         if spans.present.all() and spans.levels > 1 and (varies or min(map(len, timed.distinct)) > 1):
@@ -81,15 +91,26 @@ def check_values(readings: Readings) -> None:
     keep = f"pass value={readings.value.name or 'value'!r} to take them as they are."
     for column in readings.categories:
         differs, first = column.present & (column.text != column.distinct[0]), quote(column.distinct[0])
-        if roles.holds_measures(column) and not all(map(_span, column.distinct)):
+        if roles.holds_measures(column) and not all(map(words.span, column.distinct)):
             column.refuse(
                 differs, f"differs from {first}. Give the readings in one unit of measure, or {keep}"
             )
-        fixed = not readings.ids or combinations(*readings.ids, column) == combinations(*readings.ids)
-        if fixed and _may_be_quantity(column) and _gap(readings.value, column) > _FAR_APART:
+        if (
+            _may_be_quantity(column)
+            and _gap(readings.value, column) > _FAR_APART
+            and not _is_state(readings, column)
+        ):
             column.refuse(
                 differs, f"has readings of another size than {first}. Pass {one_of(column)}, or {keep}"
             )
+
+
+def _is_state(readings: Readings, column: Column) -> bool:
+    """Whether a column changes within units and never changes back, as from "ok" to "failed"."""
+    if not readings.ids:
+        return False
+    changes = pd.Series(column.codes).groupby(key_of(*readings.ids)).diff().abs().gt(0).sum()
+    return bool(0 < changes == combinations(*readings.ids, column) - combinations(*readings.ids))
 
 
 def _may_be_quantity(column: Column) -> bool:
@@ -99,12 +120,6 @@ def _may_be_quantity(column: Column) -> bool:
 def _is_stress(column: Column) -> bool:
     degrees = column.kind == TEXT and any(re.search(r"\d\d ?°?C\b", word) for word in column.distinct)
     return degrees or words.says(column.name, words.CLIMATE | words.STRESS)
-
-
-def _span(text: str) -> str:
-    """The same letters for "wk" and "Weeks"; none if the text is no unit of time."""
-    found = words.tokens(text, brackets=True)
-    return re.sub(r"(mi|.).*", r"\1", found[0]) if found and set(found) <= words.SPAN else ""
 
 
 def check_series(readings: Readings, times: np.ndarray, layout: str, told: bool) -> None:
@@ -175,8 +190,8 @@ def _advice(readings: Readings, found: list[Column], cell: np.ndarray, layout: s
         keys += [column] if combinations(cell, *keys, column) > combinations(cell, *keys) else []
     names = [column.name for column in keys + readings.ids if column.name]
     unit = f"layout={layout!r} with " * (layout != "long") + f"unit={names if names[1:] else names[0]!r}"
+    pick = f"pass {one_of(worded[0])}" if worded else "keep one in the file"
     return (
-        f"If those are different units, pass {unit}. "
-        + "".join(f"If they are different quantities, pass {one_of(column)}. " for column in worded[:1])
-        + f"If they are replicates, delete {quote(found[0].name)}."
+        f"If those are different units, pass {unit}. If they are different quantities, {pick}. "
+        f"If they are replicates, delete {quote(found[0].name)}."
     )

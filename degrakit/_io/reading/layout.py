@@ -8,7 +8,7 @@ from degrakit._io.reading import roles
 from degrakit._io.reading import vocabulary as words
 from degrakit._io.reading.column import Column, combinations
 from degrakit._io.reading.options import Options
-from degrakit._io.reading.spelling import DATE, DURATION, NUMBER, TEXT, is_quantity, listing
+from degrakit._io.reading.spelling import DATE, DURATION, MONTHS, NUMBER, TEXT, is_quantity, listing
 from degrakit._io.reading.table import Table
 from degrakit.exceptions import DataError
 
@@ -52,7 +52,8 @@ def time_labels(table: Table) -> Labels:
     worded = {c: found[0] for c in table.columns if c.named and (found := words.worded_time(c.name))}
     # Beside 0, 250 and 500, "Temp1" and "Temp2" are not times, and nor is "Initial".
     series = Counter(worded.values()) if sum(bare.values()) < 2 else Counter()
-    kept = {c for c, said in worded.items() if series[said] > 1 or said <= words.SPAN or said & words.TIME}
+    timed = words.SPAN | set(MONTHS if series else ())
+    kept = {c for c, said in worded.items() if series[said] > 1 or said <= timed or said & words.TIME}
     kept -= {c for c in kept if words.says(c.name, words.START) and (c.kind == TEXT or table.matches("0"))}
     return {c: worded.get(c, frozenset()) for c in table.columns if bare[c] or c in kept}
 

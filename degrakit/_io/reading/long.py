@@ -111,11 +111,11 @@ def _unmerge(table: Table, readings: Readings, options: Options) -> Readings:
     if merged or starts.all():
         ids = [column.filled() for column in ids]
     if ids:
-        starts = np.r_[True, np.diff(key_of(*ids)) != 0]
+        starts = np.r_[True, (np.diff(key_of(*ids)) != 0) | (np.diff(time.rough) < 0)]
     others = []
     for column in readings.others:
         groups = labels_groups(table, column, readings.ids)
-        if (merged or groups) and not column.codes[~starts].any():
+        if (merged or groups or column.codes[starts].all()) and not column.codes[~starts].any():
             once = column.take(starts)
             column = replace(column, codes=(once.filled() if groups else once).codes[np.cumsum(starts) - 1])
         others.append(column)
@@ -123,9 +123,11 @@ def _unmerge(table: Table, readings: Readings, options: Options) -> Readings:
 
 
 def labels_groups(table: Table, column: Column, ids: list[Column]) -> bool:
-    """Whether a column may label groups of units: it names a condition, or stands left of the ids."""
+    """Whether a column may label groups of units: it names a condition, stands left of the ids, or is
+    written at even steps."""
+    steps = np.diff(np.flatnonzero(np.r_[column.codes, 1]))
     left = table.columns[: max((table.columns.index(c) for c in ids if c in table.columns), default=0)]
-    return words.is_condition(column.name) or column in left
+    return words.is_condition(column.name) or column in left or (len(steps) > 1 and np.ptp(steps) == 0)
 
 
 def side_by_side(table: Table, times: list[Column], more: str = "") -> DataError:

@@ -67,7 +67,8 @@ def find_titles(grid: Grid, rows: np.ndarray, start: int, repeats: bool) -> tupl
             return {row: first} | titles, readings
     row = (settings or list(titles))[0]
     again = grid.codes[readings[readings > row][:1], 0] == grid.codes[readings[0], 0]
-    if settings or (again.any() and row not in comments):
+    set_apart = grid.lines[row] > grid.lines[row - 1] + 1 and readings[-1] > row
+    if settings or ((again.any() or set_apart) and row not in comments):
         raise DataError(
             f"Line {grid.lines[row]}: {quote(titles[row].partition(': ')[0])} looks like the title of a section, but "
             "the readings above it have none. Give them a title too, or delete what is not readings below them."

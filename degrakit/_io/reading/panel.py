@@ -77,6 +77,10 @@ def _select(readings: Readings, value: str | int | None) -> Readings:
     headings = [column for column in (readings.quantity, *readings.ids) if column]
     stems = [column.respell(words.stem) for column in headings]
     worded = [column for column in readings.others + readings.ids if column.kind == TEXT]
+    for column in (column for column in worded if column.spells(value).any()):
+        column.refuse(
+            ~column.present & readings.value.present, f"may stand for {value!r}. Fill the column in."
+        )
     masks = [column.spells(value) for column in stems + headings + worded]
     masks += [
         c.where(lambda stem: {*words.tokens(stem)} >= {*words.tokens(value)}) for c in stems if value[1:]

@@ -61,6 +61,9 @@ def named_times(columns: list[Column]) -> list[Column]:
     ]
     found = found or [c for c in columns if words.is_only(c.name, words.TIME)]
     found = [column for column in found if column.levels > 1] or found
+    found = [
+        column for column in found if not re.fullmatch("[A-Z]", column.name)
+    ] or found  # Days, A, B, C, D
     clocks = [clock_of(column, found) for column in found[:_FEW_COLUMNS]]
     found = [column for column in found if column not in clocks]
     # Beside "Time", a date is when the reading was taken, but "Cycle" is as good a clock.
@@ -103,10 +106,10 @@ def named_units(columns: list[Column]) -> list[Column]:
 
 
 def holds_measures(column: Column) -> bool:
-    """Whether a column holds units of measure, such as mm and µm. A and V alone may be names."""
-    if column.kind != TEXT or column.levels > 5 or not all(classify(f"1 {c}")[3] for c in column.distinct):
+    """Whether a column holds units of measure or of time, such as mm and µm. A and V alone may be names."""
+    if column.kind != TEXT or column.levels > 5 or all(re.fullmatch("[A-Z]", c) for c in column.distinct):
         return False
-    return not all(len(cell) == 1 and cell.isalpha() for cell in column.distinct)
+    return all(classify(f"1 {c}")[3] or (words.span(c) and not words.is_numbered(c)) for c in column.distinct)
 
 
 def _could_be_id(column: Column) -> bool:
@@ -206,7 +209,8 @@ def find_unit(table: Table, free: list[Column], time: Column) -> Column:
 
 def find_value(table: Table, free: list[Column], units: list[Column], time: Column) -> Column:
     """The column of readings of a long table."""
-    if len(standard := [column for column in free if words.fold(column.name) == "value"]) == 1:
+    standard = [column for column in free if words.fold(column.name) == "value"]
+    if len(standard) == 1 and (standard[0].levels != 1 or len(free) == 1):
         return standard[0]
     numeric = [c for c in free if (c.kinds == NUMBER).any() or (c.named and not c.present.any())]
     numeric = [column for column in numeric if not says(column.name, _REMARKS)]
@@ -224,17 +228,25 @@ def find_value(table: Table, free: list[Column], units: list[Column], time: Colu
         aside = [c for c in varying if c not in found and c.levels > max(len(unit) / 4, 2)]
         if aside and words.is_condition(found[0].name):
             found = [column for column in varying if column in found + aside]
-        elif aside and not _drifts(found[0], unit, time):
-            found += [column for column in aside if _drifts(column, unit, time)]
+        elif aside:
+            # A plain "Temp" may creep up beside a reading that drifts, but "Colour temp" is measured.
+            plain = (
+                words.CLIMATE | {"c", "k", "ambient", "room"}
+                if _drifts(found[0], unit, time)
+                else frozenset()
+            )
+            found += [c for c in aside if _drifts(c, unit, time) and not words.is_only(c.name, plain)]
     series = [words.stem(column.name) for column in found if words.is_numbered(column.name)]
     more = ", or layout='units_in_columns' if each column is a unit" if len(series) > 1 else ""
-    if more and says(series[0], words.REPLICATE):
-        more = f", or value={series[0]!r} to read them as replicates"
+    if more and series[0] and series[0] == series[1]:
+        more = f", or value={series[0]!r} to read them as replicates" + more * (len(set(unit)) == 1)
     return only(table, "value", found, more)
 
 
 def _counts(column: Column) -> bool:
-    return bool(np.isin(column.rough[column.present], np.arange(column.levels + 1)).all())
+    return counts_up(column.rough[column.present] + 1) and (
+        column.rough[column.present].min() < 2 or column.levels == len(column.codes)
+    )
 
 
 def _is_label(table: Table, column: Column, unit: np.ndarray | None) -> bool:
@@ -243,7 +255,7 @@ def _is_label(table: Table, column: Column, unit: np.ndarray | None) -> bool:
     if column.is_whole and says(column.name, words.SETTING - words.CLIMATE):
         # "Rep" counts replicates, but "Rep 1" holds them.
         return not words.is_numbered(column.name) and (
-            _counts(column) or not says(column.name, words.REPLICATE)
+            column.levels == 1 or _counts(column) or not says(column.name, words.REPLICATE)
         )
     if is_row_counter(column) and (not column.named or column is table.columns[0]):
         return True

@@ -187,6 +187,14 @@ class _Head:
 
     def _refuse_table_above(self, top: int) -> None:
         """A narrower table of readings higher up must not be skipped as if it were a title."""
+        counts = self.quantity.sum(axis=1) * (self.quantity.sum(axis=1) > 1)
+        higher = np.flatnonzero(counts[: max(top - 2, 0)])
+        if len(higher) > 3 and 2 * counts[higher].sum() > counts[top:].sum():
+            raise DataError(
+                f"Line {self.grid.lines[higher[0]]} begins a table of numbers above the header on line "
+                f"{self.grid.lines[top]}. Delete the one below if it is calculations, or pass "
+                f"header_line={self.grid.lines[top]} if it holds the readings."
+            )
         corner = int(np.argmax(self.filled[top]))
         for row in range(top - 2):
             alike = self.codes[row, corner] == self.codes[top, corner] and self.filled[row].sum() > 2

@@ -29,13 +29,17 @@ _DATES_IN_DIGITS = {
     "%m-%Y": (rf"(\d|{_MONTH})-{_YEAR}", True),
     "%Y/%m": (rf"{_YEAR}/(\d|{_MONTH})", True),
     "%m.%Y": (rf"(\d|{_MONTH})\.{_YEAR}", False),
+    "%m,%Y": (rf"(\d|{_MONTH}),{_YEAR}", False),
     "%Y.%m": (rf"{_YEAR}\.({_MONTH}|1)", False),
     "%Y%m": (_YEAR + _MONTH, False),
     "%d%m%Y": (rf"(\d|{_DAY}){_MONTH}{_YEAR}", False),
     "%y%m%d": (rf"\d\d{_MONTH}{_DAY}", False),
     "%m.%y": (rf"{_MONTH}\.[12]\d", False),
     "%d.%m": (rf"{_DAY}\.{_MONTH}", False),
+    "%m/%y": (rf"{_MONTH}/\d\d", False),
+    "%b-%y": (rf"(?i)({'|'.join(MONTHS)})-\d\d", False),
 }
+_WEEK_AND_YEAR = re.compile(rf"[0-5]?\d[.,]{_YEAR}|{_YEAR}[.,]?[0-5]\d")
 _NOT_READINGS = "Label a line of conditions, as in 'Temp', and delete calculations below the table."
 _PATTERN_REMEDY = "Correct it, or pass time_format= with its pattern, such as '%d/%m/%Y %H:%M'."
 
@@ -54,13 +58,17 @@ def read_times(column: Column, time_format: str | None, clock: Column | None = N
     return times, used
 
 
-def without_words(column: Column) -> Column:
+def _without_words(column: Column) -> Column:
     """The column with "Week 4" as 4 and "Initial" as 0, if every cell is a time in words or a number."""
     cells = column.distinct if (column.kinds == TEXT).any() else []
     worded = {word: found for word in cells if (found := vocabulary.worded_time(word))}
     if len(worded) < column.levels:
         return column
-    counted = {word: around for word, (around, number) in worded.items() if number != "0"}
+    counted = {
+        word: {vocabulary.span(part) or part for part in around}
+        for word, (around, number) in worded.items()
+        if number != "0"
+    }
     for word, around in counted.items():
         if around != counted[first := next(iter(counted))]:
             raise column.error(
@@ -72,8 +80,9 @@ def without_words(column: Column) -> Column:
 
 
 def _read_distinct(column: Column, time_format: str | None) -> tuple[pd.Index, str]:
+    time_format = time_format or _date_pattern(column)
     if time_format in (None, "number"):
-        column = without_words(column)
+        column = _without_words(column)
     if time_format is None:
         if column.kind == DATE:
             return _dates(column)
@@ -97,20 +106,30 @@ def _read_distinct(column: Column, time_format: str | None) -> tuple[pd.Index, s
     return dates.as_unit("us"), time_format
 
 
-def _number_format(column: Column) -> str:
-    """Whether numbers are ages or coded dates. Taking a date for an age would add a century to each life."""
+def _date_pattern(column: Column) -> str | None:
+    """The pattern of dates that pass for numbers or for ages in words, or an error if they could be either."""
+    # With no full year, it takes a header or a leading zero to doubt a number.
+    likely = (
+        column.kind == TEXT or vocabulary.says(column.name, vocabulary.DATE) or min(column.text)[0] == "0"
+    )
     for pattern, (form, sure) in _DATES_IN_DIGITS.items():
-        # With no full year, it takes a header or a leading zero to doubt a number.
-        likely = (
-            "%Y" in pattern or vocabulary.says(column.name, vocabulary.DATE) or min(column.text)[0] == "0"
-        )
-        if likely and all(re.fullmatch(form, word) for word in column.text):
+        if (likely or "%Y" in pattern) and all(re.fullmatch(form, word) for word in column.text):
             if sure:
                 return pattern
+            otherwise = "write it in full" if column.kind == TEXT else "time_format='number'"
             raise column.error(
-                column.present,
-                f"may be a date. Pass time_format={pattern!r} if so, or time_format='number' if not.",
+                column.present, f"may be a date. Pass time_format={pattern!r} if so, or {otherwise} if not."
             )
+    if all(map(_WEEK_AND_YEAR.fullmatch, column.text)):
+        raise column.error(
+            column.present,
+            "may be a week and a year. Write dates if so, or pass time_format='number' if not.",
+        )
+    return None
+
+
+def _number_format(column: Column) -> str:
+    """Whether numbers are ages or coded dates. Taking a date for an age would add a century to each life."""
     numbers = column.rough
     for code, (low, high), scale in (
         ("excel", _SERIAL_DAYS, 1),

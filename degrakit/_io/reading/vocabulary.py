@@ -51,7 +51,9 @@ REPLICATE = _words("rep replicate repeat repetition wiederholung")
 # Columns that describe the test and are hardly ever what degrades.
 SETTING = CLIMATE | CENSORING | REPLICATE | {"status", "flag"}
 # Columns that are a test condition in some files and the reading in others.
-STRESS = _words("volt volts voltage current stress load pressure power dose frequency speed spannung tension")
+STRESS = _words(
+    "condition volt volts voltage current stress load pressure power dose frequency speed spannung tension"
+)
 AVERAGE = _words(
     "total totals sum mean average ave avg median summe gesamt mittelwert moyenne promedio média итого"
 )
@@ -59,7 +61,9 @@ SUMMARY = AVERAGE | _words(
     """min max minimum maximum sd std stdev stddev deviation count limit threshold spec usl lsl target"""
 )
 # Time zero.
-START = _words("initial init start baseline before zero fresh release anfang inicial iniziale 初期 初始")
+START = _words(
+    "initial init start baseline before pre unaged zero fresh release anfang inicial iniziale 初期 初始"
+)
 LETTERS = _words("d h s t")
 # What a number of a time may count: 250 h, Week 4, 3M.
 SPAN = (TIME - PLAIN_TIME - DATE - _words("age elapsed duration timepoint")) | _words("m mo mth w wks y")
@@ -110,13 +114,21 @@ def worded_time(text: str) -> tuple[frozenset[str], str] | None:
     """The words and the number of what may be a time: "Week 4", "t=250", "3M", "Initial", R's "X250"."""
     if is_only(text, START | VALUE | PLAIN_TIME) and says(text, START):
         return frozenset(), "0"
-    match = re.fullmatch(r"(\D{0,40})(\d+(?:[.,/]\d+)*)(\D{0,40})", text[:_LONGEST_NAME])
+    match = re.fullmatch(r"(\D{0,40})(\d+(?:[.,/]\d+)*)(?:(?:st|nd|rd|th) )?(\D{0,40})", text[:_LONGEST_NAME])
     if not match or re.search(r"(^|[\s=])-$|[<>≤≥]", match[1]):
         return None
     around = tokens(f"{'' if match[1] == 'X' else match[1]} {match[3]}", brackets=True)
-    return frozenset(word[:-1] if word[-1] == "s" and word[:-1] in SPAN else word for word in around), match[
-        2
-    ]
+    return frozenset(map(_singular, around)), match[2]
+
+
+def _singular(word: str) -> str:
+    return word[:-1] if word[-1] == "s" and word[:-1] in SPAN else word
+
+
+def span(text: str) -> str:
+    """The same letters for "wk" and "Weeks"; none if the text is no unit of time."""
+    found = [_singular(word) for word in tokens(text, brackets=True)]
+    return re.sub(r"(mi|st|k.|.).*", r"\1", found[0]) if found and set(found) <= SPAN else ""
 
 
 def is_condition(name: str) -> bool:

@@ -12,7 +12,7 @@ from degrakit._io.reading.layout import find_times, time_columns, time_labels, u
 from degrakit._io.reading.long import Readings, labels_groups, side_by_side
 from degrakit._io.reading.margins import as_setting
 from degrakit._io.reading.options import Options
-from degrakit._io.reading.spelling import MISSING, NUMBER, TEXT, listing
+from degrakit._io.reading.spelling import MISSING, MONTHS, NUMBER, TEXT, listing
 from degrakit._io.reading.table import Table
 from degrakit.exceptions import DataError
 
@@ -79,7 +79,7 @@ def _time_columns(table: Table, options: Options) -> list[Column]:
     times = time_columns(table, (found or table.columns)[0])
     if not set(found) <= set(times):
         roles.only(table, "time", found)
-    spans = {words.SPAN & {*words.tokens(column.name, brackets=True)} for column in times}
+    spans = {words.SPAN & {*words.tokens(words.stem(column.name), brackets=True)} for column in times}
     if times[1:] and (len(spans) > 1 or any(words.is_only(c.name, words.UNIT) for c in table.columns)):
         raise side_by_side(table, times)
     if times[1:] and not found:
@@ -114,7 +114,10 @@ def _units_in_rows(table: Table, options: Options) -> Readings:
         ids = [table.constant("", "").spelt(map(str, range(1, len(block) + 1)))]
     per_time = [column for row in table.margin if (column := _describes(row, at, [], False))]
     # What a label says besides its time, as "C_500" beside "ESR_500" does.
-    stems = (words.stem(c.name) if said - words.SPAN - words.TIME else "" for c, said in labels.items())
+    stems = (
+        words.stem(c.name) if said - words.SPAN - words.TIME - set(MONTHS) else ""
+        for c, said in labels.items()
+    )
     quantity = table.header.take(at).spelt(stems)
     rows, time_at = np.nonzero(table.header.words.kind[block] > MISSING)
     return Readings(
@@ -146,6 +149,8 @@ def _describes(row: Column, at: np.ndarray, blocks: list[Column], inside: bool) 
     name, places = name * bool(start), np.arange(len(row.codes))
     source = np.maximum.accumulate(places * ((row.codes != 0) | (places <= start)))[at]
     cells = replace(row.take(source), name=name or f"line {row.lines[0]}")
+    if not cells.present[0] and cells.levels > 1 and cells.respell(words.stem).levels == 1:
+        raise cells.error(cells.present, "labels some of the columns. Write it over the first of its group.")
     fits = bool((cells.kinds == cells.kind).all()) and cells.kind > MISSING
     # Details such as "Temp, 85, °C" and "Operator, Kim, Lab" are about the whole test.
     if words.is_condition(name):
