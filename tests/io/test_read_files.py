@@ -46,6 +46,31 @@ def test_a_condition_that_differs_between_the_files_is_kept():
     assert (X["Temperature"].tolist()[::3], "Voltage" in X) == (list(OVENS), False)
 
 
+def test_a_setting_that_some_files_share_is_kept_whatever_its_name():
+    X, _ = read_panel(cells(lambda n: f"Channel,{n}\nC-rate,{1 + n % 2}\n\n"), value="Wear")
+    assert (X["C-rate"].tolist()[::3], "Channel" in X) == ([1, 2, 1, 2], False)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "Time,Wear\n0,1\n5 {},2\n",
+        "Time,Wear\n[{}],[mm]\n0,1\n5,2\n",
+        "Time,Unit,Wear\n0,{0},1\n5,{0},2\n",
+        "Time\tWear\n{0} 0\t1.5\n{0} 5\t2.5\n",
+    ],
+)
+def test_files_in_different_units_are_refused(form):
+    assert len(read_panel(write(a=form.format("weeks"), b=form.format("week")))[1]) == 4
+    with pytest.raises(DataError, match=r"'b.csv': The units of time or of measure are unlike"):
+        read_panel(write(a=form.format("weeks"), b=form.format("months")))
+
+
+def test_a_position_does_not_pick_another_quantity_in_each_file():
+    with pytest.raises(DataError, match="'ESR', is unlike 'Wear'"):
+        read_panel(write(a="Hours,Wear,ESR\n0,1,7\n5,2,8\n", b="Hours,ESR,Wear\n0,7,1\n5,8,2\n"), value=1)
+
+
 def test_files_of_one_name_are_told_apart_by_their_folders():
     for folder in "ab":
         Path(folder).mkdir()
@@ -189,6 +214,10 @@ def parquet(**table):
 
 
 NUMBER = '<table:table-cell table:number-columns-repeated="9999" office:value-type="float" office:value="1"/>'
+TEXT = (
+    '<table:table-row table:number-rows-repeated="{}"><table:table-cell office:value-type="string">'
+    "<text:p>{}</text:p></table:table-cell></table:table-row>"
+)
 PAST_A_LIMIT = {
     "gzip": (lambda: gzip.compress(bytes(10**5 + 1)), "once unpacked"),
     "gzip in parts": (lambda: gzip.compress(bytes(10**4)) * 11, "once unpacked"),
@@ -197,6 +226,8 @@ PAST_A_LIMIT = {
         lambda: ods(f'<table:table-row table:number-rows-repeated="9999">{NUMBER}</table:table-row>'),
         "cells",
     ),
+    "ods repeats a long text": (lambda: ods(TEXT.format(200, "x" * 1000)), "once unpacked"),
+    "ods repeats a space": (lambda: ods(TEXT.format(1, '<text:s text:c="200000"/>')), "once unpacked"),
     "xls": (lambda: as_xls([[1] * 100] * 101), "cells"),
     "parquet": (lambda: parquet(a=["x" * 10**4] * 11), "once unpacked"),
     "parquet cells": (lambda: parquet(a=[True] * (10**4 + 1)), "cells"),

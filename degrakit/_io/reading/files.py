@@ -21,14 +21,13 @@ from degrakit.exceptions import DataError
 
 def load_table(path: str | os.PathLike[str], options: Options) -> tuple[Table, dict[str, Any]]:
     """The table in the file, and the choices that are about the file's form."""
-    with open(os.path.expanduser(os.fspath(path)), "rb") as file:
-        data = _read(file, os.fstat(file.fileno()).st_size, limits.MAX_FILE_BYTES, "bytes")
+    data = _read(path)
     if data.startswith(b"\x1f\x8b"):
         with readable("gzip"), gzip.open(io.BytesIO(data)) as packed:
             # Seeking unpacks without keeping anything, so a refusal needs no memory.
-            size = packed.seek(limits.MAX_UNPACKED_BYTES + 1)
+            limits.check_unpacked(packed.seek(limits.MAX_UNPACKED_BYTES + 1))
             packed.seek(0)
-            data = _read(packed, size, limits.MAX_UNPACKED_BYTES, "bytes once unpacked")
+            data = packed.read()
     if data.startswith((b"%PDF-", b"\x89PNG", b"\xff\xd8\xff")):
         raise DataError("The file is a PDF or a picture. Save the readings as CSV or xlsx.")
     sheet = encoding = separator = None
@@ -50,14 +49,15 @@ def load_table(path: str | os.PathLike[str], options: Options) -> tuple[Table, d
     return table, form | {"decimal": decimal, "header_line": table.header_line or False}
 
 
-def _read(file: io.BufferedIOBase, size: int, limit: int, what: str) -> bytes:
+def _read(path: str | os.PathLike[str]) -> bytes:
     """A pipe or a device declares no size, so the bytes are counted as they come too."""
     data = bytearray()
-    while max(size, len(data)) <= limit:
-        if not (chunk := file.read(1 << 20)):
-            return bytes(data)
-        data += chunk
-    raise limits.too_large(limit, what)
+    with open(os.path.expanduser(path), "rb") as file:
+        while max(os.fstat(file.fileno()).st_size, len(data)) <= limits.MAX_FILE_BYTES:
+            if not (chunk := file.read(1 << 20)):
+                return bytes(data)
+            data += chunk
+    raise limits.too_large(limits.MAX_FILE_BYTES, "bytes")
 
 
 def _read_parquet(data: bytes, options: Options) -> Grid:
@@ -65,11 +65,7 @@ def _read_parquet(data: bytes, options: Options) -> Grid:
     with readable("Parquet"):
         about = parquet.read_metadata(io.BytesIO(data))
         limits.check_shape(about.num_rows, about.num_columns)
-        if (
-            sum(about.row_group(at).total_byte_size for at in range(about.num_row_groups))
-            > limits.MAX_UNPACKED_BYTES
-        ):
-            raise limits.too_large(limits.MAX_UNPACKED_BYTES, "bytes once unpacked")
+        limits.check_unpacked(sum(about.row_group(at).total_byte_size for at in range(about.num_row_groups)))
         if any(about.schema.column(at).max_repetition_level for at in range(about.num_columns)):
             raise DataError("The file has lists in its cells. Save it with one row a reading.")
         # As a dictionary, a long text that fills a column is held once.

@@ -23,6 +23,11 @@ def check_shape(rows: int, columns: int) -> None:
         raise too_large(MAX_CELLS, "cells")
 
 
+def check_unpacked(size: int) -> None:
+    if size > MAX_UNPACKED_BYTES:
+        raise too_large(MAX_UNPACKED_BYTES, "bytes once unpacked")
+
+
 def too_large(limit: int, what: str) -> DataError:
     """The refusal of a file that is past a limit."""
     return DataError(

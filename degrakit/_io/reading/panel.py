@@ -66,7 +66,16 @@ def to_panel(table: Table, options: Options, name: str, several: bool) -> Panel:
         "skipped_lines": sorted({*table.skipped_lines, *skipped}),
         "skipped_columns": left_out,
     }
-    return X, y, choices | flags
+    return X, y, choices | flags | ({"measures": _measures(table, readings)} if several else {})
+
+
+def _measures(table: Table, readings: Readings) -> set[str]:
+    """The units of the times and readings that are written in their cells, beside them or under the header."""
+    texts = [text for c in (readings.time, readings.value) for text in c.words.measure[pd.unique(c.codes)]]
+    texts += [words.stem(text) for text in readings.time.take(readings.time.kinds == TEXT).distinct]
+    under = [row for row in table.margin if row.lines[0] > (table.header_line or 0)]
+    texts += [text for c in (*under, *filter(roles.holds_measures, readings.others)) for text in c.distinct]
+    return set(map(roles.measure, set(texts))) - {""}
 
 
 def _select(readings: Readings, value: str | int | None) -> Readings:

@@ -109,7 +109,12 @@ def holds_measures(column: Column) -> bool:
     """Whether a column holds units of measure or of time, such as mm and µm. A and V alone may be names."""
     if column.kind != TEXT or column.levels > 5 or all(re.fullmatch("[A-Z]", c) for c in column.distinct):
         return False
-    return all(classify(f"1 {c}")[3] or (words.span(c) and not words.is_numbered(c)) for c in column.distinct)
+    return all(map(measure, column.distinct))
+
+
+def measure(text: str) -> str:
+    """One spelling of the unit of measure or of time that the text is, or else nothing."""
+    return (not words.is_numbered(text) and words.span(text)) or classify(f"1 {text.strip('[]()')}")[3]
 
 
 def _could_be_id(column: Column) -> bool:

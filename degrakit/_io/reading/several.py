@@ -10,16 +10,18 @@ from degrakit._io.reading.files import load_table
 from degrakit._io.reading.options import Options
 from degrakit._io.reading.panel import Panel, to_panel
 from degrakit._io.reading.spelling import listing
-from degrakit._io.reading.vocabulary import squeeze
+from degrakit._io.reading.vocabulary import is_condition, squeeze
 from degrakit.exceptions import DataError
 
 
 def read_one(path: str, options: Options, name: str = "") -> Panel:
-    """One file. Among several it has a `name`, which becomes a column, as its details do."""
+    """One file. Among several it has a `name`, which becomes the column "file", and its details are noted."""
     table, form = load_table(path, options)
     if name:
-        extras = [c for c in (*table.details, table.constant("file", name)) if not table.matches(c.name)]
-        table, form["added"] = replace(table, extras=table.extras + extras), [c.name for c in extras]
+        form["details"] = table.details
+        table = replace(
+            table, extras=table.extras + [table.constant("file", name)] * (not table.matches("file"))
+        )
     X, y, choices = to_panel(table, options, name or _names([path])[0], several=bool(name))
     return X, y, form | choices
 
@@ -42,16 +44,21 @@ def read_several(paths: list[str], options: Options) -> Panel:
     elif len({frame["unit"].dtype for frame in frames}) > 1:
         X["unit"] = X["unit"].astype(str)
     _check_shared_ids(X, made[0]["layout"], made[0]["unit"], options)
-    # What is the same in all the files says nothing, and nor does the name of a file that is one unit.
-    idle = [name for one in made for name in one.pop("added") if name in X]
-    idle = [n for n in set(idle) if X[n].nunique(dropna=False) in (1, X["unit"].nunique() * (n == "file"))]
-    agreed = {key: first for key, first in made[0].items() if all(one.get(key) == first for one in made)}
-    choices = dict.fromkeys(made[0]) | agreed
+    if "file" in X and X["file"].nunique() in (1, X["unit"].nunique()):
+        del X["file"]
+    for name, levels in pd.DataFrame([one["details"] for one in made], index=paths).items():
+        # A detail such as a serial number differs in every file, and a setting is shared by some.
+        if name not in X and 1 < levels.nunique(dropna=False) < len(paths) + is_condition(str(name)):
+            X[name] = levels[X.index.get_level_values(0)].to_numpy()
+    choices = {
+        key: first if all(one.get(key) == first for one in made) else None for key, first in made[0].items()
+    }
+    del choices["details"], choices["measures"]
     for key in ("skipped_lines", "skipped_columns"):
         choices[key] = sorted({item for one in made for item in one[key]})
     for flag in {one["censored"] for one in made if "censored" in one}:
         X[flag], choices["censored"] = X[flag].fillna(0).astype("int8"), flag
-    return X.drop(columns=idle).reset_index(drop=True), y, choices | {"files": paths}
+    return X.reset_index(drop=True), y, choices | {"files": paths}
 
 
 def _names(paths: list[str]) -> list[str]:
@@ -69,12 +76,18 @@ def _check_alike(part: Panel, first: Panel, first_path: str, options: Options) -
     """Hours in one file and days in another must not become one column."""
     for role in ("time", "value"):
         ours, theirs = part[2][role], first[2][role]
-        renamed = squeeze(str(ours)) != squeeze(str(theirs)) and not isinstance(getattr(options, role), int)
+        # A position may pick columns of different names, but not where the other name is in the file too.
+        by_position = isinstance(getattr(options, role), int) and str(theirs) not in part[0]
+        renamed = squeeze(str(ours)) != squeeze(str(theirs)) and not by_position
         if renamed or (role == "time" and part[0]["time"].dtype != first[0]["time"].dtype):
             raise DataError(
                 f"The {role}, {ours!r}, is unlike {theirs!r} in {first_path!r}. "
                 "Give it one name and one form in all the files."
             )
+    if (ours := part[2]["measures"]) - (theirs := first[2]["measures"]) and theirs - ours:
+        raise DataError(
+            f"The units of time or of measure are unlike those in {first_path!r}. Use the same in all."
+        )
 
 
 def _check_shared_ids(X: pd.DataFrame, layout: str, keys: str | list[str] | None, options: Options) -> None:

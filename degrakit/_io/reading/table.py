@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -60,13 +61,16 @@ class Table:
         return replace(first, name=name, codes=np.zeros_like(first.codes), named=True).respell(lambda _: text)
 
     @property
-    def details(self) -> list[Column]:
-        """The conditions stated above the header, such as "Temperature, 85"."""
+    def details(self) -> dict[str, Any]:
+        """The conditions and the numbers stated above the header, such as "Temperature, 85"."""
         pairs = (
             row.distinct if row.levels > 1 else re.split("[:=]", "".join(row.distinct)) for row in self.margin
         )
         found = {pair[0].strip("#: "): pair[1] for pair in pairs if 1 < len(pair) < 4}
-        return [self.constant(name, text) for name, text in found.items() if vocabulary.is_condition(name)]
+        cells = (replace(self.header.take(np.arange(1)), name=name).spelt([found[name]]) for name in found)
+        return {
+            c.name: c.covariate()[0] for c in cells if c.kind == NUMBER or vocabulary.is_condition(c.name)
+        }
 
     @property
     def summary(self) -> str:

@@ -25,6 +25,7 @@ from degrakit.exceptions import DataError
 
 _SHEET_ROWS = 1_048_576
 _ODS_TAG = re.compile(rb"<table:(table|table-row|(?:covered-)?table-cell)(?=[\s/>])[^<>]*")
+_ODS_SPACES = re.compile(rb"text:c\s*=\s*.(\d+)")
 
 
 class _Sheet(NamedTuple):
@@ -40,8 +41,7 @@ def read_workbook(data: bytes, options: Options) -> tuple[Grid, str]:
         if data.startswith(b"PK"):
             archive = zipfile.ZipFile(io.BytesIO(data))
             # zipfile never unpacks more than the size a member declares, so these sizes can be trusted.
-            if sum(member.file_size for member in archive.infolist()) > limits.MAX_UNPACKED_BYTES:
-                raise limits.too_large(limits.MAX_UNPACKED_BYTES, "bytes once unpacked")
+            limits.check_unpacked(sum(member.file_size for member in archive.infolist()))
             sheets = _ods(archive) if "content.xml" in archive.namelist() else _xlsx(data)
         else:
             sheets = _xls(data)
@@ -171,18 +171,22 @@ def _ods(archive: zipfile.ZipFile) -> list[_Sheet]:
 def _checked_ods(content: bytes) -> bytes:
     """The sheets' XML for calamine, which unpacks repeated cells whatever their number, takes 5% for 0.05
     and takes an error for an empty cell. The rows of all the sheets count towards the limits together."""
-    row = column = top = widest = 0
+    row = column = top = widest = height = size = 0
 
     def check(tag: re.Match[bytes]) -> bytes:
-        nonlocal row, column, top, widest
+        nonlocal row, column, top, widest, height, size
         repeat = int(found[1]) if (found := re.search(rb"-repeated\s*=\s*.(\d+)", tag[0])) else 1
         if tag[1].endswith(b"cell"):
             column += repeat
         else:
-            row, column = (top if tag[1] == b"table" else row + repeat), 0
+            row, column, height = (top if tag[1] == b"table" else row + repeat), 0, repeat
         if b"value" in tag[0]:
             top, widest = row, max(widest, column)
             limits.check_shape(top, widest)
+            after = _ODS_TAG.search(content, tag.end())
+            cell = content[tag.start() : after.start() if after else None]
+            size += repeat * height * (len(cell) + sum(map(int, _ODS_SPACES.findall(cell))))
+            limits.check_unpacked(size)
         if b'value-type="error"' in tag[0]:
             return re.sub(
                 rb'\soffice:(string-)?value="[^"]*"', b"", re.sub(rb'type="\w+"', b'type="string"', tag[0])
