@@ -64,6 +64,13 @@ def test_one_group_is_said_and_fitted_as_one(family):
     pd.testing.assert_frame_equal(model.percentile_interval(0.1), plain.percentile_interval(0.1))
 
 
+@both
+def test_a_group_of_one_unit_is_named(family):
+    with pytest.warns(ModelFitWarning, match="Unit 0 alone makes the weak group"):
+        model = family(**MIXTURE).fit(*readings(15, share=0.05)[:2])
+    assert model.params_["weak_share"] == pytest.approx(1 / 15, rel=0.01)
+
+
 def test_a_few_units_of_one_group_are_seldom_parted():
     model = NLMEMaximumLikelihood(**MIXTURE)
     with pytest.warns(ModelFitWarning, match="do not show a second group"):

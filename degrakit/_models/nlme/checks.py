@@ -28,7 +28,7 @@ _FALSE_ALARM = 2e-4  # the chance that normal effects show an outlying unit
 _CONFOUNDED = 1e-3  # the least eigenvalue of the variances' scaled information at which they are told apart
 _UNITS_PER_TIME = 4  # below this, the error of a sample covariance makes Theorem 3's limits too narrow
 _AGREE = (0.8, 2.0)  # ratios of a rival path's life that need no warning; a shorter one is the greater risk
-_WITNESSES = 2  # units that must have reached a phase; one alone may be a freak
+_WITNESSES = 2  # units that must show a phase or a group; one alone may be a freak
 _VAGUE = 0.5  # the relative standard error at which a parameter is within two of them of 0
 UNFITTABLE = (
     "The readings do not determine the parameters of this path. Try a simpler path or fewer effects; "
@@ -164,6 +164,18 @@ def one_group(name: str, n_units: int) -> Finding:
         f"A weak group may still be up to {1 - 0.05 ** (1 / n_units):.0%} of all units, or lie too near the rest to "
         "be told from them. Test more units to rule that out.",
     )
+
+
+def review_groups(chances: Array, panel: Panel) -> Iterator[Finding]:
+    """A group that is one unit, given the chance that each unit is weak."""
+    for group, members in (("weak", chances), ("main", 1 - chances)):
+        if round(members.sum()) < _WITNESSES:
+            yield caution(
+                "outlying_units",
+                f"Unit {panel.name_units(members.argmax(keepdims=True))} alone makes the {group} group, so that "
+                "group's share is barely known, and the limits of percentiles near it may be too narrow. Check its "
+                "readings, and test more units.",
+            )
 
 
 # Least squares

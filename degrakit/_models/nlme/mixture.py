@@ -17,6 +17,7 @@ from ..._numerics.least_squares import steady_inverse
 from ..._panel import Panel, Scale
 from ..._panel.gauge import dithered, smoothed
 from ..._saved import State, keep
+from .checks import review_groups
 from .fit import LikelihoodFit, censored_like, density_of_scored
 from .life import PathForecast
 from .likelihood.groups import Split, TwoGroups
@@ -67,7 +68,7 @@ class MixtureFit(Fit):
         }
 
     def findings(self, panel: Panel) -> list[Finding]:
-        return list(self.reviewed)
+        return [*self.reviewed, *review_groups(softmax(self._log_joint(panel), axis=0)[1], panel)]
 
     # Life
 
