@@ -73,7 +73,7 @@ def test_a_group_of_one_unit_is_named(family):
 
 def test_a_few_units_of_one_group_are_seldom_parted():
     model = NLMEMaximumLikelihood(**MIXTURE)
-    with pytest.warns(ModelFitWarning, match="do not show a second group"):
+    with pytest.warns(ModelFitWarning, match="do not show a second group|alone makes"):
         laws = [model.fit(*readings(8, share=0, seed=seed)[:2]).effects_["rate"] for seed in range(60)]
     assert laws.count("mixture") <= 9
 

@@ -172,7 +172,7 @@ def review_groups(chances: Array, panel: Panel) -> Iterator[Finding]:
         if round(members.sum()) < _WITNESSES:
             yield caution(
                 "outlying_units",
-                f"Unit {panel.name_units(members.argmax(keepdims=True))} alone makes the {group} group, so that "
+                f"Unit {panel.name_units(np.argsort(members)[-1:])} alone makes the {group} group, so that "
                 "group's share is barely known, and the limits of percentiles near it may be too narrow. Check its "
                 "readings, and test more units.",
             )
