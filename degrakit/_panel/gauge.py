@@ -15,6 +15,7 @@ from .._numerics import Array
 from .panel import Gauge, Panel
 
 ON_MARK = 0.05  # of a step: a converted reading, such as 0.33 for a third, is that near its mark
+_FINER = 0.2  # the share of a unit's readings between marks that shows it to have been read more finely
 _LEAST = 0.05  # of a step: the least level that an interval holds where the response is a logarithm
 _GOLDEN, _SILVER = 0.6180339887498949, 0.4142135623730951  # multiples of these fill [0, 1) most evenly
 
@@ -61,7 +62,8 @@ class Marks:
         panel = self.panel
         read = np.isfinite(panel.value) & ((panel.time > 0) | (not panel.known_start))
         between = read & (np.abs(self.position(panel.value) - self.number) > ON_MARK)
-        return read & (panel.censor == 0) & (panel.sum(between.astype(int)) == 0)[panel.unit]
+        fine = panel.sum(between.astype(int)) > _FINER * panel.sum(read.astype(int))
+        return read & (panel.censor == 0) & ~between & ~fine[panel.unit]
 
 
 def smoothed(panel: Panel) -> Panel:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from .._findings import Finding, caution, note
 from .._numerics import Array
@@ -11,6 +12,7 @@ from .panel import Gauge, Panel
 
 # When a gauge is coarse
 _READINGS_PER_MARK = 2  # with fewer, evenly spaced values may be chance or design
+_STRAYS = 0.03  # the share of readings that may lie between marks
 _FINE = 30  # steps that a typical unit moves, past which half a step is under 2% of the way
 _TIED = (
     0.2  # the share of readings that repeat the one before, from which their errors are far from independent
@@ -33,8 +35,12 @@ _SLIGHT = 0.05  # of the way that units move: an offset that matters less needs 
 
 def find_gauge(panel: Panel, readings: Array) -> tuple[Gauge | None, list[Finding]]:
     """The gauge of an oriented panel, if it is coarse, given the readings as they were before any baseline."""
-    exact = (panel.censor == 0) & ((panel.time > 0) | (not panel.known_start) | panel.scale.noisy_start)
-    if panel.destructive or not (step := _step(readings[exact] if np.ptp(readings[exact]) else readings)):
+    # A start that is given need not lie on a mark.
+    read = np.flatnonzero(
+        (panel.censor == 0) & ((panel.time > 0) | (not panel.known_start) | panel.scale.noisy_start)
+    )
+    step, row = _step(readings[read])
+    if panel.destructive or not step:
         return None, []
     changes = np.delete(np.round(panel.scale.sign * panel.steps(readings) / step), panel.first)
     moved = float(
@@ -44,10 +50,9 @@ def find_gauge(panel: Panel, readings: Array) -> tuple[Gauge | None, list[Findin
     if moved > (_FINE + 0.5) * step and not tied:
         return None, []
     by_ones = bool(tied and np.sum(np.abs(changes) == 1) >= _CREEPING * np.count_nonzero(changes))
-    smooth = by_ones or _roughness(panel, readings / step) < _SMOOTH
+    smooth = by_ones or _roughness(panel, readings / step, np.inf if tied else 1.0) < _SMOOTH
     # Under a baseline, each unit's own first reading is a mark.
-    row = panel.first[0] if panel.scale.noisy_start else np.flatnonzero(exact)[0]
-    zero = float(panel.scale.decode(panel.value[row]))
+    zero = float(panel.scale.decode(panel.value[0] if panel.scale.noisy_start else panel.value[read[row]]))
     gauge = Gauge(step, zero, sawtooth="creep" if smooth else "jump" if tied else None)
     sure = True
     if panel.known_start and not panel.scale.noisy_start:
@@ -57,26 +62,38 @@ def find_gauge(panel: Panel, readings: Array) -> tuple[Gauge | None, list[Findin
     return gauge, _findings(gauge, panel.scale.sign, round(moved / step), sure)
 
 
-def _step(readings: Array) -> float:
-    """The spacing of the marks on which all readings lie, or 0 if there are none."""
-    values = np.unique(readings)
-    gaps = np.diff(values)
-    gaps = gaps[gaps > 1e-9 * np.ptp(values)]
-    if not len(gaps) or len(readings) < _READINGS_PER_MARK * (len(gaps) + 1):
-        return 0.0
-    step = np.ptp(values) / np.round(gaps / gaps.min()).sum()
-    positions = (values - values[0]) / step
-    return float(step) if np.abs(positions - np.round(positions)).max() < ON_MARK / 2 else 0.0
+def _step(readings: Array) -> tuple[float, int]:
+    """The spacing of the marks on which nearly all readings lie, or 0 if there are none, and a reading on a mark.
+
+    A slip of the pen, or the mean of two readings, may lie between marks. So the commonest values are tried first.
+    """
+    values, rows, counts = np.unique(readings, return_index=True, return_counts=True)
+    if len(readings) < _READINGS_PER_MARK * len(values):
+        return 0.0, 0
+    for marks in (values[counts > _STRAYS * counts.max()], values[counts > 1], values):
+        gaps = np.diff(marks)
+        if len(gaps := gaps[gaps > 1e-9 * np.ptp(values)]):
+            step = np.ptp(marks) / np.round(gaps / gaps.min()).sum()
+            positions = (values - marks[0]) / step
+            between = np.abs(positions - np.round(positions)) > ON_MARK / 2
+            if counts[between].sum() <= _STRAYS * len(readings) and not between[counts.argmax()]:
+                return float(step), int(rows[counts.argmax()])
+    return 0.0, 0
 
 
-def _roughness(panel: Panel, values: Array) -> float:
-    """The variance of the errors, from each reading against the line through its neighbours (Gasser et al. 1986)."""
+def _roughness(panel: Panel, values: Array, most: float) -> float:
+    """The variance of the errors, from each reading against the line through its neighbours (Gasser et al. 1986).
+
+    A bend that units share at one time is not counted, and no one reading counts for more than ``most``.
+    """
     rows = np.setdiff1d(np.arange(len(values)), [panel.first, panel.last])
     if not len(rows):
         return np.inf
     share = (panel.time[rows] - panel.time[rows - 1]) / (panel.time[rows + 1] - panel.time[rows - 1])
     misses = values[rows] - (1 - share) * values[rows - 1] - share * values[rows + 1]
-    return float(np.mean(misses**2 / (1 + share**2 + (1 - share) ** 2)))
+    at_time = pd.Series(misses).groupby(panel.time[rows].round(9))
+    misses -= np.where(at_time.transform("size") > 2, at_time.transform("median"), 0.0)
+    return float(np.mean(np.minimum(misses**2 / (1 + share**2 + (1 - share) ** 2), most)))
 
 
 def _pace(marks: Marks) -> tuple[float, ...]:

@@ -68,6 +68,15 @@ def test_other_ways_of_recording(case, habit):
     assert model.percentile_(0.1) == pytest.approx(b10, rel=0.04)
 
 
+def test_a_few_readings_between_marks_do_not_hide_the_gauge():
+    X, wear, b10 = lines()
+    y = np.floor(wear)
+    y[[30, 100, 333]] += [0.5, 0.5, 0.37]
+    model = NLMELeastSquares(threshold=100).fit(X, y)
+    assert "steps of 1," in message(model)
+    assert model.percentile_(0.1) == pytest.approx(b10, rel=0.04)
+
+
 @pytest.mark.parametrize("power", [0.5, 1.5])
 def test_a_real_bend_is_still_seen(power):
     X, wear, _ = lines(power=power)
@@ -87,6 +96,14 @@ def test_the_scatter_of_a_wiener_process_does_not_collapse(time_scale, steps, m,
     model = WienerRE(threshold=100, time_scale=time_scale).fit(X, read(wear))
     assert model.params_["noise"] == pytest.approx(12**-0.5, rel=0.35)
     assert model.reliability_(3.0) > 0.999
+
+
+def test_units_with_the_same_bent_record_leave_the_scatter_of_the_gauge():
+    X = pd.DataFrame({"unit": np.repeat(np.arange(10), 3), "time": np.tile([0.0, 1, 2], 10)})
+    y = np.round(np.random.default_rng(0).normal(0, 1, (10, 1)) + np.array([0, 3.1, 20])).ravel()
+    model = WienerRE(threshold=30).fit(X, y)
+    assert model.reliability_(1.0) > 0.999
+    assert model.score(X, y) < 0
 
 
 def test_no_forecast_is_surer_than_the_gauge(family):
