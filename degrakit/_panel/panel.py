@@ -159,8 +159,8 @@ class Panel:
         steps[self.first] = values[self.first]
         return steps
 
-    def accumulate(self, steps: Array) -> Array:
-        """Running sums within each unit: the inverse of :meth:`steps`.
+    def accumulate(self, steps: Array, join: np.ufunc = np.add) -> Array:
+        """Running sums within each unit: the inverse of :meth:`steps`. With ``np.maximum``, running maxima.
 
         This is the scan of Hillis and Steele (1986): the sums double their reach in each pass, so
         that no unit's rounding touches another's.
@@ -170,7 +170,7 @@ class Panel:
         reach, longest = 1, self.counts.max()
         while reach < longest:
             within = (position[reach:] >= reach).reshape((-1,) + (1,) * (total.ndim - 1))
-            total[reach:] += np.where(within, total[:-reach], 0.0)
+            total[reach:] = np.where(within, join(total[reach:], total[:-reach]), total[reach:])
             reach *= 2
         return total
 

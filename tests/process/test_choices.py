@@ -33,6 +33,7 @@ def test_auto_finds_the_shape(family, shaped, shape):
     assert family(start=0).fit(*shaped(family, shape)).time_scale_ == shape
 
 
+@pytest.mark.filterwarnings("ignore:The residuals show a pattern")
 def test_searching_knots_picks_more_for_an_s_shape(shaped):
     def knots(shape):
         search = GridSearchCV(
@@ -99,6 +100,7 @@ def test_a_scale_that_levels_off_short_of_the_threshold_warns(paths, table):
         assert model.reliability_(100) > 0.99
 
 
+@pytest.mark.filterwarnings("ignore:The residuals show a pattern")
 def test_scattered_times_and_flat_cells_do_not_collapse_a_nonparametric_scale(table):
     X, y, life = make_wiener(30, times=np.sort(np.random.default_rng(0).random((30, 8))), random_state=0)
     model = WienerRE(threshold=10, time_scale="nonparametric").fit(X, y)
@@ -109,6 +111,44 @@ def test_scattered_times_and_flat_cells_do_not_collapse_a_nonparametric_scale(ta
     model.set_params(noise=False).fit(*table(np.arange(8), value))
     assert model.n_knots_ == 5
     assert model.params_.filter(like="slope").min() > 0.4
+
+
+@pytest.mark.filterwarnings("ignore::degrakit.exceptions.ModelFitWarning")
+def test_a_nonparametric_scale_does_not_follow_one_of_a_few_units():
+    models = [
+        WienerRE(time_scale="nonparametric").fit(*make_wiener(5, random_state=seed)[:2]) for seed in range(20)
+    ]
+    assert all(model.converged_ for model in models)
+    assert any("delta" not in model.params_ for model in models)
+    assert min(np.hypot(model.params_["sigma"], model.params_.get("noise", 0)) for model in models) > 0.1
+
+
+def test_a_nonparametric_scale_under_noise_takes_few_iterations(table):
+    rng, time = np.random.default_rng(0), np.linspace(0, 1, 200)
+    value = 8 * rng.lognormal(0, 0.2, (10, 1)) * time + rng.normal(0, 0.05, (10, 200))
+    model = WienerRE(time_scale="nonparametric").fit(*table(time, value))
+    assert model.n_iter_ <= 20
+    assert model.params_["noise"] == pytest.approx(0.05, rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::degrakit.exceptions.ModelFitWarning")
+def test_simulated_gamma_paths_never_fall_however_small_their_steps(table):
+    time = np.linspace(0, 1, 300)
+    X, y = table(time, np.random.default_rng(0).gamma(0.05 * (time > 0), size=(20, 300)).cumsum(axis=1))
+    draws = GammaRE(time_scale="linear").fit(X, y).simulate(X, random_state=0)
+    assert np.diff(draws.reshape(20, 300)).min() == 0
+
+
+@pytest.mark.filterwarnings(
+    "ignore::degrakit.exceptions.ModelFitWarning", "ignore:The exponential time scale levels"
+)
+def test_a_threshold_that_is_never_reached_has_limits(table):
+    rises = np.diff(1 - np.exp(-np.arange(11) / 4), prepend=0.0)
+    X, y = table(
+        np.arange(11.0), np.random.default_rng(0).gamma(500 * rises, 1 / 500, (15, 11)).cumsum(axis=1)
+    )
+    limits = GammaRE(threshold=2).fit(X, y).reliability_interval([10.0]).iloc[0]
+    assert 0.9 < limits["lower"] <= limits["estimate"] == limits["upper"] == 1
 
 
 def test_a_held_out_tie_has_a_finite_score_and_a_reversal_is_named(shaped):

@@ -39,6 +39,7 @@ def test_laser(reference, time_scale, expected):
         ("nonparametric", [(773.967, 0.09786), (761.526, 0.09453)]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The residuals show a pattern")
 def test_alloy_a(time_scale, expected):
     check(load_alloy_a(return_X_y=True), expected, threshold=1.6, response="log", time_scale=time_scale)
 

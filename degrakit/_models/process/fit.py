@@ -174,6 +174,8 @@ class ProcessFit(Estimate, Fit):
         )
         increments += self.process.prior().rate * factor * panel.steps(together)
         value = panel.accumulate(self.factor("scale", panel.stress) * increments)
+        if isinstance(self.process, RisingProcess):  # a step can be smaller than the rounding of the sums
+            value = panel.accumulate(value, np.maximum)
         if self.start is None:
             return np.where(panel.time > 0, value, 0.0)
         return value + rng.normal(self.start[0], np.sqrt(self.start[1]), panel.n_units)[panel.unit]

@@ -138,11 +138,15 @@ class Search:
         # The most that the rival's deviance can be. Its curve may yet stop levelling off.
         penalty = self.criterion.penalty(_candidate(start).n_parameters)
         needed = self.criterion.score(held) - penalty - _SPLINE_HANDICAP * isinstance(start.curve, Spline)
-        rival = solve(self.steps, start, self.stopping, goal=-(needed + _COLD_SLACK * (not self.warm)) / 2)
+        rival = self._solve(start, goal=-(needed + _COLD_SLACK * (not self.warm)) / 2)
         return rival if self.criterion.prefers(_candidate(rival), held) else best
 
-    def _solve(self, start: Estimate) -> Estimate:
-        return solve(self.steps, start, self.stopping)
+    def _solve(self, start: Estimate, goal: float = -np.inf) -> Estimate:
+        found = solve(self.steps, start, self.stopping, goal)
+        if not found.follows_one_unit:
+            return found
+        alike = tuple(name for name in start.estimated if name != "inverse_delta")
+        return solve(self.steps, self._restarted(replace(start, estimated=alike)), self.stopping, goal)
 
     def _restarted(self, estimate: Estimate) -> Estimate:
         process = estimate.process.initial(*estimate.standardised(self.steps), estimate.estimated)

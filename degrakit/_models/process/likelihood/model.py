@@ -10,9 +10,10 @@ import numpy as np
 from ...._numerics import Array
 from ...._panel import Panel
 from .gamma import Gamma
+from .mixing import MAX_KAPPA
 from .process import Likelihood, Process
 from .steps import Steps
-from .time_scales import Linear, Pullback, TimeScale
+from .time_scales import Linear, Nonparametric, Pullback, TimeScale
 from .wiener import Wiener
 
 _MIN_LAMBDA = 1e-40  # a step over which Λ is flat still has a density
@@ -67,6 +68,16 @@ class Estimate:
         if self.acts_on("scale"):
             steps = replace(steps, increments=steps.increments / self.factor("scale", steps.stress))
         return steps, np.maximum(end - begin, _MIN_LAMBDA) * self.factor("mean", steps.stress)
+
+    @property
+    def follows_one_unit(self) -> bool:
+        """Whether the search has found that the likelihood has no maximum.
+
+        A nonparametric curve can pass through all of one unit's readings. If each unit has its own diffusion, that
+        unit's falls to 0, and unless the others are many, it gains more than they lose.
+        """
+        free = isinstance(self.curve, Nonparametric) and isinstance(self.process, Wiener)
+        return free and self.process.values[2] > 0.99 * MAX_KAPPA
 
     @property
     def has_sufficient_statistics(self) -> bool:

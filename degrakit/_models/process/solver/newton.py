@@ -17,6 +17,7 @@ from ..likelihood.time_scales import Linear, Nonparametric
 
 _MAX_BETA = 50.0  # of a scaled term, which keeps exp(x′β) finite
 _SAMPLE_UNITS, _SAMPLE_BLOCKS = 500, 3  # enough to show the Hessian, which only steers the search
+_NEARLY_PLAIN = 30.0  # an offset of so many times a value leaves its logarithm all but straight
 _ROUND = 12  # iterations between changes of coordinates
 
 
@@ -69,6 +70,10 @@ class Coordinates:
         bounds = estimate.curve.bounds() + [(-_MAX_BETA, _MAX_BETA, np.inf)] * len(estimate.beta)
         bounds += [own[process.names.index(name)] for name in estimate.estimated]
         self.least, most, offset = np.array(bounds).T
+        if isinstance(estimate.curve, Nonparametric) and "noise_variance" in estimate.estimated:
+            # Noisy readings pin the heights, which are sums of slopes: in logarithms that is a curved valley.
+            slopes = estimate.curve.coefficients
+            offset[: len(slopes)] = _NEARLY_PLAIN * slopes.mean()
         self.plain = offset == np.inf
         self.offset = np.where(self.plain, 0.0, offset)
         points = np.array([self.least, most, np.minimum(np.maximum(estimate.coefficients, self.least), most)])
@@ -159,5 +164,6 @@ def solve(steps: Steps, estimate: Estimate, stopping: Stopping, goal: float = -n
         n_iter += found.n_iter
         point = problem.coefficients(found.x)[0]
         estimate = estimate.at(point, maximum=found.value, converged=bool(found.converged), n_iter=n_iter)
-        if found.converged or n_iter >= stopping.max_iter or np.array_equal(found.x, problem.start):
+        stuck = np.array_equal(found.x, problem.start) or estimate.follows_one_unit
+        if found.converged or n_iter >= stopping.max_iter or stuck:
             return estimate
