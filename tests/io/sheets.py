@@ -82,6 +82,7 @@ STRESSES = {
     "titles": Sheet(ROWS + "85 °C,,,\n" + COLD + "105 °C,,,\n" + HOT, (), OVENS),
     "titles in words": Sheet(ROWS + "Cold\n" + COLD + "\nHot\n" + HOT, (), ("Cold", "Cold", "Hot", "Hot")),
     "titles with a name": Sheet(ROWS + "Temp,85\n" + COLD + "Temp,105\n" + HOT, (), OVENS),
+    "titles that share the ids' letter": Sheet(ROWS + "U=85\n" + COLD + "U=105\n" + HOT, (), OVENS),
     "titles as bare numbers": Sheet(ROWS + "85\n" + COLD + "105\n" + HOT, (), OVENS),
     "titles as comments": Sheet(ROWS + "# oven at 85 °C\n" + COLD + "# oven at 105 °C\n" + HOT, (), OVENS),
     "titles above headers": Sheet(
@@ -160,6 +161,15 @@ SUMMARIES = {
     ),
     "rows in Japanese": Sheet(ROWS + rows() + rows(("最大", "平均"), ((0.21, 1.61, 3.17), MEAN))),
     "row with no name": Sheet(ROWS + rows() + rows(("",), (MEAN,))),
+    "rows that cannot be proved": Sheet(
+        ROWS + rows() + rows(("Spec", "Goal"), ((9, 9, 9), (7, 7, 7))), ("na_values=['Spec', 'Goal']",)
+    ),
+    "column that cannot be proved": Sheet(
+        "Hours,U1,U2,U3,U4,L70\n" + columns((*WEAR, (7, 7, 7))), ("na_values=['L70']",)
+    ),
+    "row of calculations under a blank line": Sheet(
+        ROWS + rows() + "\nRate,0.3,0.9,1.1\n", ("na_values=['Rate']",)
+    ),
     "row on top": Sheet(ROWS + rows(("Moy.",), (MEAN,)) + rows()),
     "row named by its range": Sheet(ROWS + rows() + rows(("Gem. 1-4",), (MEAN,))),
     "rows with a number or of one letter": Sheet(
@@ -331,6 +341,7 @@ ORDINARY = {
     ),
     "months in two spellings": Sheet("Batch,Initial,1st month,3 Mos\n" + rows(), times=(0, 1, 3)),
     "a unit called D": Sheet("Days,A,B,C,D\n" + columns()),
+    "initial with its time": Sheet("Batch,Initial (0M),3M,6M\n" + rows(), times=(0, 3, 6)),
     "T0 and weeks": Sheet("Batch,T0,2W,4W\n" + rows(), times=(0, 2, 4)),
     "months first": Sheet("Batch,M0,M3,M6\n" + rows(), times=(0, 3, 6)),
     "baseline and hours": Sheet("Unit,Baseline,500,1000\n" + rows()),

@@ -83,6 +83,11 @@ def test_evenly_spaced_units_are_not_statistics_of_each_other(read, names):
     assert_holds(*read(ROWS + rows(names, values)), Sheet("", values=values))
 
 
+def test_a_unit_that_starts_a_little_apart_is_a_unit(read):
+    values = ((470.2, 466.1, 461.9), (468.3, 465.0, 460.4), (471.4, 466.7, 463.5), (495.1, 490.3, 487.2))
+    assert_holds(*read(ROWS + rows(("U1", "U2", "U3", "Ref"), values)), Sheet("", values=values))
+
+
 def test_labels_in_the_middle_of_their_groups_are_refused(read):
     with pytest.raises(DataError, match=r"'85 °C' labels some of the columns"):
         read(",,85 °C,,105 °C\n" + COLUMNS + columns())

@@ -57,7 +57,7 @@ def check_quantities(value: Column, names: Column, keep: str | None, trusted: bo
 
 def _shared(names: Column) -> Column:
     """What picks the columns of one quantity: "ESR" of ESR1 and ESR2, or "cap" of A_cap and B_cap."""
-    for parts in (lambda name: [words.stem(name)], re.compile(r"[^\W\d_]{2,}").findall):
+    for parts in (lambda name: [words.stem(name)], re.compile(r"[^\W\d_]+").findall):
         counts = Counter(part for name in names.distinct for part in parts(name) if part)
         if shared := [part for part, count in counts.most_common() if 1 < count < names.levels]:
             return names.spelt(shared)

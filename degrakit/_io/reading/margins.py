@@ -53,7 +53,8 @@ def find_titles(grid: Grid, rows: np.ndarray, start: int, repeats: bool) -> tupl
     # "U3" or "3000 h" alone is a unit or a time with no readings.
     leads = codes[np.arange(len(rows)), np.argmax(codes != 0, axis=1)][~np.isin(rows, list(titles))]
     usual = set(map(words.stem, grid.words.text[pd.unique(leads)])) if titles else set()
-    titles = {r: t for r, t in titles.items() if words.stem(t) not in usual and not re.fullmatch(r"#\D+", t)}
+    titles = {r: t for r, t in titles.items() if "=" in t or words.stem(t) not in usual}
+    titles = {r: t for r, t in titles.items() if not re.fullmatch(r"#\D+", t)}
     rows = rows[(rows >= start) & ~np.isin(rows, comments)]
     readings = rows[~np.isin(rows, list(titles))]
     if not titles or not len(readings) or min(titles) < readings[0]:

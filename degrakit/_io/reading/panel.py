@@ -34,8 +34,8 @@ def to_panel(table: Table, options: Options, name: str, several: bool) -> Panel:
         readings, left_out = read_long(table, options, name if layout == "one_unit" else None), []
     readings = _select(readings, options.value)
     keep = _keep(readings, options, layout)
-    summaries = find_summaries(readings, keep)
-    left_out += readings.label.take(summaries).distinct if across else []
+    summaries = find_summaries(readings, keep, [*map(str, options.na_values or ())])
+    left_out += list(pd.unique(readings.label.text[summaries])) if across else []
     skipped = [] if across else readings.value.lines[summaries].tolist()
     readings = readings.take(~summaries) if summaries.any() else readings
     time, clock = readings.time, readings.clock
@@ -92,7 +92,8 @@ def _select(readings: Readings, value: str | int | None) -> Readings:
         )
     masks = [column.spells(value) for column in stems + headings + worded]
     masks += [
-        c.where(lambda stem: {*words.tokens(stem)} >= {*words.tokens(value)}) for c in stems if value[1:]
+        c.where(lambda stem: {*words.tokens(stem)} >= {*words.tokens(value)} and (value[1:] or value in stem))
+        for c in stems
     ]
     return next((readings.take(mask) for mask in masks if mask.any()), readings)
 

@@ -63,7 +63,8 @@ def read_panel(
         A pattern such as ``"%d/%m/%Y"``, or "number", "duration" (hours:minutes[:seconds]), "excel"
         (serial days) or "unix" (seconds or milliseconds since 1970).
     na_values : list of str or float, optional
-        Words or numbers that mean "no reading", besides the usual ones.
+        Words or numbers that mean "no reading", besides the usual ones. A row or column with such a
+        word for its id is left out.
     encoding : str, optional
         The encoding of a text file, such as ``"cp1252"``.
     verbose : bool, default=False

@@ -9,6 +9,7 @@ import pandas as pd
 from degrakit._io.reading import vocabulary as words
 from degrakit._io.reading.column import Column, key_of
 from degrakit._io.reading.long import Readings
+from degrakit._io.reading.spelling import TEXT
 
 # So many units with odd names are compared with the others, at so many times.
 _SAMPLE = 40
@@ -17,8 +18,8 @@ _LAST = 5
 _PROOF, _DOUBT = 1e-3, 0.2
 
 
-def find_summaries(readings: Readings, keep: str | None) -> np.ndarray:
-    """Which readings their numbers prove to be summaries.
+def find_summaries(readings: Readings, keep: str | None, listed: list[str]) -> np.ndarray:
+    """Which readings their numbers prove to be summaries, or have a name that the caller has `listed`.
 
     Those that only look like summaries are refused, if `keep` gives the argument that would keep them.
     """
@@ -43,12 +44,21 @@ def find_summaries(readings: Readings, keep: str | None) -> np.ndarray:
     # Beside numbered units, a name such as "Max" is enough to doubt. Beside named ones it is not.
     names = words.CLIMATE | (words.SUMMARY if (~marked[first]).sum() > 1 else words.AVERAGE)
     doubtful = (matched | doubtful)[row] | label.where(lambda name: words.is_only(name, names))
-    if keep:
-        label.refuse(
-            doubtful & ~proved & label.present,
-            f"looks like a summary or a heading. Delete it, or pass {keep} to keep it.",
+    doubtful = (doubtful | _below_a_gap(readings.value.lines, marked)) & ~proved & label.present
+    if keep and doubtful.any():
+        found = label.take(doubtful)
+        drop = f"pass na_values={listed + found.distinct}" if (found.kinds == TEXT).all() else "delete it"
+        raise label.error(
+            doubtful, f"looks like a summary or a heading. If so, {drop}; if it is a unit, pass {keep}."
         )
-    return proved
+    return proved | label.where(listed.__contains__)
+
+
+def _below_a_gap(lines: np.ndarray, marked: np.ndarray) -> np.ndarray:
+    """The marked rows under the table's one blank line, if all the numbered ones are above it."""
+    used = np.unique(lines)
+    starts = used[1:][np.diff(used) > 1]
+    return marked & (len(starts) == 1 and np.array_equal(marked, lines >= starts[0]))
 
 
 def _odd_names(label: Column) -> tuple[np.ndarray, np.ndarray]:
@@ -97,9 +107,9 @@ def _compare(
 
 
 def _lies_apart(own: np.ndarray, units: np.ndarray) -> bool:
-    """Whether a row is beyond all the units: by more than they differ or, if it is level as a limit is, at all."""
+    """Whether a row is beyond all the units by their range and by a third, or at all if it is level, as a limit is."""
     low, high = np.nanmin(units, axis=0), np.nanmax(units, axis=0)
-    room = np.nanmax(high - low) * (np.ptp(own) > 0)
+    room = np.nanmax([high - low, abs(low) / 3]) * (np.ptp(own) > 0)
     return bool(own.min() > np.nanmax(high) + room or own.max() < np.nanmin(low) - room)
 
 

@@ -112,7 +112,7 @@ def stem(name: str) -> str:
 
 def worded_time(text: str) -> tuple[frozenset[str], str] | None:
     """The words and the number of what may be a time: "Week 4", "t=250", "3M", "Initial", R's "X250"."""
-    if is_only(text, START | VALUE | PLAIN_TIME) and says(text, START):
+    if is_only(_BRACKETS.sub("", text[:_LONGEST_NAME]), START | VALUE | PLAIN_TIME) and says(text, START):
         return frozenset(), "0"
     match = re.fullmatch(r"(\D{0,40})(\d+(?:[.,/]\d+)*)(?:(?:st|nd|rd|th) )?(\D{0,40})", text[:_LONGEST_NAME])
     if not match or re.search(r"(^|[\s=])-$|[<>≤≥]", match[1]):
