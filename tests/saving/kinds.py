@@ -46,7 +46,9 @@ KINDS = {
     "least-squares-custom": dk.NLMELeastSquares(threshold=12, path=Custom(bend, {"rate": 1, "power": 1})),
     "maximum-likelihood": dk.NLMEMaximumLikelihood(threshold=12, path="exponential"),
     "destructive": dk.NLMEMaximumLikelihood(threshold=12, unit=None, path="power"),
-    "mixture": dk.NLMELeastSquares(threshold=12, start=2, path="root_linear", effects={"rate": "mixture"}),
+    "mixture": dk.NLMELeastSquares(
+        threshold=12, start=2, path="root_linear", effects={"rate": "mixture"}, **STRESS
+    ),
     "semor": dk.SemorFrailty(threshold=12, n_knots=1, **STRESS),
     "bootstrap": dk.Bootstrap(dk.SemorFrailty(threshold=12, n_knots=0), n_resamples=9, random_state=0),
     "auto": dk.AutoModel(threshold=12, cv=dk.model_selection.UnitKFold(2)),

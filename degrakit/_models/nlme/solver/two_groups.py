@@ -32,9 +32,13 @@ class SplitMaximum(NamedTuple):
 def fit_two_groups(one: Maximum, name: str, tol: float, max_iter: int) -> SplitMaximum | None:
     """The fit with two groups in the lognormal effect ``name``; None if BIC prefers one."""
     panel, form, n = one.panel, one.form, one.panel.n_units
-    if n < _FEWEST_UNITS or name not in form.effects:
+    free = n - len(one.theta.beta)  # the effects of stress take up some of the differences between units
+    if free < _FEWEST_UNITS or name not in form.effects:
         return None
-    needed, (start, split, promised) = Criterion(n, small_sample=True).penalty(2), _first_split(one, name)
+    needed, (start, split, promised) = (
+        Criterion(free, small_sample=True).penalty(2) * n / free,
+        _first_split(one, name),
+    )
     if not promised > _PROMISING * needed:
         return None
     likelihood = TwoGroups(start, split, panel, one.order)
