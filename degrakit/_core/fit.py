@@ -52,6 +52,8 @@ class Fit(ABC):
 
     kind: ClassVar[str]
     """Its name in a saved file, which never changes."""
+    grouped: ClassVar[bool] = False
+    """Whether lives fall into groups, between which the cdf is level and a percentile leaps."""
 
     beta: Array = field(default_factory=lambda: np.empty(0))
     """The coefficients of the covariate terms; a positive one speeds degradation up."""

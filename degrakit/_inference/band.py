@@ -15,7 +15,7 @@ from .quantities import Percentiles, Reliabilities
 
 NODES = ndtri([1e-4, 0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99])
 """The probits at which errors are measured, since that is costly. They change slowly in between."""
-GRID = np.union1d(np.linspace(-6, 5, 45), [*NODES, *ndtri([0.001, 0.02, 0.2, 0.8, 0.95])])
+GRID = np.union1d(np.linspace(-6, 5, 89), [*NODES, *ndtri([0.001, 0.02, 0.2, 0.8, 0.95])])
 _INSTANT = 1e-30
 
 

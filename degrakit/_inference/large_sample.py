@@ -24,6 +24,7 @@ _VAGUE = 0.5  # a standard error of log life, above which a percentile may be on
 _SURE_ERRORS = 6
 _MOST_UNITS = 2000  # past this the non-central t hardly changes, and is costly to invert
 _NODES = np.union1d(NODES, GRID[[0, -1]])
+_GROUPED_TIMES = 150  # enough to follow a cdf that climbs in narrow steps
 _LOG_TIMES = np.sinh(np.arange(-4, 9) * 0.6) / 2  # for limits of the cdf: close together near the test's end
 
 
@@ -156,6 +157,8 @@ class Lives:
         late = np.isinf(work)
         if method == "wald":
             times = np.exp(work) * (1 - side * ndtri(tail) * error)
+        elif self.fit.grouped:
+            return self._from_cdf(tail, side)
         else:
             times = np.exp(work - self._join(self._pivots(tail, side) * self._at_nodes[1]))
             if (vague := error > _VAGUE).any():
@@ -191,15 +194,18 @@ class Lives:
     @cached_property
     def _reliabilities(self) -> tuple[Array, Array, Array]:
         """Log times, with the probit of R(t) at each and its standard error."""
-        work = self._at_nodes[0]
-        x = np.union1d(_LOG_TIMES, work[np.isfinite(work)])
+        lives = self._at_nodes[0][np.isfinite(self._at_nodes[0])]
+        if self.fit.grouped and len(lives):
+            lives = np.linspace(lives[0] - lives.std(), lives[-1] + lives.std(), _GROUPED_TIMES)
+        x = np.union1d(_LOG_TIMES, lives)
         return x, *Reliabilities(np.exp(x), self.condition, 1.0).measure(self.fit, self.covariance)
 
     def _from_cdf(self, tail: float, side: int) -> Array:
-        """Limits for percentiles that may be infinite: the times at which the limits of the cdf reach them."""
+        """Limits for percentiles that may be infinite or leap: the times at which the limits of the cdf reach them."""
         x, work, error = self._reliabilities
         z = np.clip(-work - side * _student(self._sample_size, tail) * error, GRID[0] - 1, GRID[-1] + 1)
-        return np.exp(np.interp(GRID, rising(z, int(np.searchsorted(x, 0.0))), x, -np.inf, np.inf))
+        anchor = np.abs(work).argmin() if self.fit.grouped else np.searchsorted(x, 0.0)
+        return np.exp(np.interp(GRID, rising(z, int(anchor)), x, -np.inf, np.inf))
 
 
 def _student(n: int, tail: float) -> float:

@@ -41,6 +41,10 @@ class Continued:
         return bool(((wear[1:] < _FAR) & (wear[1:] <= np.abs(wear[:-1]) * 10**_LEAST_POWER)).any())
 
     @property
+    def grouped(self) -> bool:
+        return self.fit.grouped
+
+    @property
     def vector(self) -> Array:
         return self.fit.vector
 

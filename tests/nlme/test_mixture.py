@@ -140,3 +140,14 @@ def test_a_bootstrap_of_it_is_saved_and_loaded(family, tmp_path):
 def test_settings_that_cannot_show_groups_are_refused(settings, message):
     with pytest.raises(ValueError, match=message):
         NLMELeastSquares(**MIXTURE | settings).fit(*readings(10)[:2])
+
+
+def test_between_the_groups_the_limits_are_those_of_the_weak_share():
+    """Weak units fail near time 15 and the others near 30, so R(21) is a binomial share."""
+    X, y, _, weak = readings(60, noise=1e-3)
+    model = NLMEMaximumLikelihood(**MIXTURE).fit(X, y)
+    wilson = stats.binomtest(int((~weak).sum()), 60).proportion_ci(method="wilson")
+    np.testing.assert_allclose(model.reliability_interval(21).iloc[0][["lower", "upper"]], wilson, atol=0.02)
+    assert (
+        model.percentile_interval(0.25)["lower"].item() < 21 < model.percentile_interval(0.15)["upper"].item()
+    )

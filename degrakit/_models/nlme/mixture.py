@@ -29,6 +29,7 @@ class MixtureFit(Fit):
     """A main group of units, and a weak one in which a lognormal effect is a fixed multiple of theirs."""
 
     kind = "mixture"
+    grouped = True
 
     main: LikelihoodFit
     split: Split
