@@ -131,6 +131,7 @@ def test_each_replicate_makes_its_own_automatic_choices(wear):
     assert not boot.summary().isna().any(axis=None)
 
 
+@pytest.mark.filterwarnings("ignore::degrakit.exceptions.ModelFitWarning")
 def test_simulated_units_keep_the_plan_and_leave_on_failure():
     model = GammaRE(threshold=1.6, response="log", time_scale="power").fit(*load_alloy_a(return_X_y=True))
     draw = resampler(model, "model")
@@ -200,6 +201,7 @@ def test_one_reading_after_the_start_is_no_sign_that_units_leave_on_failure():
     assert GammaRE(threshold=1.5, time_scale="linear").fit(X, y)._state().panel.exit_level is None
 
 
+@pytest.mark.filterwarnings("ignore::degrakit.exceptions.ModelFitWarning")
 def test_a_fit_with_no_spread_gets_no_bolder_a_lower_limit_than_the_large_sample_one():
     """Every unit gets the same steps in another order, so the spread between units is estimated as 0."""
     rng = np.random.default_rng(0)

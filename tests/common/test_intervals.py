@@ -277,3 +277,12 @@ def test_a_drug_that_passed_every_assay_keeps_its_shelf_life(reference_folder):
     boot = Bootstrap(model, n_resamples=39, random_state=0).fit(X, y)
     for source in (boot, boot.estimator_):
         assert source.percentile_interval([0.1, 0.5], side="lower")["lower"].between(35.9, 72).all()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_shape_that_is_barely_identified_keeps_its_variances_positive(reference):
+    model = NLMELeastSquares(threshold=0.8, path="gompertz").fit(
+        *reference("run_to_failure/harris_cells", "time <= 247")
+    )
+    row = model.percentile_interval(0.1).iloc[0]
+    assert row["lower"] < 0.9 * row["estimate"] < 0.8 * row["upper"]

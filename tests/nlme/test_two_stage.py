@@ -231,6 +231,7 @@ def test_a_resample_started_from_the_units_own_fits_is_the_cold_fit():
     np.testing.assert_allclose(warm.vector, cold.vector, rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:Some records jump toward failure")  # as a crack does that runs away
 def test_no_simulated_crack_test_defeats_the_fit():
     errors = []
     for seed in range(40):
@@ -253,6 +254,7 @@ def test_a_spread_that_the_readings_do_not_show_is_doubted():
 
 
 @pytest.mark.filterwarnings("ignore:In the last third:degrakit.exceptions.ExtrapolationWarning")
+@pytest.mark.filterwarnings("ignore:The residuals show a pattern")
 def test_a_unit_that_alone_widens_the_spread_is_named(reference):
     model = NLMELeastSquares(threshold=0.02, start=0, path="power")
     with pytest.warns(ModelFitWarning, match="Unit 'x41' lies far from the others in 'power'"):

@@ -32,7 +32,11 @@ def two_stage_covariance(fit: SecondStage) -> Array:
         meat[:q, :q] = expected + excess + inner(shrunk, covariance @ shrunk)
         meat[means, :q] = ((variance * fit.inverse + fit.shrinkage @ covariance) @ shrunk).sum(axis=0)
         meat[:q, means] = meat[means, :q].T
-    return bread @ meat @ bread.T
+    # Where the shape is barely identified the bread is huge, and the plain product can give negative variances.
+    sizes = np.sqrt(np.abs(meat.diagonal())) + 1e-150
+    values, vectors = np.linalg.eigh(np.nan_to_num(meat / sizes / sizes[:, None]))
+    root = (bread * sizes) @ vectors * np.sqrt(np.abs(values))
+    return root @ root.T
 
 
 def unit_influence(fit: SecondStage) -> Array:
