@@ -20,6 +20,7 @@ from .._numerics import Array
 from .._panel import Panel
 from .._panel.encoding import Encoding
 from .._panel.later import Joined
+from .._panel.plausibility import use_temperatures
 from .._panel.training import Training
 from .._saved import State
 from ..exceptions import ExtrapolationWarning
@@ -90,6 +91,7 @@ class Fitted:
         """A question about life, by default at the reference stress. Any new doubt about it is warned of."""
         stress = np.zeros(len(self.fit.beta)) if stress is None else stress
         condition = Condition(read_level(threshold, self.encoding, self.fit), stress)
+        warn(use_temperatures(self.encoding.covariates, self.panel, stress))
         check_side(float(condition.levels(np.zeros(1))[0]), self.training)
         warn(one for one in review_threshold(self.fit, condition, self.encoding) if one not in self.findings)
         return condition

@@ -50,8 +50,12 @@ class Covariate:
         if self.kind == "category":
             return self.levels[0]
         if self.kind in ABSOLUTE_ZERO:
-            return -_KELVIN_PER_EV / self.centre + ABSOLUTE_ZERO[self.kind]
+            return float(self.temperature(np.zeros(())))
         return float(np.exp(self.centre)) if self.kind == "log" else self.centre
+
+    def temperature(self, terms: Array) -> Array:
+        """The inverse of ``terms``, for an Arrhenius column."""
+        return -_KELVIN_PER_EV / (self.centre + terms * self.spread) + ABSOLUTE_ZERO[self.kind]
 
     def terms(self, column: pd.Series, wanted: Array) -> Array:
         name = f"Covariate {self.column!r}"

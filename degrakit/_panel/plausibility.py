@@ -1,32 +1,64 @@
 """Times and columns that are valid, and yet look like mistakes."""
 
+from collections.abc import Iterator
+
 import numpy as np
-from scipy.special import stdtr
+from scipy.special import fdtrc, stdtr
 
 from .._findings import Finding, caution, note
 from .._numerics import Array
-from .covariates import TEMPERATURE_UNITS, Covariates, named_scale
+from .covariates import TEMPERATURE_UNITS, Covariate, Covariates, named_scale
 from .panel import Panel
 
 _LATE = 0.9  # of the last time; hardly any test starts its readings later, but calendar years do
 _SOON = 0.02  # of the time on test: an offset that hardly moves a life
 _AS_NEW = 0.3  # of the wear that their age implies, below which units look new
 _FALSE_ALARM = 0.001
+_FANNED = 4.0  # times the spread of the first readings; a power of time under 2.3 fans out by less
+_CRYOGENIC, _OVEN = (
+    200.0,
+    250.0,
+)  # products are seldom used below the first in kelvin, or above the second in °C
+_USUAL_KELVIN = (290.0, 500.0)  # for the temperatures of a test
 
 
-def calendar_times(panel: Panel) -> list[Finding]:
-    """Times that may be years or clock readings, and not ages."""
+def calendar_times(panel: Panel, baseline: str | None) -> list[Finding]:
+    """Times that may be years, or the readings of a clock or an odometer, and not ages."""
     earliest = panel.time.min()
-    if not _LATE < earliest < 1:
+    if _LATE < earliest < 1:
+        sign = ""
+    elif baseline is None and _fan_out_late(panel):
+        sign = " But the units wear at different rates and are still alike when first read, as new ones would be."
+    else:
         return []
     return [
         caution(
             "calendar_times",
             f"The times run from {earliest * panel.scale.time:.10g} to {panel.scale.time:.10g}, and are taken as ages, "
-            "with every unit new at 0. If they are calendar times, subtract the time at which each unit started, "
-            'or use origin="first" if it was new at its first reading.',
+            f"with every unit new at 0.{sign} If they are calendar times or an odometer's, subtract the time at which "
+            'each unit started, or use origin="first" if it was new at its first reading.',
         )
     ]
+
+
+def _fan_out_late(panel: Panel) -> bool:
+    """Whether the units differ far less at their first readings than their wear since time 0 should make them.
+
+    Their pace is taken over as long again as their age then, so that it is about the pace before.
+    """
+    age, first = panel.time[panel.first], panel.first
+    if (n := panel.n_units) < 3 or not (age.all() and panel.steady) or panel.counts.min() < 2:
+        return False
+    later = np.clip(panel.locate(np.arange(n), 2 * age), first + 1, panel.last)
+    span = panel.time[later] - panel.time[first]
+    # Noise in a short span would pass for a spread of rates, so the spread is never scaled up.
+    gained = (panel.value[later] - panel.value[first]) * np.minimum(age / span, 1.0)
+    # Paths that speed up, as past a knee, say nothing of the pace before.
+    pace = np.mean(gained / np.minimum(age, span))
+    step = np.mean((panel.value[first + 1] - panel.value[first]) / (panel.time[first + 1] - age))
+    ratio = gained.var() / max(panel.value[first].var(), 1e-12)
+    alike = ratio > _FANNED**2 and fdtrc(n - 1, n - 1, ratio) < _FALSE_ALARM
+    return bool(alike and step > pace / 2 > 0 and np.median(age) > 5 * _SOON and not panel.censor.any())
 
 
 def late_starters(panel: Panel, sign: int) -> Array:
@@ -92,20 +124,51 @@ def late_baselines(panel: Panel) -> list[Finding]:
     return [note("late_baseline", message) if slight else caution("late_baseline", message)]
 
 
-def temperature_scales(covariates: Covariates) -> list[Finding]:
-    """Arrhenius columns whose names give another scale than the one that they were taken on."""
+def temperature_scales(covariates: Covariates, panel: Panel) -> list[Finding]:
+    """Arrhenius columns whose names, or else whose values, give another scale than they were taken on."""
     findings, kinds = [], {unit: kind for kind, unit in TEMPERATURE_UNITS.items()}
-    for item in covariates.items:
-        taken, named = TEMPERATURE_UNITS.get(item.kind), named_scale(item.column)
-        if taken and named and named != taken:
+    for item, values in _temperatures(covariates, panel.stress):
+        taken, named, clue = TEMPERATURE_UNITS[item.kind], named_scale(item.column), "its name suggests"
+        if named is None:
+            usual = _USUAL_KELVIN[0] < values.min() and values.max() < _USUAL_KELVIN[1]
+            named = "K" if usual else "°C" if values.max() < _CRYOGENIC else taken
+            clue = "its name gives no scale and its values suggest"
+        if named != taken:
             remedy = (
                 f"give it the kind {kinds[named]}"
                 if named in kinds
                 else f"convert it, and the use condition, to {taken}"
             )
             message = (
-                f"The column {item.column!r} was taken as {taken.replace('K', 'kelvin')}, though its name suggests "
-                f"{named.replace('K', 'kelvin')}. If so, the life is wrong: {remedy}."
+                f"The column {item.column!r} was taken as {_spelled(taken)}, though {clue} {_spelled(named)}. "
+                f"If so, the life is wrong: {remedy}."
             )
             findings.append(caution("temperature_scale", message))
     return findings
+
+
+def use_temperatures(covariates: Covariates, panel: Panel, stress: Array) -> list[Finding]:
+    """Temperatures of a use condition that look to be on the other scale than those of the test."""
+    findings = []
+    for item, values in _temperatures(covariates, np.vstack([panel.stress, stress])):
+        taken, tested, use = TEMPERATURE_UNITS[item.kind], values[:-1], values[-1]
+        low, high = (use, tested.min()) if taken == "K" else (tested.max(), use)
+        if low < _CRYOGENIC and high > _OVEN:
+            message = (
+                f"The use condition has {item.column!r} at {use:g} {taken}, and the test ran from {tested.min():g} "
+                f"to {tested.max():g} {taken}. If it was meant on another scale, give it in {_spelled(taken)}."
+            )
+            findings.append(caution("temperature_scale", message))
+    return findings
+
+
+def _temperatures(covariates: Covariates, stress: Array) -> Iterator[tuple[Covariate, Array]]:
+    """Each Arrhenius column, with the user's numbers behind these rows of terms."""
+    owners = [item for item in covariates.items for _ in item.names]
+    for item, terms in zip(owners, stress.T, strict=True):
+        if item.kind in TEMPERATURE_UNITS:
+            yield item, item.temperature(terms)
+
+
+def _spelled(scale: str) -> str:
+    return scale.replace("K", "kelvin")

@@ -105,8 +105,8 @@ def _encode(
     noisy_start = settings.baseline is not None and panel.known_start and bool(np.ptp(baselines) > 0)
     scale = replace(panel.scale, sign=sign, noisy_start=noisy_start)
     panel = replace(panel, value=sign * panel.value, censor=sign * panel.censor, scale=scale)
-    findings += weak + calendar_times(panel) + temperature_scales(covariates)
-    findings += unequal_origins(raw, late_starters(raw, sign))
+    findings += weak + temperature_scales(covariates, panel)
+    findings += unequal_origins(raw, late_starters(raw, sign)) or calendar_times(panel, settings.baseline)
     if settings.baseline is not None:
         findings += late_baselines(raw)
     # Dates count from the first row anyway, and numbers that are given later in their place are ages.

@@ -34,4 +34,5 @@ def test_calendar_years_are_doubted_and_a_late_start_is_not(wear):
     X, y = wear()
     with pytest.warns(ModelFitWarning, match="from 2010 to 2020, and are taken as ages"):
         WienerRE(time_scale="linear").fit(X.assign(time=X["time"] + 2010), y)
-    assert WienerRE(time_scale="spline").fit(X.assign(time=X["time"] + 30), y).converged_
+    late = X["time"] > 6
+    assert WienerRE(time_scale="linear").fit(X[late], y[late]).findings_.empty

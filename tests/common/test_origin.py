@@ -84,6 +84,15 @@ def test_an_undeclared_odometer_is_named_and_a_late_first_reading_is_not(wear):
         model.remaining_life(X[one].assign(unit="new", time=X["time"] + 40), y[one])
 
 
+@pytest.mark.parametrize("spread", [0, 0.1])
+def test_an_odometer_that_is_much_the_same_for_all_is_named(wear, spread):
+    X, y = wear()
+    with pytest.warns(ModelFitWarning, match='origin="first"'):
+        wiener().fit(X.assign(time=X["time"] + 8 + spread * X["unit"]), y)
+    late = X["time"] > 4
+    assert wiener().fit(X[late], y[late]).findings_.empty
+
+
 @pytest.mark.parametrize(("delay", "severity"), [(0, []), (0.01, ["note"]), (2, ["caution"])])
 @pytest.mark.filterwarnings("ignore::degrakit.exceptions.ModelFitWarning")
 def test_a_baseline_after_time_0_is_a_finding(wear, delay, severity):
@@ -119,6 +128,24 @@ def test_kelvin_gives_the_life_of_celsius(wear, tmp_path):
 def test_a_name_that_gives_another_scale_is_a_finding(wear, column, kind, remedy):
     with pytest.warns(ModelFitWarning, match=rf"'{column}' was taken as .* the kind {remedy}\."):
         wiener(covariates={column: kind}).fit(*heated(wear))
+
+
+@pytest.mark.parametrize(("column", "kind"), [("temp_k", "arrhenius"), ("temp_c", "arrhenius_kelvin")])
+def test_values_on_the_other_scale_are_a_finding_where_the_name_is_silent(wear, column, kind):
+    X, y = heated(wear)
+    with pytest.warns(ModelFitWarning, match="its values suggest"):
+        wiener(covariates={"oven": kind}).fit(X.assign(oven=X[column]), y)
+
+
+@pytest.mark.parametrize(
+    ("column", "kind", "meant", "slip"),
+    [("temp_c", "arrhenius", 25, 298), ("temp_k", "arrhenius_kelvin", 233, 125)],
+)
+def test_a_use_condition_on_the_other_scale_is_a_finding(wear, column, kind, meant, slip):
+    model = wiener(covariates={column: kind}).fit(*heated(wear))
+    model.lifetime(at={column: meant})
+    with pytest.warns(ModelFitWarning, match=f"'{column}' at {slip} "):
+        model.lifetime(at={column: slip})
 
 
 def test_only_a_whole_word_names_a_scale():
