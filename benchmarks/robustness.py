@@ -8,6 +8,7 @@ there is any, or if over 5% of clean, well-specified fits warn.
 import argparse
 import sys
 import tempfile
+import time
 import traceback
 import warnings
 from collections import Counter
@@ -31,6 +32,7 @@ from degrakit.exceptions import DataError, ExtrapolationWarning, ModelFitWarning
 MODELS = [*DESIGNS, "AutoModel", "Bootstrap"]
 FAULTS = ["raw error", "NaN", "out of order", "refuted B10"]
 FRACTIONS = np.array([0.001, 0.01, 0.03, 0.05, 0.1, 0.3, 0.5, 0.9, 0.99])
+RESAMPLED = ["studentized", "percentile", "basic", "bca"]
 BOOTSTRAP_EVERY = 5
 MOST_WARNING = 0.05
 
@@ -47,10 +49,13 @@ class Outcome:
     codes: list = field(default_factory=list)
     """Of the findings that the fit warned of."""
     faults: list = field(default_factory=list)
+    seconds: float = 0.0
+    """Of CPU time."""
 
     @contextmanager
     def watching(self, step):
         """Record a raw error or a foreign warning in this step, and go on. A DataError is a proper refusal."""
+        start = time.process_time()
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
@@ -63,6 +68,7 @@ class Outcome:
                 ]
                 where = f" in {Path(ours[-1].filename).name}:{ours[-1].lineno}" if ours else ""
                 self.faults.append(("raw error", f"{step}: {error!r}{where}"))
+        self.seconds += time.process_time() - start
         for one in caught:
             if not issubclass(one.category, (ModelFitWarning, ExtrapolationWarning, ConvergenceWarning)):
                 self.faults.append(
@@ -125,11 +131,11 @@ def results(model, sample, times):
     return calls
 
 
-def check_limits(outcome, model, times, method):
+def check_limits(outcome, model, times, method, thorough):
     """Both limits rise with p and fall with t, whatever else is asked, and the two kinds agree."""
     options, ends = {"confidence": 0.9, "method": method}, ["lower", "upper"]
     lives = model.percentile_interval(FRACTIONS, **options)[ends].to_numpy()
-    alone = model.percentile_interval(FRACTIONS[2], **options)[ends].to_numpy()
+    alone = model.percentile_interval(FRACTIONS[2], **options)[ends].to_numpy() if thorough else lives[[2]]
     times = np.sort(np.append(times, limit := max(lives[4, 0], 0.0)))
     shares = model.reliability_interval(times, **options)[ends].to_numpy()
     if np.isnan(lives).any() or np.isnan(shares).any():
@@ -159,10 +165,13 @@ def try_model(name, seed):
     for step, call in results(model, sample, times).items():
         with outcome.watching(step):
             outcome.expect(not np.isnan(np.asarray(call(), dtype=float)).any(), "NaN", step)
-    resampled = ["auto", "studentized", "percentile", "basic", "bca"]
-    for method in resampled if name == "Bootstrap" else ["auto", "wald"]:
+    # Limits take half the time, so the other methods and the costlier checks take turns.
+    turn, others = (
+        (seed // BOOTSTRAP_EVERY, RESAMPLED) if name == "Bootstrap" else (seed, ["wald", None, None])
+    )
+    for method in filter(None, ["auto", others[turn % len(others)]]):
         with outcome.watching(f"limits by {method}"):
-            check_limits(outcome, model, times, method)
+            check_limits(outcome, model, times, method, thorough=turn % 3 == 1)
     with outcome.watching("B10"):
         reason = refutes(sample, model.percentile_(0.1))
         outcome.expect(not reason or (findings["severity"] == "contradicted").any(), "refuted B10", reason)
@@ -178,9 +187,11 @@ def summarise(outcomes):
     rows = [
         {"model": one.model, "panels": 1, "refused": one.refused, "warned": bool(one.codes)}
         | {fault: any(kind == fault for kind, _ in one.faults) for fault in FAULTS}
+        | {"CPU seconds": one.seconds}
         for one in outcomes
     ]
-    table = pd.DataFrame(rows).groupby("model", sort=False).sum()
+    table = pd.DataFrame(rows).groupby("model", sort=False).sum().round()
+    table = table.astype(int)
     print(f"\n{markdown(table.reset_index())}\n")
     clean = [one for one in outcomes if one.well_specified]
     warned = [one for one in clean if one.codes or one.refused]
@@ -200,8 +211,10 @@ def main():
     options, outcomes = parser.parse_args(), []
     seeds = range(options.seed, options.seed + options.panels)
     tasks = (delayed(try_panel)(seed, options.models) for seed in seeds)
-    for found in Parallel(options.jobs, return_as="generator")(tasks):
+    for done, found in enumerate(Parallel(options.jobs, return_as="generator")(tasks), 1):
         outcomes += found
+        if done % 50 == 0:
+            print(f"# {done} of {len(seeds)} panels", file=sys.stderr, flush=True)
         for one in (one for one in found if one.faults):
             print(
                 f"python -m benchmarks.robustness 1 --seed {one.seed} --models {one.model}  # {one.description}"

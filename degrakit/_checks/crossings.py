@@ -24,6 +24,7 @@ _REMEDY = "Try another shape or family: see compare."
 _GROSS_ODDS, _GROSS_GAP, _FAIR = 3.0, 0.03, 0.01
 _GAP, _STRONG = 0.1, 2e-4
 _B10 = 0.1
+_NEAR = 0.8  # of the way to the level: a unit that has come so far may have crossed it between readings
 
 
 class _Group(NamedTuple):
@@ -38,7 +39,7 @@ def review_crossings(fit: Fit, panel: Panel, condition: Condition) -> list[Findi
     """A finding, if the units seen past the level, or short of it, refute the share that the fit has failed."""
     groups = list(_groups(fit, panel, condition))
     for group in groups:
-        if message := _refutation(fit, group, len(groups)):
+        if message := _refutation(fit, group, len(groups)) or _out_of_reach(fit, group):
             return [contradicted("failures_disagree", message)]
     return []
 
@@ -67,7 +68,7 @@ def _groups(fit: Fit, panel: Panel, condition: Condition) -> Iterator[_Group]:
 
 def _refutation(fit: Fit, group: _Group, n_groups: int) -> str | None:
     """Binomial tests at a few times, each of which gives the fit the benefit of every doubt about a unit."""
-    panel, condition, label = group
+    panel, condition, _ = group
     levels, rows = condition.levels(panel.time), np.arange(len(panel.unit))
     short = (panel.value < levels) & (panel.censor <= 0)
     past = (panel.value >= levels) & (panel.censor >= 0)
@@ -90,7 +91,7 @@ def _refutation(fit: Fit, group: _Group, n_groups: int) -> str | None:
     )
     times = np.unique(times[times > 0])[::-1]
     for t, share in zip(times, np.clip(condition.raw_cdf(fit, times), 0, 1), strict=True):
-        claim = f"The model has {_percent(share)} of units failed by time {t * panel.scale.time:g}{label}"
+        claim = _claim(group, t, share)
         failed, sound, n = int((failed_by <= t).sum()), int((sound_to >= t).sum()), panel.n_units
         if _too_many(failed, n, share, n_groups) and _too_many(
             failed, n, _read_past(fit, group, t), n_groups
@@ -103,12 +104,6 @@ def _refutation(fit: Fit, group: _Group, n_groups: int) -> str | None:
             sound, n, 1 - max(share / 2, _read_past(fit, group, t)), n_groups
         ):
             return f"{claim}, but the readings show {n - sound} of {n}. {_REMEDY}"
-        if (
-            share > _B10
-            and remote.all()
-            and _out_of_reach(panel, t, float(condition.levels(np.array([t]))[0]))
-        ):
-            return f"{claim}, but no unit had come even halfway to the threshold. {_REMEDY}"
     return None
 
 
@@ -121,19 +116,37 @@ def _too_many(count: int, n: int, share: float, n_groups: int) -> bool:
     return bool(p_value < _FAIR if gross else p_value < _STRONG and (gap > _GAP or count == 1))
 
 
-def _out_of_reach(panel: Panel, t: float, level: float) -> bool:
-    """Whether the units' spread at a time puts under a tenth past the level, be it normal or lognormal.
+def _out_of_reach(fit: Fit, group: _Group) -> str | None:
+    """Whether, soon after the fit's B10, the units' spread puts under a tenth past the level.
 
     Survivors too few to refute a share by their number can do so by their distance from the level. This is the
-    one-sided tolerance bound of Meeker, Hahn and Escobar (2017), on each unit's first reading from that time on.
+    one-sided tolerance bound of Meeker, Hahn and Escobar (2017), for a normal and a lognormal sample alike, on
+    each unit's first reading from that time on.
     """
+    panel, condition, _ = group
+    end = panel.time.max(keepdims=True)
+    if panel.n_units < 3 or not condition.cdf(fit, end)[0] > _B10:
+        return None
+    t = max(float(condition.quantile(fit, np.array([_B10]), end, 1e-3)[0]), 1e-30)
     rows = panel.locate(np.arange(panel.n_units), np.full(panel.n_units, t))
-    values = panel.value[rows[rows <= panel.last]]
-    if (n := len(values)) < 3 or level <= 0:
-        return False
+    levels, so_far = condition.levels(panel.time), np.arange(len(panel.unit)) <= rows[panel.unit]
+    worn = np.where((levels > 0) & (panel.censor <= 0), panel.value / levels, np.inf)
+    most, worn = worn[so_far].max(), worn[rows[rows <= panel.last]]
+    if (n := len(worn)) < 3 or most > _NEAR:
+        return None
     factor = nctdtrit(n - 1, ndtri(1 - _B10) * np.sqrt(n), 1 - _FAIR) / np.sqrt(n)
-    scales = [values - level] + ([np.log(values / level)] if values.min() > 0 else [])
-    return all(gaps.mean() + factor * gaps.std(ddof=1) < 0 for gaps in scales)
+    # Noise can take a reading to 0, where its logarithm would say nothing of the most worn units.
+    logs = np.log(np.maximum(worn, max(most, 1e-3) / 10))
+    if any(gaps.mean() + factor * gaps.std(ddof=1) >= 0 for gaps in (worn - 1, logs)):
+        return None
+    reach = f"no unit had come more than {max(most, 0.01):.0%} of the way to the threshold"
+    return f"{_claim(group, t, _B10)}, but {reach}. {_REMEDY}"
+
+
+def _claim(group: _Group, t: float, share: float) -> str:
+    return (
+        f"The model has {_percent(share)} of units failed by time {t * group.panel.scale.time:g}{group.label}"
+    )
 
 
 def _read_past(fit: Fit, group: _Group, t: float) -> float:

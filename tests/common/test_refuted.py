@@ -74,7 +74,7 @@ class Hasty:
     ("n_units", "threshold", "share", "said"),
     [
         (30, 15, 0.67, "show 0 of 30"),
-        (5, 40, 0.26, "even halfway"),
+        (5, 40, 0.26, "of the way to the threshold"),
         (30, 15, 1, ""),
         (5, 40, 1, ""),
         (30, 10, 1, ""),

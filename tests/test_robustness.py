@@ -1,0 +1,32 @@
+"""A slice of benchmarks.robustness: laboratory-like panels through every public result."""
+
+import numpy as np
+import pytest
+
+from benchmarks.designs import DESIGNS
+from benchmarks.laboratory import draw, refutes
+from benchmarks.robustness import Outcome, try_panel
+
+NO_NOISE = 78  # exact lines, from which WienerRE takes a B10 before the first reading
+
+
+@pytest.mark.parametrize("seed", [*range(1, 11), NO_NOISE])
+def test_no_model_has_a_fault(seed):
+    outcomes = try_panel(seed, [*DESIGNS, "Bootstrap"])
+    assert [(one.model, one.faults) for one in outcomes if one.faults] == []
+    assert not any(one.codes or one.refused for one in outcomes if one.well_specified)
+
+
+def test_the_readings_refute_a_b10_on_either_side():
+    sample = draw(NO_NOISE)._replace(threshold=2.5)
+    assert "no unit was more than" in refutes(sample, 1.0)
+    assert "had failed before" in refutes(sample, 900.0)
+    assert refutes(sample, 300.0) is None
+
+
+@pytest.mark.parametrize("slip", [lambda: np.empty(0).max(), lambda: np.log(np.zeros(1))])
+def test_a_raw_error_or_warning_is_a_fault(slip):
+    outcome = Outcome(0, "", "", well_specified=False)
+    with outcome.watching("step"):
+        slip()
+    assert [kind for kind, _ in outcome.faults] == ["raw error"]
