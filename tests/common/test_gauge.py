@@ -83,6 +83,17 @@ def test_a_real_bend_is_still_seen(power):
     assert NLMEMaximumLikelihood().fit(X, np.floor(wear)).params_["power"] == pytest.approx(power, abs=0.03)
 
 
+def test_an_accelerated_test(family):
+    X, wear, _ = lines(3.0, n=30)
+    X["load"] = X["unit"] % 3
+    wear = wear * 2.0 ** X["load"]
+    fine = NLMELeastSquares(threshold=20, covariates=["load"]).fit(X, wear)
+    coarse = family(threshold=20, covariates=["load"]).fit(X, np.floor(wear))
+    assert coarse.percentile_(0.5, at={"load": 0}) == pytest.approx(
+        fine.percentile_(0.5, at={"load": 0}), rel=0.1
+    )
+
+
 def test_many_units_with_few_readings_show_no_false_bend():
     X, wear, b10 = lines(n=600, m=9)
     model = NLMELeastSquares(threshold=100).fit(X, np.floor(wear))

@@ -176,6 +176,9 @@ class ProcessFit(Estimate, Fit):
         value = panel.accumulate(self.factor("scale", panel.stress) * increments)
         if isinstance(self.process, RisingProcess):  # a step can be smaller than the rounding of the sums
             value = panel.accumulate(value, np.maximum)
+        if self.noisy_start and self._noisy:  # every change holds the error of its unit's baseline
+            unseen = rng.normal(0.0, np.sqrt(self.process.error_variance), panel.n_units)
+            value -= np.where(panel.time[panel.first] == 0, value[panel.first], unseen)[panel.unit]
         if self.start is None:
             return np.where(panel.time > 0, value, 0.0)
         return value + rng.normal(self.start[0], np.sqrt(self.start[1]), panel.n_units)[panel.unit]
