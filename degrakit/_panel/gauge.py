@@ -66,8 +66,8 @@ class Marks:
         return read & (panel.censor == 0) & ~between & ~fine[panel.unit]
 
 
-def smoothed(panel: Panel) -> Panel:
-    """The likely level behind each reading."""
+def smoothed(panel: Panel, rebased: bool = False) -> Panel:
+    """The likely level behind each reading. If ``rebased``, changes count from the likely level behind a baseline."""
     if (gauge := panel.scale.gauge) is None or not (gauge.sawtooth or gauge.offset):
         return panel
     marks = Marks(panel, gauge)
@@ -76,6 +76,8 @@ def smoothed(panel: Panel) -> Panel:
         if panel.scale.noisy_start:  # a baseline is an interval too, and shows when the first run began
             rows = rows | ((panel.time == 0) & (panel.sum(rows.astype(int)) > 0)[panel.unit])
         value[rows] = _Runs(Marks(panel.select(rows), gauge)).path()
+        if rebased and panel.scale.noisy_start:
+            value -= np.where(rows & (panel.time == 0), value, 0.0)[panel.first][panel.unit]
     return replace(panel, value=np.where(marks.gauged, value, panel.value))
 
 
@@ -107,7 +109,7 @@ def unrounded(panel: Panel) -> Panel:
     if (gauge := panel.scale.gauge) is None or not (creeps(panel) or gauge.offset):
         return panel
     if creeps(panel):
-        return smoothed(panel)
+        return smoothed(panel, rebased=True)
     marks = Marks(panel, gauge)
     centres = marks.value(marks.centre)
     at_start = (centres < 0) & (panel.value > -1e-9)
@@ -126,7 +128,7 @@ def passages(panel: Panel) -> Panel:
     kept = np.abs(panel.steps(panel.value)) > 1e-12
     kept[:-1] |= (panel.stress[1:] != panel.stress[:-1]).any(axis=1)
     kept[panel.first] = kept[panel.last] = True
-    return smoothed(panel).select(kept)
+    return unrounded(panel).select(kept)
 
 
 def as_shown(panel: Panel) -> Panel:

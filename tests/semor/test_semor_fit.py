@@ -100,6 +100,7 @@ def test_any_fitted_curve_rises_and_inverts(paths, seed, n_units, power, noise, 
     assert model.unit_effects_["frailty"].mean() == pytest.approx(1)
 
 
+@pytest.mark.filterwarnings("ignore:The residuals show a pattern")
 def test_min_slope_bounds_the_curve_in_the_users_units(paths):
     rng = np.random.default_rng(0)
     X, y = paths(
@@ -142,6 +143,7 @@ def test_a_falling_threshold_is_met_where_it_is_at_each_time():
 
 
 @pytest.mark.parametrize(("curve", "fewest", "most"), [(straight, 0, 1), (s_shaped, 3, 12)])
+@pytest.mark.filterwarnings("ignore:The residuals show a pattern")
 def test_held_out_density_and_auto_suit_the_knots_to_the_path(paths, curve, fewest, most):
     searched, chosen = [], []
     for seed in range(3):
