@@ -179,10 +179,10 @@ def test_doubtful_fits_warn(table):
     assert model.summary().loc["power", "std_error"] < 0.01
     with pytest.warns(ModelFitWarning, match="band is too narrow"):
         GammaRE(method="pseudo").fit(X, y).time_scale_interval([0, 0.5], method="chernoff")
-    with pytest.warns(ModelFitWarning, match="Only 20 steps"):
-        WienerRE(time_scale="spline", n_knots=1).fit(
-            *make_wiener(4, times=[1, 2, 3, 4, 5], random_state=0)[:2]
-        )
+    few = WienerRE(time_scale="spline", n_knots=1).fit(
+        *make_wiener(4, times=[1, 2, 3, 4, 5], random_state=0)[:2]
+    )
+    assert "Only 20 steps" in few.findings_.query("severity == 'note'")["message"].sum()
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import fdtrc, ndtr
 
-from ..._findings import Finding, caution
+from ..._findings import Finding, caution, note
 from ..._numerics import Array
 from .likelihood.gamma import MAX_SHAPE, Gamma
 from .likelihood.inverse_gaussian import InverseGaussian
@@ -41,12 +41,12 @@ def process_findings(fit: ProcessFit, steps: Steps) -> Iterator[Finding]:
     yield from _heavy_tails(fit)
     size, count = len(fit.coefficients), len(steps.rows)
     if count < _STEPS_PER_PARAMETER * size:
-        yield caution(
+        yield note(
             "few_steps",
-            f"Only {count} steps between readings support {size} parameters, so the scatter may be "
-            "understated. Use a simpler time_scale.",
+            f"Only {count} steps between readings support {size} parameters, so the limits are "
+            "wide. A simpler time_scale would narrow them.",
         )
-    elif process.values[0] + process.error_variance < _NO_SCATTER:
+    if process.values[0] + process.error_variance < _NO_SCATTER:
         yield caution(
             "no_scatter", "The paths have no scatter, which a stochastic process needs. Use NLMELeastSquares."
         )
