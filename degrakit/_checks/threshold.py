@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._core.fit import Fit
+from .._core.fit import LifeModel
 from .._core.life import Condition
 from .._findings import Finding, caution
 from .._panel import Panel
@@ -47,7 +47,7 @@ def review_reach(condition: Condition, panel: Panel) -> list[Finding]:
     return [caution("failed_before_reading", message)]
 
 
-def review_threshold(fit: Fit, condition: Condition, encoding: Encoding) -> list[Finding]:
+def review_threshold(fit: LifeModel, condition: Condition, encoding: Encoding) -> list[Finding]:
     """Refuse a level for which life has no meaning, and list the doubts about any other."""
     at_start, ever = condition.raw_cdf(fit, np.array([0.0, 1e40])).tolist()
     if at_start >= 0.5:

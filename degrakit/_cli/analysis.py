@@ -13,6 +13,7 @@ from .._core.family import Family
 from .._estimator.unwrap import unwrap
 from .._findings import Finding, caution
 from .._meta.auto import AutoModel
+from .._meta.blend import Blend
 from .._meta.bootstrap import Bootstrap
 from .._models import FAMILIES
 from .._report import Analysis, Question
@@ -76,8 +77,8 @@ def analyse(estimator: Any, readings: Readings, options: Namespace, command: str
         )
         parameters = estimator.summary(**limits)
         crossings = crossing_times(estimator)
-        comparison = _comparison(estimator, at)
-    inner = unwrap(estimator)
+        comparison, inner = _comparison(estimator, at), unwrap(estimator)
+        blend = inner.state.views(inner.condition(None, at)) if isinstance(inner.state, Blend) else None
     findings = [caution("reading_assumed", doubt) for doubt in readings.doubts()]
     found = dict.fromkeys(
         [*inner.findings, *(one for warning in caught for one in _findings(warning.message))]
@@ -92,6 +93,7 @@ def analyse(estimator: Any, readings: Readings, options: Namespace, command: str
         labels=readings.labels,
         estimator=estimator,
         comparison=comparison,
+        blend=blend,
         life=life,
         reliability=reliability,
         parameters=parameters,

@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from .._models import FAMILIES
-from .._report.families import CALL, CLASS, plain_name
+from .._selection.names import CALL, CLASS, plain_name
 
 _SAME = (
     "at baseline censored confidence decimal direction encoding header_line layout max_iter na_values response "

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -40,6 +40,13 @@ class Forecast(ABC):
     def quantile(self, p: float, level: Array) -> Array | None:
         """The p-quantile of the wait, if there is a quicker way to it than a search."""
         return None
+
+
+class LifeModel(Protocol):
+    """As much of a ``Fit`` as a life needs. A blend of several fits has this too."""
+
+    def cdf(self, t: Array, level: Array, stress: Array) -> Array: ...
+    def forecast(self, panel: Panel, stress: Array) -> Forecast: ...
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

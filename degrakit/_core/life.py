@@ -12,7 +12,7 @@ from .._numerics import Array
 from .._numerics.roots import invert_cdf
 from .._panel.encoding import Encoding
 from ..exceptions import DataError
-from .fit import Fit
+from .fit import Fit, LifeModel
 from .validation import check_number
 
 
@@ -63,17 +63,17 @@ class Condition:
     def levels(self, t: Array) -> Array:
         return self.level(t) if callable(self.level) else np.full(t.shape, self.level)
 
-    def raw_cdf(self, fit: Fit, t: Array) -> Array:
+    def raw_cdf(self, fit: LifeModel, t: Array) -> Array:
         """The chance of having reached the level, units that start past it included."""
         with np.errstate(all="ignore"):
             return fit.cdf(t, self.levels(t), self.stress)
 
-    def cdf(self, fit: Fit, t: Array) -> Array:
+    def cdf(self, fit: LifeModel, t: Array) -> Array:
         """The cdf of the life of the units that are sound at time 0."""
         reached = self.raw_cdf(fit, np.concatenate(((0.0,), t)))
         return np.where(t > 0, (reached[1:] - reached[0]) / max(1 - reached[0], 1e-300), 0.0)
 
-    def quantile(self, fit: Fit, p: Array, guess: Array | float = 1.0, tol: float = 1e-10) -> Array:
+    def quantile(self, fit: LifeModel, p: Array, guess: Array | float = 1.0, tol: float = 1e-10) -> Array:
         times, shares = np.full((2, len(p)), np.nan)
 
         def cdf(t: Array) -> Array:
@@ -89,7 +89,7 @@ class Condition:
 class LifeCurve:
     """A fit under a condition, in the user's time: what a Lifetime is made of."""
 
-    fit: Fit
+    fit: LifeModel
     condition: Condition
     duration: float
 

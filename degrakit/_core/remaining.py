@@ -5,12 +5,12 @@ import numpy as np
 from .._numerics import Array
 from .._numerics.roots import invert_cdf
 from .._panel import Panel
-from .fit import Fit
+from .fit import LifeModel
 from .life import Condition
 
 
 def remaining_lives(
-    fit: Fit,
+    fit: LifeModel,
     panel: Panel,
     condition: Condition,
     stress: Array,

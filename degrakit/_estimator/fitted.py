@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._checks.late_misfit import LateMisfit, find_late_misfit
 from .._checks.threshold import check_side, review_threshold
-from .._core.fit import Fit, read_fit
+from .._core.fit import Fit, LifeModel, read_fit
 from .._core.life import Condition, LifeCurve, read_level
 from .._core.lifetime import Lifetime
 from .._findings import Finding, read_findings, warn, write_findings
@@ -93,13 +93,18 @@ class Fitted:
         condition = Condition(read_level(threshold, self.encoding, self.fit), stress)
         warn(use_temperatures(self.encoding.covariates, self.panel, stress))
         check_side(float(condition.levels(np.zeros(1))[0]), self.training)
-        warn(one for one in review_threshold(self.fit, condition, self.encoding) if one not in self.findings)
+        found = review_threshold(self.life(condition), condition, self.encoding)
+        warn(one for one in found if one not in self.findings)
         return condition
+
+    def life(self, condition: Condition) -> LifeModel:
+        """What answers a question about life."""
+        return self.fit
 
     def lifetime(self, condition: Condition) -> Lifetime:
         scale = self.encoding.scale.time
         review = partial(self.warn_if_extrapolated, condition, duration=scale)
-        cdf = LifeCurve(self.fit, condition, scale).cdf
+        cdf = LifeCurve(self.life(condition), condition, scale).cdf
         return Lifetime(cdf, scale, time_unit=self.encoding.layout.time_unit, review=review)
 
     @np.errstate(all="ignore")

@@ -79,7 +79,7 @@ class IntervalMethods(Layer):
         """
         state, tails = self._state(), Tails.of(confidence, side)
         condition, fractions = unwrap(self).condition(threshold, at), read_fractions(p).ravel()
-        lives = condition.quantile(state.fit, fractions)
+        lives = condition.quantile(state.life(condition), fractions)
         state.warn_if_extrapolated(condition, lives)
         guess = np.where((lives > 0) & (lives < np.inf), lives, 1.0)
         return self._interval(

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -50,6 +50,9 @@ class SharedParameters:
 @dataclass(kw_only=True, eq=False, repr=False)
 class DegradationModel(SharedParameters, Estimator, ABC):
     """A model of degradation paths. A family supplies ``_fit_panel``, which returns a ``Fit``."""
+
+    _own_vote: ClassVar[bool] = False
+    """Whether it has a vote in ``AutoModel``'s blend even when another kind of model scores better."""
 
     # Hooks
 

@@ -120,7 +120,8 @@ class Estimator(IntervalMethods):
             else read_elapsed(horizon, "horizon", state.encoding.layout.time_unit).item() / scale
         )
         with np.errstate(all="ignore"):
-            *waits, chance = remaining_lives(fit, panel, condition, stress, [0.5, tail, 1 - tail], span)
+            fractions = [0.5, tail, 1 - tail]
+            *waits, chance = remaining_lives(state.life(condition), panel, condition, stress, fractions, span)
             ends = panel.clock(fit.beta)[0][panel.last] + waits[0] * np.exp(stress @ fit.beta)
         state.warn_if_extrapolated(condition, ends[waits[0] > 0])
         warn(joined.findings)
@@ -191,7 +192,8 @@ class MetaEstimator(Estimator):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
         inner = unwrap(self)
         describes_input = inner.steps and name in ("n_features_in_", "feature_names_in_")
-        return getattr(inner.steps[0] if describes_input else inner.model, name)
+        owner = next((layer for layer in inner.layers if name in vars(layer)), inner.model)
+        return getattr(inner.steps[0] if describes_input else owner, name)
 
 
 @overload

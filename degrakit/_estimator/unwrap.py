@@ -68,7 +68,8 @@ class Unwrapped(NamedTuple):
 
     @property
     def state(self) -> Fitted:
-        return self.model._fitted
+        """The model's, unless a layer around it has blended it with others."""
+        return next(layer._fitted for layer in self.layers if hasattr(layer, "_fitted"))
 
     @property
     def findings(self) -> list[Finding]:

@@ -1,10 +1,10 @@
-"""AutoModel: try sensible models, and keep the one that forecasts best."""
+"""AutoModel: try sensible models, and blend the plausible ones."""
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -13,10 +13,13 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
+from .._core.life import Condition, read_level
 from .._core.validation import check_option
 from .._estimator.model import DegradationModel, SharedParameters
 from .._estimator.results import MetaEstimator
-from .._findings import read_findings, warn, write_findings
+from .._findings import Finding, read_findings, warn, write_findings
+from .._inference.large_sample import Tails
+from .._inference.quantities import Percentiles, Quantity, Reliabilities
 from .._panel.encoding import RESPONSES
 from .._saved import State
 from .._selection.compare import given_splits, name_models
@@ -25,20 +28,28 @@ from .._selection.ranking import rank_trials
 from .._selection.split import unit_splits
 from .._selection.trial import Study, Trial, run_trials
 from ..exceptions import DataError, ModelFitWarning
+from .blend import Blend
 from .candidates import default_candidates, default_splits
-from .choice import Contender, choose, disagreement
+from .choice import Contender, choose, disagreement, uncontradicted, weigh
+from .pace import PACE
+from .review import review_blend, review_distance
 from .screen import screen
 
+_OWN = ("candidates", "cv", "n_jobs", "combine")
 _ONE_FOR_ALL = ("threshold", "baseline", "unit", "time", "time_unit", "origin")
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class AutoModel(SharedParameters, MetaEstimator):
-    """Try sensible families, response scales and shapes, and keep the model that forecasts best.
+    """Try sensible families, response scales and shapes, and blend those that are plausible.
 
-    A life is an extrapolation, so candidates are scored on later readings as well as on held-out units.
-    After ``fit`` it has the methods and attributes of the model that it chose. Its intervals take that
-    model as given, so it warns when models that score about as well disagree about the life.
+    Readings seldom settle what a path does after they end, so the life is a mixture of four views with a vote
+    each: the model that best predicts held-out readings, the best formula for the paths, a free-form curve that
+    all units share, and each unit's latest pace carried on. The limits span these views, and widen with the
+    distance beyond the test. A model that the readings contradict is never used.
+
+    Lives, reliabilities, remaining lives and their limits are the blend's. All else, such as ``params_``,
+    ``summary`` and ``predict``, is that of ``best_estimator_``.
 
     Unlike a model, it defaults to ``response="auto"``, which tries the log of positive readings too.
 
@@ -83,11 +94,16 @@ class AutoModel(SharedParameters, MetaEstimator):
         Splits in place of the usual ones, as in ``compare``.
     n_jobs : int, default=None
         joblib's number of workers. The choice does not depend on it, or on the back end.
+    combine : {"blend", "best"}, default="blend"
+        "best" uses the chosen model alone. Its limits take that model as given, so it warns when models
+        that score about as well disagree about the life.
 
     Attributes
     ----------
     best_estimator_ : model
-        The chosen model, fitted to all the data.
+        The chosen model, fitted to all the data. No view has more weight.
+    weights_ : Series
+        The share of each view in the blend, under its name in ``results_``, or "Latest pace".
     results_ : DataFrame
         The table of ``compare``, with the chosen model first. With covariates its lives are NaN.
 
@@ -98,6 +114,8 @@ class AutoModel(SharedParameters, MetaEstimator):
     >>> model = AutoModel(threshold=1.6).fit(*load_alloy_a(return_X_y=True))
     >>> round(model.percentile_(0.5), 2)
     0.12
+    >>> model.weights_.sum().round(6).item()
+    1.0
     """
 
     response: Literal["auto", "identity", "log", "sqrt"] = "auto"  # type: ignore[assignment]
@@ -105,34 +123,61 @@ class AutoModel(SharedParameters, MetaEstimator):
     candidates: Any = None
     cv: Any = None
     n_jobs: int | None = None
+    combine: Literal["blend", "best"] = "blend"
 
     def fit(self, X: Any, y: ArrayLike) -> Self:
-        """Cross-validate every candidate, and keep the best. ``X`` and ``y`` are as for any model."""
+        """Cross-validate every candidate, and weigh them. ``X`` and ``y`` are as for any model."""
         self._forget()
         check_option("response", self.response, ("auto", *RESPONSES))
-        named = self._name_candidates(X, y)
-        trials = self._try(named, X, y)
+        check_option("combine", self.combine, ("blend", "best"))
+        trials = self._try(self._name_candidates(X, y), X, y)
         table, scores, findings = rank_trials(trials)
         if not scores:
             reason = Counter(table["note"]).most_common(1)[0][0]
             raise DataError(f"None of the {len(table)} models could be fitted and cross-validated. {reason}")
 
         models = {name: trial.estimator for name, trial in trials.items() if trial.failure is None}
-        rivals, passed_over = choose(scores, models)
+        sound = uncontradicted(scores, models)
+        rivals, passed_over = choose(sound, models)
+        passed_over |= {
+            name: "Passed over: the readings contradict it." for name in scores if name not in sound
+        }
         for name, reason in passed_over.items():
             table.loc[name, "note"] = f"{reason} {table.loc[name, 'note']}".strip()
         self._contenders = {
             name: Contender(m._state().fit.slim(), m._state().encoding) for name, m in models.items()
         }
         self._rivals, self.best_estimator_ = rivals, models[rivals[0]]
+        usual = self.candidates is None
+        weights = weigh(sound, models, usual) if self.combine == "blend" else None
+        if weights is None or (len(weights) == 1 and not usual):
+            self._adopt(None, {})
+        else:
+            self._adopt(weights, {name: models[name] for name in weights.index[1:] if name in models})
+            found = review_blend(self._fitted, self.best_estimator_.threshold)
+            self._fitted: Blend = replace(self._fitted, findings=found)
         self.results_ = table.loc[[rivals[0], *table.index.drop(rivals[0])]]
         self.results_ = self._results_at(None)
-        self._findings = (*findings, *disagreement(self.results_.loc[rivals]))
-        warn(
-            [*self._state().findings, *self._findings],
-            ModelFitWarning if self.best_estimator_.converged_ else ConvergenceWarning,
-        )
+        self._findings = (*findings, *self._doubts(None, None))
+        category = ModelFitWarning if self.best_estimator_.converged_ else ConvergenceWarning
+        warn([*self._state().findings, *self._findings], category)
         return self
+
+    def _adopt(
+        self, weights: pd.Series | None, others: dict[str, DegradationModel], findings: Any = ()
+    ) -> None:
+        """Take on a blend of the chosen model with ``others``, or with no ``weights`` that model alone."""
+        self._members = {self._rivals[0]: self.best_estimator_, **others}
+        if weights is None:
+            self.weights_ = pd.Series({self._rivals[0]: 1.0}, name="weight").rename_axis("model")
+            return
+        best, self.weights_ = self.best_estimator_._state(), weights
+        states = {name: model._state() for name, model in self._members.items()}
+        self._fitted = Blend(best.training, best.fit, findings, models=states, weights=weights.copy())
+
+    @property
+    def _blend(self) -> Blend | None:
+        return vars(self).get("_fitted")
 
     def _try(self, named: dict[str, DegradationModel], X: Any, y: ArrayLike) -> dict[str, Trial]:
         first = next(iter(named.values()))
@@ -144,10 +189,34 @@ class AutoModel(SharedParameters, MetaEstimator):
         finalists = {name: model for name, model in named.items() if name not in dropped}
         return run_trials(finalists, Study(X, y, splits), self.n_jobs) | dropped
 
+    def _interval(self, quantity: Quantity, tails: Tails, method: str) -> pd.DataFrame:
+        if self._blend is None or not isinstance(quantity, Percentiles | Reliabilities):
+            return super()._interval(quantity, tails, method)
+        check_option("method", method, ("auto", "wald"))
+        return self._blend.interval(quantity, tails, method)
+
     def _review(self, threshold: Any, at: Any) -> None:
-        """Warn of disagreement about a life that ``fit`` could not look at."""
+        """Warn of any doubt about a life that ``fit`` could not look at."""
         if self.reference_ or self._threshold(threshold) is not self.best_estimator_.threshold:
-            warn(disagreement(self._lives(self._rivals, threshold, at)))
+            warn(self._doubts(threshold, at))
+
+    def _doubts(self, threshold: Any, at: Any) -> list[Finding]:
+        if self._blend is None:
+            return disagreement(self._lives(self._rivals, threshold, at), blended=False)
+        if (condition := self._condition(threshold, at)) is None:
+            return []
+        return disagreement(self._blend.views(condition), blended=True) + review_distance(
+            self._blend, condition
+        )
+
+    def _condition(self, threshold: Any, at: Any) -> Condition | None:
+        """None if the question lacks its threshold or use condition, or cannot be put."""
+        state = self._state()
+        try:
+            level = read_level(self._threshold(threshold), state.encoding, state.fit)
+            return Condition(level, state.encoding.covariates.at(at))
+        except DataError:
+            return None
 
     def _results_at(self, at: Any) -> pd.DataFrame:
         """``results_`` with the lives at a use condition."""
@@ -158,7 +227,7 @@ class AutoModel(SharedParameters, MetaEstimator):
         return pd.DataFrame(lives, names, ["b10", "median"])
 
     def _name_candidates(self, X: Any, y: ArrayLike) -> dict[str, DegradationModel]:
-        shared = (field for field in fields(self) if field.name not in ("candidates", "cv", "n_jobs"))
+        shared = (field for field in fields(self) if field.name not in _OWN)
         given = {one.name: value for one in shared if _differs(value := getattr(self, one.name), one.default)}
         models = default_candidates(X, y, given) if self.candidates is None else self.candidates
         named = {name: _inherit(name, one, given) for name, one in name_models(models, "candidates").items()}
@@ -186,6 +255,12 @@ class AutoModel(SharedParameters, MetaEstimator):
             "candidates": [{"name": name, **one.to_state()} for name, one in self._contenders.items()],
             "rivals": self._rivals,
             "findings": write_findings(self._findings),
+            "blend": self._blend
+            and {
+                "views": [{"name": name, "weight": weight} for name, weight in self._blend.weights.items()],
+                "others": list(self._members.values())[1:],
+                "findings": write_findings(self._blend.findings),
+            },
         }
 
     def _from_state(
@@ -195,10 +270,18 @@ class AutoModel(SharedParameters, MetaEstimator):
         candidates: list[State],
         rivals: list[str],
         findings: Iterable[State] = (),
+        blend: State | None = None,
     ) -> None:
         self._findings = read_findings(findings)
         self.best_estimator_, self.results_, self._rivals = best_estimator, results, rivals
         self._contenders = {one.pop("name"): Contender.from_state(**one) for one in candidates}
+        self._adopt(*(_read_blend(**blend) if blend else (None, {})))
+
+
+def _read_blend(views: list[State], others: list[Any], findings: list[State]) -> tuple[Any, ...]:
+    weights = pd.Series({view["name"]: view["weight"] for view in views}, name="weight").rename_axis("model")
+    names = weights.index[1:].drop(PACE, errors="ignore")
+    return weights, dict(zip(names, others, strict=True)), read_findings(findings)
 
 
 def _differs(value: Any, default: Any) -> bool:

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
-from typing import Any, Literal, Self
+from collections.abc import Collection, Hashable, Iterable
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal, Self, cast
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import clone
@@ -13,12 +16,13 @@ from .._core.fit import read_fit
 from .._core.lifetime import make_generator
 from .._core.validation import check_count, check_option
 from .._estimator.base import MetaEstimatorMixin
+from .._estimator.fitted import Fitted
 from .._estimator.results import MetaEstimator
 from .._estimator.unwrap import unwrap
-from .._findings import caution, read_findings, warn, write_findings
+from .._findings import caution, note, read_findings, warn, write_findings
 from .._inference.large_sample import Tails
 from .._inference.limits import METHODS, Resampled
-from .._inference.quantities import Quantity
+from .._inference.quantities import Percentiles, Quantity, Reliabilities
 from .._inference.resampling import (
     MAX_RESAMPLES,
     Replicate,
@@ -29,6 +33,11 @@ from .._inference.resampling import (
 )
 from .._saved import State
 from ..exceptions import DataError
+from .auto import AutoModel
+from .blend import Blend
+
+_LEAST_SHARE = 199  # replicates, which put five beyond a two-sided 95% limit
+_MOST_KEPT = 16  # sets of draws, each of one model under one condition
 
 
 class Bootstrap(MetaEstimatorMixin, MetaEstimator):
@@ -43,9 +52,11 @@ class Bootstrap(MetaEstimatorMixin, MetaEstimator):
     ----------
     estimator : model, or Pipeline that ends in one
         It is cloned. Each replicate makes the model's "auto" choices anew. Earlier Pipeline steps are fitted
-        once, and a search or ``AutoModel`` keeps the model that it chose.
+        once, and a search keeps the model that it chose. An ``AutoModel`` keeps its weights: each model in its
+        blend is resampled, and their limits are pooled.
     n_resamples : int, default=999
-        The number of replicates, at most 100,000.
+        The number of replicates, at most 100,000. In a blend, each model's limits of life rest on its share
+        of that number, or on 199 if that is more.
     resample : {"auto", "units", "model"}, default="auto"
         "units" draws whole units with replacement, within each stress level. "model" simulates the fitted model
         on the original schedules, with units leaving on failure if they did. "auto" is "model", unless some
@@ -110,20 +121,39 @@ class Bootstrap(MetaEstimatorMixin, MetaEstimator):
         if scheme == "units" and state.panel.n_units < 3:
             raise DataError('Resampling units needs at least 3 of them. Use resample="model".')
         entropy = int(make_generator(self.random_state).integers(2**63))
+        results, self._replicates = self._resample(model, scheme, entropy, self.n_resamples)
+        too_many = "too many to trust the rest: try a simpler model or more units"
+        self._findings = review_failures(results, "replicates failed", too_many)
+        self.n_failed_ = len(results) - len(self._replicates.resampled)
+        self._others: dict[str, Replicates] = {}
+        self._drawn: dict[Hashable, Resampled] = {}
+        for auto in (layer for layer in unwrap(estimator).layers if isinstance(layer, AutoModel)):
+            self._resample_others(auto, scheme, entropy)
+        warn(self._findings)
+        self.estimator_, self.resample_ = estimator, scheme
+        return self
+
+    def _resample(self, model: Any, scheme: str, entropy: int, size: int) -> tuple[list[Any], Replicates]:
+        """Each resample's replicate or reason for failure, and those that succeeded with the jackknife."""
+        state = model._state()
         resampler = Resampler(clone(model)._fit_panel, state.panel, state.fit, scheme, entropy)
-        indexes = range(resampler.jackknife_indexes.start, self.n_resamples)
+        indexes = range(resampler.jackknife_indexes.start, size)
         results = run_replicates(resampler.replicate, indexes, self.n_jobs, self.verbose)
         jackknife, resampled = results[: -indexes.start], results[-indexes.start :]
-        too_many = "too many to trust the rest: try a simpler model or more units"
-        self._findings = review_failures(resampled, "replicates failed", too_many)
-        warn(self._findings)
-        self._replicates = Replicates(_succeeded(resampled), _succeeded(jackknife))
-        self.estimator_, self.resample_, self.n_failed_ = (
-            estimator,
-            scheme,
-            sum(isinstance(one, str) for one in resampled),
-        )
-        return self
+        return resampled, Replicates(_succeeded(resampled), _succeeded(jackknife))
+
+    def _resample_others(self, auto: AutoModel, scheme: str, entropy: int) -> None:
+        """The models that are blended with the heaviest."""
+        for name, model in list(auto._members.items())[1:]:
+            results, replicates = self._resample(model, scheme, entropy, self._share(auto.weights_[name]))
+            try:
+                review_failures(
+                    results, f"replicates of {name} failed", "so the blend uses its large-sample limits"
+                )
+            except DataError as error:
+                self._findings += (note("replicates_failed", str(error)),)
+            else:
+                self._others[name] = replicates
 
     def _wrapped(self) -> Any:
         return self.estimator_
@@ -137,23 +167,52 @@ class Bootstrap(MetaEstimatorMixin, MetaEstimator):
                 "raise n_resamples."
             )
             warn([caution("few_replicates", message)])
-        return self._resampled(quantity, [method]).table(tails, method)
+        blend = self._state()
+        if not (isinstance(blend, Blend) and isinstance(quantity, Percentiles | Reliabilities)):
+            return self._resampled(quantity, [method]).table(tails, method)
+        return self._blended_interval(blend, quantity, tails, method)
+
+    @np.errstate(all="ignore")
+    def _blended_interval(
+        self, blend: Blend, quantity: Percentiles | Reliabilities, tails: Tails, method: str
+    ) -> pd.DataFrame:
+        """The ``bias`` is the weighted mean of the models' own."""
+        limits, biases = {}, []
+        for name, replicates in {blend.weights.index[0]: self._replicates, **self._others}.items():
+            if not (member := blend.members[name]).answers(quantity.condition):
+                continue
+            own, state = replace(quantity, condition=member.condition(quantity.condition)), member.state
+            some = replace(replicates, resampled=replicates.resampled[: self._share(blend.weights[name])])
+            # The replicates' errors are costly, and a report asks several things under one condition.
+            key = (name, method, own.condition.level, own.condition.stress.tobytes())
+            if (drawn := self._drawn.get(key)) is None:
+                nodes = Percentiles(np.empty(0), own.condition, own.duration)
+                drawn = Resampled(nodes, state.fit, state.covariance, state.panel, some, [method])
+                self._drawn = dict([*self._drawn.items(), (key, drawn)][-_MOST_KEPT:])
+            limits[name] = (drawn.lives, partial(drawn.band, method))
+            fits = [state.fit, *(one.fit for one in some.resampled)]
+            estimate, *results = (own.report(own.measure(fit, None)[0]) for fit in fits)
+            biases.append(np.where(np.equal(results, estimate), 0.0, results - estimate).mean(axis=0))
+        bias = np.average(biases, axis=0, weights=blend.weights[list(limits)])
+        return blend.interval(quantity, tails, method, limits).assign(bias=bias)
+
+    def _share(self, weight: float) -> int:
+        """The number of replicates behind the limits of a model that has this weight in a blend."""
+        size = len(self._replicates.resampled) + self.n_failed_
+        return min(max(round(size * weight), _LEAST_SHARE), size)
 
     def _resampled(self, quantity: Quantity, methods: Collection[str]) -> Resampled:
         state = self._state()
         return Resampled(quantity, state.fit, state.covariance, state.panel, self._replicates, methods)
 
     def _to_state(self) -> State:
-        def written(replicates: tuple[Replicate, ...]) -> list[State]:
-            return [{"fit": one.fit.to_state(), "covariance": one.covariance} for one in replicates]
-
         return {
             "estimator": self.estimator_,
             "resample": self.resample_,
             "n_failed": self.n_failed_,
-            "replicates": written(self._replicates.resampled),
-            "jackknife": written(self._replicates.jackknife),
+            **_write_replicates(self._replicates),
             "findings": write_findings(self._findings),
+            "others": [{"name": name, **_write_replicates(one)} for name, one in self._others.items()],
         }
 
     def _from_state(
@@ -164,15 +223,30 @@ class Bootstrap(MetaEstimatorMixin, MetaEstimator):
         replicates: list[State],
         jackknife: list[State],
         findings: Iterable[State] = (),
+        others: Iterable[State] = (),
     ) -> None:
         self._findings = read_findings(findings)
         self.estimator_, self.resample_, self.n_failed_ = estimator, resample, n_failed
-        scale = self._state().panel.scale
+        state, self._others, self._drawn = self._state(), {}, {}
+        self._replicates = _read_replicates(state, replicates, jackknife)
+        for one in others:
+            name = one.pop("name")
+            self._others[name] = _read_replicates(cast(Blend, state).models[name], **one)
 
-        def read(saved: list[State]) -> tuple[Replicate, ...]:
-            return tuple(Replicate(read_fit(scale, **one.pop("fit")), **one) for one in saved)
 
-        self._replicates = Replicates(read(replicates), read(jackknife))
+def _write_replicates(replicates: Replicates) -> State:
+    parts = {"replicates": replicates.resampled, "jackknife": replicates.jackknife}
+    return {
+        key: [{"fit": one.fit.to_state(), "covariance": one.covariance} for one in part]
+        for key, part in parts.items()
+    }
+
+
+def _read_replicates(state: Fitted, replicates: list[State], jackknife: list[State]) -> Replicates:
+    def read(saved: list[State]) -> tuple[Replicate, ...]:
+        return tuple(Replicate(read_fit(state.panel.scale, **one.pop("fit")), **one) for one in saved)
+
+    return Replicates(read(replicates), read(jackknife))
 
 
 def _succeeded(results: list[Replicate | str]) -> tuple[Replicate, ...]:

@@ -1,7 +1,8 @@
-"""Which of the ranked models to keep, and whether those as good agree with it."""
+"""Which of the ranked models to keep, what weight each gets in a blend, and whether they agree."""
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -11,14 +12,17 @@ import pandas as pd
 from .._core.fit import Fit, read_fit
 from .._core.life import Condition, read_level
 from .._estimator.model import DegradationModel
-from .._findings import Finding, caution, grave
+from .._findings import Finding, caution, grave, note
 from .._numerics import Array
 from .._panel.encoding import Encoding
 from .._saved import State
 from .._selection.ranking import FRACTIONS, std_error
 from ..exceptions import DataError
+from .pace import PACE, LatestPace
 
 _CLOSE = 0.25  # in log-density a reading
+_TIED = 1e-6  # likewise: scores that differ by rounding alone
+_MOST_SHAPES = 2  # that share one vote; a third gained nothing, and each must be resampled
 _APART = 1.25  # the ratio of lives that counts as disagreement
 _REACH = np.array([2.0, 10.0])  # the B10 and median, in test lengths, that a free-form curve is trusted for
 
@@ -53,6 +57,19 @@ class Choice(NamedTuple):
     """Why each model with a better score was not chosen."""
 
 
+def uncontradicted(scores: Mapping[str, Array], models: Mapping[str, DegradationModel]) -> dict[str, Array]:
+    """The scores of the models that the readings do not refute, of which there must be some."""
+    refuted = {
+        name: one.message
+        for name in scores
+        for one in models[name]._state().findings
+        if one.severity == "contradicted"
+    }
+    if len(refuted) == len(scores):
+        raise DataError(f"The readings contradict every model that was ranked. {refuted[next(iter(scores))]}")
+    return {name: score for name, score in scores.items() if name not in refuted}
+
+
 def choose(scores: Mapping[str, Array], models: Mapping[str, DegradationModel]) -> Choice:
     """The best-scoring model that is sound, or a near-equal with fewer flaws. ``scores`` is in rank order."""
     flaws = {name: _Flaws.of(models[name]) for name in scores}
@@ -63,26 +80,69 @@ def choose(scores: Mapping[str, Array], models: Mapping[str, DegradationModel]) 
     return Choice(list(rivals), {name: flaws[name].beside(flaws[chosen]) for name in better})
 
 
-def disagreement(lives: pd.DataFrame) -> list[Finding]:
-    """A doubt, if any of these models gives a life far from that of the first."""
+def weigh(scores: Mapping[str, Array], models: Mapping[str, DegradationModel], usual: bool) -> pd.Series:
+    """The shares of a blend, that of the chosen model first.
+
+    That model has one vote. A score rewards modelling the noise rather than the life, so among the ``usual``
+    candidates the paths, the common curve and the latest pace each have a vote too, whatever the others score.
+    Among a user's own candidates, the second vote goes to those that score about as well as the chosen one.
+    """
+    chosen = choose(scores, models).rivals[0]
+    state = models[chosen]._state()
+    blendable = [name for name in scores if _comparable(models[name]._state().encoding, state.encoding)]
+    voters: dict[type | None, dict[str, Array]] = {}
+    for name in blendable:
+        if not usual or models[name]._own_vote:
+            voters.setdefault(type(models[name]) if usual else None, {})[name] = scores[name]
+    votes = Counter({chosen: 1.0})
+    for field in voters.values():
+        sharing = _shapes(field, models)[: _MOST_SHAPES if usual else None]
+        votes.update(dict.fromkeys(sharing, 1 / len(sharing)))
+    if usual and LatestPace.suits(state.panel):
+        votes[PACE] = 1
+    weights = pd.Series(dict(votes.most_common()), dtype=float, name="weight").rename_axis("model")
+    return weights / weights.sum()
+
+
+def disagreement(lives: pd.DataFrame, blended: bool) -> list[Finding]:
+    """A finding, if any of these models gives a life far from that of the first."""
     for column, label in (("b10", "B10"), ("median", "the median life")):
         known, chosen = lives[column].dropna(), lives[column].iloc[0]
         if ((known > _APART * chosen) | (known < chosen / _APART)).any():
             other = known.idxmin() if known.min() < chosen / _APART else known.idxmax()
             message = (
-                f"Models that fit the readings well disagree about {label}: the chosen {lives.index[0]} gives "
-                f"{chosen:.4g}, but {other} gives {known[other]:.4g}. The intervals do not allow for that: "
+                f"Models that fit the readings well disagree about {label}: {lives.index[0]} gives "
+                f"{chosen:.4g}, but {other} gives {known[other]:.4g}. The intervals "
+                f"{'allow for that. To narrow them,' if blended else 'do not allow for that:'} "
                 "test for longer, or name the shape that the physics gives."
             )
-            return [caution("models_disagree", message)]
+            return [note("models_disagree", message) if blended else caution("models_disagree", message)]
     return []
+
+
+def _comparable(one: Encoding, other: Encoding) -> bool:
+    """Whether two models read the data alike, so that a question for one can be put to the other."""
+    alike = one.layout == other.layout and one.scale.sign == other.scale.sign
+    return alike and one.covariates.like(other.covariates)
+
+
+def _shapes(scores: Mapping[str, Array], models: Mapping[str, DegradationModel]) -> list[str]:
+    """The best of these, and its near-equals with no graver flaw; of one shape on two scales, only the better."""
+    best = choose(scores, models).rivals[0]
+    worst = _Flaws.of(models[best])[:-1]
+    shapes: dict[str, str] = {}
+    for name in (best, *_as_good(scores, best)):
+        if _Flaws.of(models[name])[:-1] <= worst:
+            settings = models[name].get_params() | {"response": None}
+            shapes.setdefault(repr((type(models[name]), settings)), name)
+    return list(shapes.values())
 
 
 def _as_good(scores: Mapping[str, Array], leader: str) -> list[str]:
     """At most two standard errors below the leader, and close to it: one wild unit makes any error large."""
     means = {name: densities.sum() / counts.sum() for name, (densities, counts) in scores.items()}
     margins = {name: np.fmin(2 * std_error(scores[name], scores[leader]), _CLOSE) for name in scores}
-    return [name for name in scores if means[leader] - means[name] <= margins[name]]
+    return [name for name in scores if means[leader] - means[name] <= margins[name] + _TIED]
 
 
 class _Flaws(NamedTuple):
@@ -113,4 +173,4 @@ class _Flaws(NamedTuple):
             "a near-equal raised fewer doubts",
         )
         found = (why for why, own, other in zip(reasons, self, chosen, strict=True) if own != other)
-        return f"Passed over: {next(found)}."
+        return f"Passed over: {next(found, 'it does not score clearly better')}."

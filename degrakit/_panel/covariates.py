@@ -49,13 +49,14 @@ class Covariate:
         """The value at which every term is 0."""
         if self.kind == "category":
             return self.levels[0]
-        if self.kind in ABSOLUTE_ZERO:
-            return float(self.temperature(np.zeros(())))
-        return float(np.exp(self.centre)) if self.kind == "log" else self.centre
+        return float(self.values(np.zeros(1))[0])
 
-    def temperature(self, terms: Array) -> Array:
-        """The inverse of ``terms``, for an Arrhenius column."""
-        return -_KELVIN_PER_EV / (self.centre + terms * self.spread) + ABSOLUTE_ZERO[self.kind]
+    def values(self, terms: Array) -> Array:
+        """The inverse of ``terms``, for a numeric covariate."""
+        x = self.centre + self.spread * terms
+        if self.kind in ABSOLUTE_ZERO:
+            return -_KELVIN_PER_EV / x + ABSOLUTE_ZERO[self.kind]
+        return np.exp(x) if self.kind == "log" else x
 
     def terms(self, column: pd.Series, wanted: Array) -> Array:
         name = f"Covariate {self.column!r}"
@@ -108,6 +109,21 @@ class Covariates:
         """The terms of every row, with shape (n_rows, n_terms)."""
         terms = [item.terms(columns.get(item.column, "covariates"), wanted) for item in self.items]
         return np.hstack(terms) if terms else np.empty((columns.n_rows, 0))
+
+    def like(self, other: Covariates) -> bool:
+        """Whether they are the same columns and categories, though the laws of the numeric ones may differ."""
+        own, others = ([(item.column, item.levels) for item in one.items] for one in (self, other))
+        return own == others
+
+    def restate(self, terms: Array, source: Covariates) -> Array:
+        """The terms, along the last axis, of the conditions that have ``terms`` under covariates ``like`` these."""
+        restated, place = terms.copy(), 0
+        for item, other in zip(self.items, source.items, strict=True):
+            if item != other:
+                values = pd.Series(other.values(terms[..., place]).ravel())
+                restated[..., place] = item.terms(values, np.array(False)).reshape(terms.shape[:-1])
+            place += len(item.names)
+        return restated
 
     def at(self, condition: Any, name: str = "at") -> Array:
         """The terms of one use condition, with shape (n_terms,)."""

@@ -167,7 +167,7 @@ def _temperatures(covariates: Covariates, stress: Array) -> Iterator[tuple[Covar
     owners = [item for item in covariates.items for _ in item.names]
     for item, terms in zip(owners, stress.T, strict=True):
         if item.kind in TEMPERATURE_UNITS:
-            yield item, item.temperature(terms)
+            yield item, item.values(terms)
 
 
 def _spelled(scale: str) -> str:

@@ -100,7 +100,11 @@ def _encode(
     change = changes(raw, baselines, settings.baseline, settings.response)
     panel = _rescale(raw.with_values(to_response(change, settings.response)), settings)
     findings = [*table.findings, *suspects, *check_start(panel)]
-    sign, weak = find_direction(panel, settings.direction)
+    level = None
+    if settings.threshold is not None:
+        unoriented = Encoding(settings.layout, covariates, settings.baseline, panel.scale)
+        level = float(unoriented.encode(np.asarray(settings.threshold, float)))
+    sign, weak = find_direction(panel, settings.direction, level)
     # First readings that are all alike are a nominal start, and not measurements.
     noisy_start = settings.baseline is not None and panel.known_start and bool(np.ptp(baselines) > 0)
     scale = replace(panel.scale, sign=sign, noisy_start=noisy_start)
@@ -112,12 +116,10 @@ def _encode(
     # Dates count from the first row anyway, and numbers that are given later in their place are ages.
     layout = replace(settings.layout, origin="zero") if table.dated else settings.layout
     encoding = Encoding(layout, covariates, settings.baseline, scale)
-    level = (
-        None if settings.threshold is None else float(encoding.encode(np.asarray(settings.threshold, float)))
-    )
+    exit_level = find_exit_level(panel, None if level is None else sign * level)
 
     order = content_order(panel)
-    panel = replace(panel.take(order), source=None, exit_level=find_exit_level(panel, level))
+    panel = replace(panel.take(order), source=None, exit_level=exit_level)
     panel = encoding.divided(panel, baselines[order])
     gauge, coarse = find_gauge(panel, raw.take(order).value)
     encoding = replace(encoding, scale=replace(scale, gauge=gauge))

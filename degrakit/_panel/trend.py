@@ -1,6 +1,7 @@
 """What the readings say before any model is fitted: their direction, start and exit rule."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtr
@@ -23,42 +24,75 @@ _START_GAP = 0.02  # of the size of the readings, since less hardly moves a life
 
 _LEAST_WITNESSES = 3  # units that must agree on a start or an exit level, since two may do so by chance
 
+_SIGNS = {"increasing": 1, "decreasing": -1}
+_TURNED = (
+    "The readings head for failure only in the second half of the test, so the life rests on that half. Check the "
+    'threshold; then test for longer, or use AutoModel or path="run_in", which allow for an early recovery.'
+)
 _NO_TREND = "Check that y is the degrading quantity and that the time column is right, or test for longer."
 
 
-def find_direction(panel: Panel, direction: str) -> tuple[int, list[Finding]]:
+class Trend(NamedTuple):
+    """The way that readings go, with the p-values of two t-tests."""
+
+    sign: int
+    p_within: float
+    """That the slope within units stands out from their scatter."""
+    p_common: float
+    """That the units' mean slope stands out from the spread of their slopes; 0 unless they disagree in sign."""
+
+    @property
+    def clear(self) -> bool:
+        return max(self.p_within, self.p_common) <= _CLEAR
+
+
+def find_direction(panel: Panel, direction: str, level: float | None = None) -> tuple[int, list[Finding]]:
     """The sign of the trend in a panel that is not yet oriented, and any doubt about it.
 
-    Two t-tests must pass: that the slope within units stands out from their scatter, and, where units
-    disagree about its sign, that their mean slope stands out from the spread of their slopes.
+    Both tests of the ``Trend`` must pass. Readings that first improve and have since turned toward the threshold's
+    ``level``, or in the stated direction, go by the second half of each record.
     """
+    if (trend := _trend(panel)) is None:
+        raise DataError("All readings are at one time, so they show no trend. Add readings at other times.")
+    wanted = _SIGNS.get(direction, int(np.sign(level or 0)))
+    if wanted and not (trend.clear and trend.sign == wanted):
+        late = panel.select(panel.time >= panel.time[panel.last][panel.unit] / 2)
+        since = _trend(replace(late, known_start=False))
+        if since is not None and since.clear and since.sign == wanted:
+            return wanted, [caution("early_recovery", _TURNED)]
+    found = "increasing" if trend.sign > 0 else "decreasing"
+    most_within, most_common = _MOST_P_FOUND if direction == "auto" else _MOST_P_STATED
+    # A handful of readings cannot pass a test, though they leave no doubt when every step goes one way.
+    steps = trend.sign * np.delete(panel.steps(panel.value), panel.first)
+    unanimous = len(steps) > 1 and bool((steps > 0).all())
+    if trend.p_within > most_within and not unanimous:
+        raise DataError(f"The readings show no trend that stands out from their scatter. {_NO_TREND}")
+    if trend.p_common > most_common:
+        raise DataError(f"The readings show no trend in common: some units rise and others fall. {_NO_TREND}")
+    if direction not in ("auto", found):
+        raise DataError(f"direction={direction!r}, but the readings are {found}. Use direction={found!r}.")
+    if trend.clear:
+        return trend.sign, []
+    message = "The trend barely stands out from the scatter, so the life is poorly known."
+    return trend.sign, [note("weak_trend", message) if unanimous else caution("weak_trend", message)]
+
+
+def _trend(panel: Panel) -> Trend | None:
+    """None if all readings are at one time."""
     sxx, sxy, syy, dof = _moments(panel)
     if not sxx.sum() > 0:
-        raise DataError("All readings are at one time, so they show no trend. Add readings at other times.")
+        return None
     explained = sxy.sum() ** 2 / sxx.sum()
     residual = max(syy - explained, 1e-14 * syy)
-    p_value = 2 * stdtr(dof, -np.sqrt(explained * dof / residual)) if syy > 0 and dof > 0 else float(syy <= 0)
+    p_within = (
+        2 * stdtr(dof, -np.sqrt(explained * dof / residual)) if syy > 0 and dof > 0 else float(syy <= 0)
+    )
     sign = 1 if sxy.sum() > 0 else -1
-    found = "increasing" if sign > 0 else "decreasing"
-
     slopes = sign * sxy[sxx > 0] / np.sqrt(sxx[sxx > 0])
     p_common = 0.0
     if len(slopes) > 1 and np.mean(slopes < 0) >= _DISSENT:
         p_common = 2 * stdtr(len(slopes) - 1, -slopes.mean() / slopes.std(ddof=1) * np.sqrt(len(slopes)))
-    most_within, most_common = _MOST_P_FOUND if direction == "auto" else _MOST_P_STATED
-    # A handful of readings cannot pass a test, though they leave no doubt when every step goes one way.
-    steps = sign * np.delete(panel.steps(panel.value), panel.first)
-    unanimous = len(steps) > 1 and bool((steps > 0).all())
-    if p_value > most_within and not unanimous:
-        raise DataError(f"The readings show no trend that stands out from their scatter. {_NO_TREND}")
-    if p_common > most_common:
-        raise DataError(f"The readings show no trend in common: some units rise and others fall. {_NO_TREND}")
-    if direction not in ("auto", found):
-        raise DataError(f"direction={direction!r}, but the readings are {found}. Use direction={found!r}.")
-    if max(p_value, p_common) <= _CLEAR:
-        return sign, []
-    message = "The trend barely stands out from the scatter, so the life is poorly known."
-    return sign, [note("weak_trend", message) if unanimous else caution("weak_trend", message)]
+    return Trend(sign, p_within, p_common)
 
 
 def _moments(panel: Panel) -> tuple[Array, Array, float, int]:

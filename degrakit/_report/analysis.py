@@ -52,6 +52,8 @@ class Analysis:
     estimator: Any
     """The fitted model, or the AutoModel or Bootstrap around it."""
     comparison: pd.DataFrame | None
+    blend: pd.DataFrame | None
+    """The B10, median and weight of each view, if the answer is a blend."""
     life: pd.DataFrame
     reliability: pd.DataFrame
     parameters: pd.DataFrame

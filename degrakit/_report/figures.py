@@ -5,7 +5,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 from .. import plotting
 from ..exceptions import DataError
@@ -13,9 +13,13 @@ from ..plotting._style import LIMIT, Axes, life_name, percent, plain
 from . import wording
 from .analysis import Analysis
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 # Small enough that the lettering can be read at the width of a phone.
 _SIZE = (4.7, 3.9)
 _LEGEND_WIDTH = 68  # letters
+_LEGEND_ROWS, _ROW = 3, 0.2  # the rows that a figure has room for, and the inches that each further one adds
 _STYLE = {
     "font.sans-serif": ["Arial", "Helvetica", "Liberation Sans", "DejaVu Sans", "sans-serif"],
     "font.size": 10.5,
@@ -76,6 +80,8 @@ def _tidy(ax: Axes) -> None:
             "frameon": False,
             "columnspacing": 1.2,
         }
+        if (extra := -(-len(labels) // columns) - _LEGEND_ROWS) > 0:
+            cast("Figure", ax.figure).set_figheight(_SIZE[1] + extra * _ROW)
         ax.figure.legend(keys, labels, title=title, loc="outside lower center", ncols=columns, **look)
 
 
@@ -95,10 +101,16 @@ def _plans(analysis: Analysis) -> Iterator[tuple[str, str, Callable[..., object]
     time = plain(wording.time_heading(analysis, "Time"))
     fraction, row = wording.headline(analysis)
 
-    def paths(ax: Axes) -> None:
-        plotting.plot_paths(estimator, ax=ax).set_xlabel(time)
+    def paths(ax: Axes, **options: Any) -> None:
+        plotting.plot_paths(estimator, ax=ax, **options)
+        ax.set_xlabel(time + ", equivalent" * ax.get_xlabel().endswith("equivalent"))
         if analysis.labels.value and analysis.model.baseline is None:
             ax.set_ylabel(plain(analysis.labels.value))
+
+    def fan(ax: Axes) -> None:
+        lives = estimator.percentile_([0.1, 0.5], at=at)
+        until = 1.15 * min(lives[1], 3 * lives[0])
+        paths(ax, at=at, confidence=None, until=until if analysis.duration < until < math.inf else None)
 
     def survival(ax: Axes) -> None:
         plotting.plot_reliability(estimator, confidence=question.confidence, at=at, ax=ax)
@@ -118,11 +130,19 @@ def _plans(analysis: Analysis) -> Iterator[tuple[str, str, Callable[..., object]
     def timed(plot: Callable[..., Axes], ax: Axes, **options: Any) -> None:
         plot(estimator, ax=ax, **options).set_xlabel(time)
 
+    blended = analysis.blend is not None and len(analysis.blend) > 1
     yield (
         "The readings",
         "What was measured, with the fitted trend. A unit fails where it meets the dashed threshold.",
-        paths,
+        partial(paths, until=1.02 * analysis.duration if blended else None),
     )
+    if blended:
+        yield (
+            "Where the readings may lead",
+            "Each line is one plausible way for a typical unit to go on, with its weight in the answer. No readings "
+            "foretell a knee that comes after them, so none is drawn: only a longer test or the physics rules it out.",
+            fan,
+        )
     yield (
         "How many keep working",
         f"The forecast, with its two-sided {level} confidence band. The black line is what the test itself showed"

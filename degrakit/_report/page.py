@@ -118,9 +118,14 @@ def lives(analysis: Analysis) -> list[Markup]:
     if analysis.question.times:
         tables.append(grid(wording.reliability_table(analysis)))
     advice = " For a warranty, plan on the lower limit." * (analysis.question.side != "upper")
+    allowed = (
+        "They do not allow for a wrong model, or"
+        if analysis.blend is None
+        else "They also allow for not knowing the shape of the paths, but not for a knee after the readings end, or"
+    )
     meaning = (
         f"Each life is the time by which that share of units has failed. The {percent(analysis.question.confidence)} "
-        "confidence limits allow for having tested only a sample of units. They do not allow for a wrong model, or "
+        f"confidence limits allow for having tested only a sample of units. {allowed} "
         f"for ways of failing that these readings do not measure.{advice}"
     )
     return [*tables, tag("p", meaning, class_="aside")]
@@ -155,13 +160,14 @@ def method(analysis: Analysis) -> list[Markup]:
     facts["Choice"] = (
         "The model was named by the analyst, and no other was tried."
         if comparison is None
-        else f"{wording.choice(comparison)} Each was fitted to part of the readings "
+        else f"{wording.choice(analysis, comparison)} Each was fitted to part of the readings "
         "and scored on the rest: later readings, and units that it had not seen."
     )
     facts["Limits"] = f"{wording.limits_method(analysis)}. " + (
         "With few units, those can be too narrow."
         if bootstrap is None
-        else "The chosen model was fitted again to each, and each was "
+        else f"{'The chosen model' if analysis.blend is None else 'Each model in the blend'} was fitted again to "
+        "each, and each was "
         + (
             "a new draw from the tested units."
             if bootstrap["resample"] == "units"
@@ -169,6 +175,12 @@ def method(analysis: Analysis) -> list[Markup]:
         )
     )
     parts = [_facts(facts)]
+    if analysis.blend is not None:
+        views = (
+            "The readings do not settle how the paths go on, so the life is a mixture of these views. The limits span "
+            "them, and widen with the distance beyond the test. The parameters below are those of the first."
+        )
+        parts += [grid(wording.blend_table(analysis, analysis.blend)), tag("p", views, class_="aside")]
     if comparison is not None:
         gap = (
             "The score is the mean log-density of a held-out reading, and its gap to the best is shown ± one standard "

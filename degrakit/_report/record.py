@@ -51,6 +51,7 @@ def contents(analysis: Analysis) -> dict[str, Any]:
         "comparison": []
         if comparison is None
         else rows(comparison.drop(columns="fit_time").astype({"rank": "Int64"}), "model"),
+        "blend": [] if analysis.blend is None else rows(analysis.blend, "model"),
         "findings": write_findings(analysis.findings),
         "warnings": [one.message for one in analysis.warnings],
         "versions": versions(),

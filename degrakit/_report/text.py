@@ -59,7 +59,9 @@ def render_text(analysis: Analysis, width: int, spell: Callable[[str], str]) -> 
     if analysis.comparison is not None:
         blocks.append(grid(wording.comparison_table(analysis, analysis.comparison)))
         blocks += bullets("Not ranked", wording.unranked(analysis.comparison))
-        method.insert(1, f"Choice: {wording.choice(analysis.comparison)}")
+        method.insert(1, f"Choice: {wording.choice(analysis, analysis.comparison)}")
+    if analysis.blend is not None:
+        blocks.append(grid(wording.blend_table(analysis, analysis.blend)))
     blocks.append("\n".join(map(paragraph, method)))
     if len(analysis.effects):
         blocks.append(grid(wording.parameter_table(analysis, "Effect of stress", analysis.effects)))

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from .._findings import Finding
+from .._selection.names import plain_name, titled
 from ..plotting._style import life_name, percent
 from .analysis import Analysis
-from .families import plain_name, titled
 
 _FEW_UNITS = 10  # with fewer, not even one is expected to fail before B10
 _BEYOND = 1.05  # times the length of the test, past which a life is said to be a forecast
@@ -162,7 +162,7 @@ def evidence(analysis: Analysis) -> list[str]:
     if _BEYOND < (reach := row["estimate"] / analysis.duration) < math.inf and not analysis.untested:
         sentences.append(
             f"The {life_name(fraction).replace('M', 'm')} life is {significant(reach, 2)} times as long as the test, "
-            "so it holds only if the trend goes on."
+            "so it holds only if the trend goes on: no readings foretell a knee that comes after them."
         )
     return sentences
 
@@ -210,12 +210,30 @@ def comparison_table(analysis: Analysis, table: pd.DataFrame) -> Table:
     return Table(title, ["Model", "Score gap", "B10", "Median"], rows)
 
 
-def choice(table: pd.DataFrame) -> str:
+def blend_table(analysis: Analysis, table: pd.DataFrame) -> Table:
+    rows = [
+        [
+            plain_name(str(name)),
+            f"{row['weight']:.0%}",
+            *(life(analysis, row[column]) for column in ("b10", "median")),
+        ]
+        for name, row in table.iterrows()
+    ]
+    return Table("What the answer blends" + _at(analysis), ["View", "Weight", "B10", "Median"], rows)
+
+
+def choice(analysis: Analysis, table: pd.DataFrame) -> str:
     """Which of the models was chosen, and why."""
     if (rank := table["rank"].iloc[0]) == 1:
-        return f"The best of {len(table)} models tried."
-    reason = re.search(r"Passed over(: [^.]+)", table.loc[table["rank"] == 1, "note"].iloc[0])
-    return f"Number {rank:.0f} of {len(table)} models tried. Number 1 was passed over{reason[1] if reason else ''}."
+        chosen = f"The best of {len(table)} models tried."
+    else:
+        reason = re.search(r"Passed over(: [^.]+)", table.loc[table["rank"] == 1, "note"].iloc[0])
+        why = reason[1] if reason else ""
+        chosen = f"Number {rank:.0f} of {len(table)} models tried. Number 1 was passed over{why}."
+    if analysis.blend is None or len(analysis.blend) == 1:
+        return chosen
+    others = count(len(analysis.blend) - 1, "other view")
+    return f"{chosen} Lives and their limits blend it with {others} of how the paths go on."
 
 
 def unranked(table: pd.DataFrame) -> list[str]:

@@ -14,6 +14,7 @@ from sklearn.pipeline import Pipeline
 
 from .._core.types import UseCondition
 from .._core.validation import check_count
+from .._estimator.results import percentile
 from .._estimator.unwrap import layers, unwrap
 from .._findings import caution, warn
 from .._panel.covariates import covariate_columns
@@ -184,7 +185,7 @@ def _lives(estimator: Any, at: Any) -> tuple[Any, str]:
         return np.nan, ""
     try:
         with warnings.catch_warnings(record=True, action="always") as caught:
-            lives = inner.model.percentile_(FRACTIONS, at=inner.at(at))
+            lives = percentile(estimator, FRACTIONS, at=at)
     except ValueError as error:
         return np.nan, str(error)
     return lives, " ".join(str(warning.message).replace("\n", " ") for warning in caught)

@@ -265,7 +265,7 @@ def reliability_error(
     data.state.warn_if_extrapolated(condition, grid, data.duration)
     edges = np.union1d(grid, failures)
     middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-    fitted = np.interp(middles, grid, 1 - condition.cdf(data.fit, grid / data.duration))
+    fitted = np.interp(middles, grid, 1 - condition.cdf(data.state.life(condition), grid / data.duration))
     error = fitted - curve["reliability"].to_numpy()[curve.index.searchsorted(middles, side="right") - 1]
     return pd.Series(
         {"iae": np.abs(error) @ widths, "ise": error**2 @ widths, "start": grid[0], "end": grid[-1]}

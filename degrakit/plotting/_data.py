@@ -100,11 +100,14 @@ class PlotData(FitData):
         return self.encoding.decode(self.fit.mean_path(self.schedule(time, stress)))
 
     def reliability(self, condition: Condition, t: Array) -> Array:
-        return 1 - np.clip(condition.cdf(self.fit, t / self.duration), 0.0, 1.0)
+        return 1 - np.clip(condition.cdf(self.state.life(condition), t / self.duration), 0.0, 1.0)
 
     def lives(self, condition: Condition, p: Any) -> Array:
         with np.errstate(all="ignore"):
-            return condition.quantile(self.fit, np.array(p, dtype=float, ndmin=1)) * self.duration
+            return (
+                condition.quantile(self.state.life(condition), np.array(p, dtype=float, ndmin=1))
+                * self.duration
+            )
 
     def limits(self, quantity: Quantity, confidence: float) -> pd.DataFrame:
         """As the interval methods, without the warning of extrapolation, which a figure shades instead."""
@@ -161,7 +164,7 @@ def check_confidence(confidence: float | None) -> None:
 
 def value_of(item: Covariate, term: float) -> float:
     """The value of a numeric covariate at which it has this term."""
-    value = replace(item, centre=item.centre + item.spread * term).reference
+    value = float(item.values(np.array(term)))
     # Rounding leaves a value of 0 slightly off.
     rounding = {"arrhenius": 1e-9, "linear": 1e-12 * item.spread}.get(item.kind, 0.0)
     return value if abs(value) > rounding else 0.0

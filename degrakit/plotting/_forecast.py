@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from .._core.fit import LifeModel
 from .._core.life import Condition
 from .._core.remaining import remaining_lives
 from .._core.types import Threshold, UseCondition
@@ -80,8 +81,9 @@ def plot_forecast(
     panel = _one_unit(joined.panel, unit)
     stress = panel.stress[-1] if at is None else data.unwrapped.stress(at)
     condition, p = data.condition(threshold), [0.5, tail, 1 - tail]
+    life = data.state.life(condition)
     with np.errstate(all="ignore"):
-        waits = remaining_lives(data.fit, panel, condition, stress[None], p, None)[:3, 0] * data.duration
+        waits = remaining_lives(life, panel, condition, stress[None], p, None)[:3, 0] * data.duration
     time, readings = panel.time * data.duration, data.encoding.decode(panel.value)
     now, (median, soonest, latest) = float(time[-1]), waits
     typical = next((wait for wait in (median, 2 * soonest) if wait < np.inf), data.duration)
@@ -95,7 +97,7 @@ def plot_forecast(
     assert panel.ids is not None
     title = f"Unit {plain(panel.ids[0])}: "
     if latest > 0:
-        _draw_fan(ax, data, panel, stress, p)
+        _draw_fan(ax, data, life, panel, stress, p)
         _draw_life(ax, data, condition, now + waits, until)
         title += f"{_wait(median)} left\n({_wait(soonest)} to {_wait(latest)})"
         reached = data.equivalent_time(panel, stress)[-1] * data.duration
@@ -121,12 +123,12 @@ def _one_unit(panel: Panel, unit: Any) -> Panel:
 
 
 @np.errstate(all="ignore")
-def _draw_fan(ax: Axes, data: PlotData, panel: Panel, stress: Array, p: list[float]) -> None:
+def _draw_fan(ax: Axes, data: PlotData, life: LifeModel, panel: Panel, stress: Array, p: list[float]) -> None:
     """Quantiles of the time to reach each level between the unit's present one and the edge of the axes."""
     present = float(np.fmin(panel.value[-1], data.fit.unit_path(panel)[-1]))
     edge = float(np.minimum(data.encoding.encode(np.array(ax.get_ylim())).max(), present + 1e3))
     levels = present + (edge - present) * np.linspace(0.01, 1, _LEVELS) ** 2
-    forecast = data.fit.forecast(panel.take(np.zeros(_LEVELS, dtype=np.intp)), np.tile(stress, (_LEVELS, 1)))
+    forecast = life.forecast(panel.take(np.zeros(_LEVELS, dtype=np.intp)), np.tile(stress, (_LEVELS, 1)))
     waits = [
         invert_cdf(lambda wait: forecast.cdf(wait, levels), np.full(_LEVELS, one), 0.3, 1e-5) for one in p
     ]

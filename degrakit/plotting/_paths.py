@@ -8,8 +8,10 @@ from numpy.typing import ArrayLike
 from .._core.types import Threshold, UseCondition
 from .._core.validation import check_number
 from .._inference.large_sample import Tails
+from .._meta.blend import Blend
 from .._numerics import Array
 from ._data import Group, PlotData
+from ._fan import draw_fan
 from ._style import DATA, FIT, INK, Axes, band, legend, line, open_axes, padded, percent, shade, time_grid
 
 _POINTS = 120
@@ -32,6 +34,9 @@ def plot_paths(
 
     With covariates, each stress level gets a colour and a curve. Given ``at``, the fitted acceleration moves
     every reading to that condition instead, where all should fall about one curve.
+
+    For ``AutoModel``'s blend, the heaviest model's curve stops with the readings. From there the typical path of
+    each view fans out, labelled with its weight.
 
     Parameters
     ----------
@@ -89,7 +94,12 @@ def plot_paths(
         ax.plot([], [], color=DATA if groups[0].label else FIT, linewidth=2, label=label)
         curve = np.empty(0)
     else:
-        curve = _draw_population(ax, data, stress, until, tail, INK if groups[0].label else FIT)
+        blend = data.state if isinstance(data.state, Blend) and len(data.state.weights) > 1 else None
+        if blend is None or condition is None or until <= 1.03 * tested:
+            curve = _draw_population(ax, data, stress, until, tail, INK if groups[0].label else FIT)
+        else:
+            curve = _draw_population(ax, data, stress, tested, tail, INK)
+            curve = np.append(curve, draw_fan(ax, data, blend, condition, tested, until))
     level = np.empty(0) if condition is None else data.draw_threshold(ax, condition, 0.0, until)
 
     # A curve may run far past the threshold, or to infinity, and must not flatten the readings.

@@ -54,7 +54,8 @@ KINDS = {
     "auto": dk.AutoModel(threshold=12, cv=dk.model_selection.UnitKFold(2)),
     "bootstrap-of-auto": dk.Bootstrap(
         dk.AutoModel(
-            threshold=12, candidates=[dk.GammaRE(time_scale="power"), dk.NLMELeastSquares(path="power")]
+            threshold=12,
+            candidates=[dk.NLMELeastSquares(path="exponential"), dk.NLMELeastSquares(path="power")],
         ),
         n_resamples=9,
         random_state=np.random.default_rng(0),

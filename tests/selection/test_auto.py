@@ -34,7 +34,7 @@ def convex(paths):
 
 @pytest.fixture(scope="module")
 def auto(convex):
-    return AutoModel(threshold=20).fit(*convex)
+    return AutoModel(threshold=20, combine="best").fit(*convex)
 
 
 @pytest.fixture(scope="module")
@@ -47,6 +47,7 @@ def test_it_extrapolates_a_bent_path(auto):
     truth = lognorm(0.15, scale=np.sqrt(200)).ppf([0.1, 0.5])
     assert auto.percentile_([0.1, 0.5]) == pytest.approx(truth, rel=0.06)
     assert auto.path_ == "power"
+    assert auto.weights_.to_dict() == {auto.results_.index[0]: 1.0}
 
 
 def test_the_first_row_is_a_plain_fitted_model(auto, convex):
@@ -87,13 +88,13 @@ def test_near_equal_models_that_disagree_get_one_warning(undecided):
     with pytest.warns(
         ModelFitWarning, match="disagree about B10.*(power.*exponential|exponential.*power)"
     ) as caught:
-        auto = AutoModel(threshold=300, candidates=BENDS).fit(*undecided)
+        auto = AutoModel(threshold=300, candidates=BENDS, combine="best").fit(*undecided)
     assert len(caught) == 1
     auto.percentile_interval(0.1)  # not again
 
 
 def test_disagreement_at_another_threshold_is_told_when_that_is_asked(undecided):
-    auto = AutoModel(threshold=10, candidates=BENDS).fit(*undecided)
+    auto = AutoModel(threshold=10, candidates=BENDS, combine="best").fit(*undecided)
     near = auto.percentile_(0.1, threshold=11)
     assert auto.set_params(threshold=11).percentile_(0.1) == near
     for ask in (auto.percentile_, auto.percentile_interval):
@@ -113,7 +114,7 @@ def test_disagreement_at_the_use_condition_is_told_when_that_is_asked(heated):
     laws = {
         law: NLMELeastSquares(path="linear", covariates={"temp_c": law}) for law in ("arrhenius", "linear")
     }
-    auto = AutoModel(threshold=10, candidates=laws).fit(X, y)
+    auto = AutoModel(threshold=10, candidates=laws, combine="best").fit(X, y)
     assert auto.results_["b10"].isna().all()
     assert auto.percentile_(0.5, at={"temp_c": 100}) == pytest.approx(10, rel=0.15)
     with pytest.warns(ModelFitWarning, match="disagree"):
@@ -198,6 +199,7 @@ def test_two_units_are_judged_by_forecasts_alone(paths):
         ({"unit": "id"}, DataError, "^X has no column 'id'"),
         ({"response": "log"}, DataError, "^response='log' needs positive"),
         ({"response": "cube"}, ValueError, "response must be one of 'auto'"),
+        ({"combine": "mean"}, ValueError, "combine must be one of 'blend'"),
         ({"candidates": []}, ValueError, "at least one"),
         ({"candidates": [GammaRE()]}, DataError, "None of the 1 models.*WienerRE"),
         ({"candidates": [make_pipeline(LINE)]}, TypeError, "plain models"),

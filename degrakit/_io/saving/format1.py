@@ -31,6 +31,8 @@ def _object(body: Fields) -> Any:
         return _RECORDS[body["class"]](fields)
     folder, name = body["class"].split(".")
     instance = {"class": body["class"] if folder == "paths" or name in _SPLITTERS else name, "params": fields}
+    if name == "AutoModel":
+        fields["combine"] = "best"
     if "fitted" in body:
         instance["state"] = upgrade(body["fitted"])
     elif state := {key: upgrade(item) for key, item in body.get("state", {}).items()}:

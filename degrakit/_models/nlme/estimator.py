@@ -40,6 +40,8 @@ class MixedEffectModel(DegradationModel):
         path_: str = field(init=False)
         effects_: dict[str, Distribution] = field(init=False)
 
+    _own_vote = True
+
     def _check_parameters(self) -> None:
         check_option("covariance", self.covariance, ("full", "diagonal", "shared"))
         path, effects = self._named_path(), self.effects
@@ -132,7 +134,9 @@ class MixedEffectModel(DegradationModel):
         paths: list[Any] = ["linear", "power", "exponential", "logarithmic", "saturating"]
         if sparse:
             paths.insert(1, Power(power=0.5))  # the diffusion law, for data too thin to find a power in
-        elif response == "log":
+        if response != "log":
+            paths += ["root_linear"] if sparse else ["root_linear", "run_in", "knee"]
+        elif not sparse:
             paths.append("paris")
         yield from ({"path": path} for path in paths)
 

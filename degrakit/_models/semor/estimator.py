@@ -121,6 +121,8 @@ class SemorFrailty(DegradationModel):
     bandwidth: float | Literal["silverman"] = "silverman"
     random_level: bool | Literal["auto"] = "auto"
 
+    _own_vote = True
+
     def _check_parameters(self) -> None:
         check_count("n_knots", self.n_knots, most=MAX_KNOTS, auto=True)
         check_option("random_level", self.random_level, ("auto", True, False))

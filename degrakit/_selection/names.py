@@ -31,7 +31,8 @@ def titled(family: str, settings: Mapping[str, Any]) -> str:
 
 def _setting(key: str, setting: Any) -> str:
     if isinstance(setting, Mapping):
-        return f"random {' and '.join(setting)}" if setting else ""
+        names = [f"{name} in two groups" if law == "mixture" else name for name, law in setting.items()]
+        return f"random {' and '.join(names)}" if names else ""
     name, value = key.replace("_", " "), f"{setting:.3g}" if isinstance(setting, float) else str(setting)
     if key == "path" and (call := re.fullmatch(r"(\w+)\((.*)\)", value)):
         shape = call[1].lower()
