@@ -53,6 +53,8 @@ def _fan_out_late(panel: Panel) -> bool:
     span = panel.time[later] - panel.time[first]
     # Noise in a short span would pass for a spread of rates, so the spread is never scaled up.
     gained = (panel.value[later] - panel.value[first]) * np.minimum(age / span, 1.0)
+    if panel.known_start and panel.value[first].mean() > _AS_NEW * gained.mean():
+        return False
     # Paths that speed up, as past a knee, say nothing of the pace before.
     pace = np.mean(gained / np.minimum(age, span))
     step = np.mean((panel.value[first + 1] - panel.value[first]) / (panel.time[first + 1] - age))
