@@ -1,185 +1,169 @@
-"""Cut a test short when 10% of its units have crossed a level, and predict the crossings that followed.
+"""Cut tests short, predict their lives, and compare with what followed.
 
 Run as ``python -m benchmarks.backtest``. It needs the packages in benchmarks/requirements.txt.
 """
 
 import argparse
-import os
+import contextlib
+import itertools
 import warnings
-from pathlib import Path
-from typing import NamedTuple
+from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
+from surpyval import LogNormal
 from surpyval.degradation import DegradationAnalysis
 
+from benchmarks import short_tests
 from benchmarks.measure import markdown
-from degrakit import AutoModel
-from degrakit.datasets import load_alloy_a
+from benchmarks.short_tests import CUTS, FRACTIONS, SHAPES
+from degrakit import AutoModel, SemorFrailty
+from degrakit._meta import pace
+from degrakit.exceptions import DataError
 
-FRACTIONS = np.array([0.1, 0.5])
-REFERENCE = Path(os.environ.get("DEGRAKIT_REFERENCE_DATA", Path(__file__).parents[2] / "shared" / "data"))
-
-
-class Case(NamedTuple):
-    name: str
-    readings: pd.DataFrame  # unit, time and value, up to the cut
-    level: float
-    observed: np.ndarray  # the B10 and median of the crossings, those after the cut included
+FIRST_SEED = 1000  # the blend was designed on seeds below 120
+GOOD = 20  # % error, within which a prediction needs no warning
+# The blend's constants that were set on the real tests: the share of a record that gives its latest pace, and
+# the votes of that view and of the common curve.
+SETTINGS = list(itertools.product((1 / 2, 2 / 3, 3 / 4), (0, 1, 2), (0, 1, 2)))
 
 
-def crossing_times(table, level):
-    """When each unit first reaches the level, by interpolation; inf if it is not seen to."""
-    sign = np.sign(level - table["value"].iloc[0])
-
-    def crossing(unit):
-        time, rise = unit["time"].to_numpy(), sign * (unit["value"].to_numpy() - level)
-        k = np.argmax(rise >= 0)
-        return np.interp(0, rise[k - 1 : k + 1], time[k - 1 : k + 1]) if k else np.inf
-
-    return np.array([crossing(unit) for _, unit in table.groupby("unit")])
+def error(lives, case):
+    """The mean absolute % error of B10 and the median, each capped at 100, which a refusal also counts."""
+    return np.fmin(100 * np.abs(np.asarray(lives) / case.lives - 1), 100).mean()
 
 
-def cut_short(name, table, level, crossings):
-    observed = np.quantile(np.minimum(crossings, 1e300), FRACTIONS)
-    if observed[1] > 1e200:
-        raise ValueError(f"{name}: fewer than half of the units are seen to cross {level:g}.")
-    return Case(name, table[table["time"] <= observed[0]], level, observed)
-
-
-def real_cases():
-    """The two headline cases, then other levels and other data."""
-    sets = {"Alloy-A": load_alloy_a().frame.rename(columns={"length": "value"})}
-    if REFERENCE.is_dir():
-        read = lambda name: pd.read_csv(REFERENCE / f"{name}.csv")  # noqa: E731
-        sets |= {
-            "Laser": read("gaas_laser"),
-            "Device-B, 195 °C": read("device_b").query("temp_c == 195"),
-            "Device-B, 237 °C": read("device_b").query("temp_c == 237"),
-            "LED, 105 °C": read("led_luminosity").query("temp_c == 105"),
-            "MOSFET": read("mosfet_hot_carrier"),
-        }
-    else:
-        print(
-            "The public data sets are absent (set DEGRAKIT_REFERENCE_DATA), so Alloy-A is the only real one.\n"
-        )
-    headline = {"Alloy-A": [1.25], "Laser": [6]}
-    others = {
-        "Alloy-A": [1.1, 1.15, 1.4, 1.5],
-        "Laser": [3, 4, 5, 7],
-        "Device-B, 195 °C": [-0.6, -0.8],
-        "Device-B, 237 °C": [-1.1],
-        "LED, 105 °C": [0.6, 0.5],
-        "MOSFET": [5, 8],
+def judge(model, case):
+    """The error, the one-sided 95% limit of B10 over the truth, and whether the 95% interval holds it."""
+    lives, both = model.percentile_interval(FRACTIONS, side="lower"), model.percentile_interval(0.1).iloc[0]
+    return {
+        "error": error(lives["estimate"], case),
+        "limit": lives["lower"].iloc[0] / case.lives[0],
+        "covers": both["lower"] <= case.lives[0] <= both["upper"],
     }
-    return [
-        [
-            cut_short(f"{name}, {level:g}", sets[name], level, crossing_times(sets[name], level))
-            for name in levels
-            if name in sets
-            for level in levels[name]
-        ]
-        for levels in (headline, others)
-    ]
 
 
-def _softplus(x):
-    return np.logaddexp(0, x)
-
-
-# Each takes a unit's age, which is 1 when it fails, and a number from 0 to 1 that sets how marked the shape is.
-CURVES = {
-    "straight": lambda age, k: age,
-    "concave, power": lambda age, k: age ** (0.35 + 0.4 * k),
-    "concave, saturating": lambda age, k: -np.expm1(-(0.6 + k) * age),
-    "run-in, then straight": lambda age, k: age - (0.2 + 0.4 * k) * np.expm1(-8 * age),
-    "convex, power": lambda age, k: age ** (1.4 + k),
-    "convex, runaway": lambda age, k: -np.log(np.maximum(1 - (0.4 + 0.4 * k) * age, 1e-3)),
-    "knee": lambda age, k: (
-        age + 0.25 * (_softplus((age - 0.6 - 0.25 * k) / 0.06) - _softplus(-10 - k / 0.24))
-    ),
-    "S-shaped": lambda age, k: (
-        np.tanh(2.5 * (age - 0.6 - 0.3 * k)) + np.tanh(2.5 * (0.6 + 0.3 * k)) + 0.2 * age
-    ),
-}
-SCATTERS = ("gauge", "noisy gauge", "wandering")
-
-
-def simulated_case(shape, scatter, seed):
-    """Units that differ in pace and in size, with 6 to 14 readings each before the cut."""
-    rng = np.random.default_rng([seed, list(CURVES).index(shape), SCATTERS.index(scatter)])
-    n_units, n_readings, marked = rng.integers(12, 31), rng.integers(6, 15), rng.random()
-    fine = np.linspace(0, 8, 4001)
-    pace = rng.lognormal(0, rng.uniform(0.12, 0.3), (n_units, 1))
-    size = rng.lognormal(0, rng.uniform(0, 0.08), (n_units, 1))
-    paths = size * CURVES[shape](pace * fine, marked) / CURVES[shape](1.0, marked)
-    if scatter == "wandering":  # a gamma process about the curve
-        jump = rng.uniform(0.002, 0.01)
-        paths = np.cumsum(rng.gamma(np.diff(paths, prepend=0).clip(0) / jump, jump), axis=1)
-    crossings = np.where((paths >= 1).any(axis=1), fine[np.argmax(paths >= 1, axis=1)], np.inf)
-    step = int(np.quantile(np.minimum(crossings, 8), 0.1) / (n_readings + rng.random()) / fine[1])
-    noise = {"gauge": 0.01, "noisy gauge": 0.05, "wandering": 0.0}[scatter]
-    rise = paths[:, ::step] + noise * rng.standard_normal(paths[:, ::step].shape) * (fine[::step] > 0)
-    start, span = [(0.0, 5.0), (1.0, 0.8), (100.0, -25.0)][rng.integers(3)]
-    unit, time = np.broadcast_arrays(np.arange(n_units)[:, None], fine[::step])
-    table = pd.DataFrame({"unit": unit.ravel(), "time": time.ravel(), "value": start + span * rise.ravel()})
-    return cut_short(shape, table, start + span, crossings)
-
-
-def predict(case):
-    """Each method's B10 and median, the model that AutoModel chose, and whether it warned."""
+def predict(case, vary=False):
+    """A row for each method; with ``vary``, also for the blend under each of ``SETTINGS``."""
     X, y = case.readings[["unit", "time"]], case.readings["value"]
+    results = {key: {"error": 100.0} for key in ["AutoModel", 'combine="best"', "SemorFrailty", "SurPyval"]}
     with warnings.catch_warnings(record=True, action="always") as caught:
-        auto = AutoModel(threshold=case.level).fit(X, y)
-    with warnings.catch_warnings(action="ignore"):
-        lives = {"AutoModel": auto.percentile_(FRACTIONS)}
-        for name, path in (("SurPyval", "linear"), ('SurPyval, "best"', "best")):
-            try:
-                columns = (X["time"].to_numpy(), y.to_numpy(), X["unit"].to_numpy())
-                lives[name] = DegradationAnalysis.fit(*columns, threshold=case.level, path=path).qf(FRACTIONS)
-            except (ValueError, RuntimeError):
-                lives[name] = np.full(2, np.nan)
-    errors = {name: 100 * (life / case.observed - 1) for name, life in lives.items()}
-    return errors, auto.results_.index[0], bool(caught)
+        try:
+            auto = AutoModel(threshold=case.threshold).fit(X, y)
+        except DataError:
+            results |= {key: {"error": 100.0} for key in SETTINGS * vary}
+        else:
+            results["AutoModel"] = judge(auto, case) | {"warned": bool(caught)}
+            results['combine="best"'] = judge(auto.best_estimator_, case)
+            results |= {setting: varied(auto, case, *setting) for setting in SETTINGS * vary}
+        with contextlib.suppress(DataError):
+            results["SemorFrailty"] = judge(SemorFrailty(threshold=case.threshold).fit(X, y), case)
+        try:
+            columns = (X["time"].to_numpy(), y.to_numpy(), X["unit"].to_numpy())
+            peer = DegradationAnalysis.fit(
+                *columns, threshold=case.threshold, path="best", distribution=LogNormal
+            )
+            results["SurPyval"] = {"error": error(peer.qf(FRACTIONS), case)}
+        except (ValueError, RuntimeError):
+            pass
+    return [{"name": case.name, "cut": case.cut, "method": key, **row} for key, row in results.items()]
 
 
-def show(header, rows):
-    print(markdown(pd.DataFrame(rows, columns=header)), end="\n\n", flush=True)
+def varied(auto, case, late, pace_votes, curve_votes):
+    blend, weights = auto._fitted, auto._fitted.weights.copy()
+    others = weights.index[1:]
+    weights[others[others == pace.PACE]] *= pace_votes + 1e-9
+    weights[others[others.str.startswith("SemorFrailty")]] *= curve_votes + 1e-9
+    with (
+        mock.patch.object(pace, "_LATE", late),
+        mock.patch.object(auto, "_fitted", replace(blend, weights=weights)),
+    ):
+        return judge(auto, case)
 
 
-def mean_errors(results):
-    """Mean absolute errors, each capped at 100%, which is also what a failure to fit counts as."""
-    return [
-        f"{np.fmin(np.abs([errors[name] for errors, *_ in results]), 100).mean():.1f}"
-        for name in results[0][0]
-    ]
+def left_out(rows):
+    """For each data set, the rows of the setting with the least error on all the others."""
+    tried = rows[rows["method"].isin(SETTINGS)]
+    picks = []
+    for name in tried["name"].unique():
+        best = tried[tried["name"] != name].groupby("method", sort=False)["error"].mean().idxmin()
+        picks.append(tried[(tried["name"] == name) & tried["method"].isin([best])])
+    return pd.concat([*picks], ignore_index=True).assign(method="AutoModel, data set left out")
 
 
-def main(samples):
-    for cases in real_cases():
-        results = [predict(case) for case in cases]
-        rows = [
-            [case.name, *(f"{b10:+.1f}, {median:+.1f}" for b10, median in errors.values()), f"`{chosen}`"]
-            for case, (errors, chosen, _) in zip(cases, results, strict=True)
-        ]
-        total = ["**Mean absolute error**", *mean_errors(results), ""]
-        show(["Error in B10, median (%)", *results[0][0], "AutoModel chose"], [*rows, total])
-    cases = {
-        (shape, scatter, seed): predict(simulated_case(shape, scatter, seed))
-        for shape in CURVES
-        for scatter in SCATTERS
-        for seed in range(samples)
-    }
-    rows = []
-    for group in (*CURVES, *SCATTERS, "**All**"):
-        results = [result for key, result in cases.items() if group in (*key, "**All**")]
-        rows.append(
-            [group, str(len(results)), *mean_errors(results), str(sum(warned for *_, warned in results))]
+def run(cases, jobs, vary=False):
+    found = Parallel(jobs)(delayed(predict)(case, vary) for case in cases)
+    return pd.DataFrame(itertools.chain.from_iterable(found))
+
+
+def show(title, rows):
+    print(f"{title}\n\n{markdown(pd.DataFrame(rows))}\n", flush=True)
+
+
+def show_real(title, rows):
+    table = []
+    for method, own in rows[~rows["method"].isin(SETTINGS)].groupby("method", sort=False):
+        errors, limits = own.groupby("cut")["error"].mean(), own["limit"].dropna()
+        row = {"Method": method, **{f"Cut at {cut:g} B10": f"{errors[cut]:.1f}" for cut in CUTS}}
+        row["Limit too high"] = f"{(limits > 1).sum()} of {len(limits)}" if len(limits) else ""
+        table.append(row | {"Median limit": f"{limits.median():.2f}" if len(limits) else ""})
+    show(title, table)
+    auto = rows[rows["method"] == "AutoModel"]
+    cells = auto.assign(cell=[f"{row.error:.0f} ({row.limit:.2f})" for row in auto.itertuples()])
+    by_test = cells.pivot(index="name", columns="cut", values="cell").reindex(columns=CUTS).fillna("")
+    show("AutoModel's error, and in brackets its limit over the observed B10", by_test.reset_index())
+    good = auto["error"] <= GOOD
+    warned = auto["warned"].eq(True)
+    print(
+        f"Warned: {warned[good].sum()} of {good.sum()} within {GOOD}%, and {warned[~good].sum()} of the rest.\n"
+    )
+
+
+def show_simulated(title, rows):
+    table = []
+    for name, own in [*rows.groupby("name", sort=False), ("**All**", rows)]:
+        by = dict(list(own.groupby("method")))
+        auto, best = by["AutoModel"], by['combine="best"']
+        table.append(
+            {
+                "Shape": name,
+                "Error": f"{auto['error'].mean():.1f}",
+                "Covers": f"{auto['covers'].eq(True).mean():.0%}",
+                "Too high": f"{(auto['limit'] > 1).mean():.0%}",
+                "Median limit": f"{auto['limit'].median():.2f}",
+                "Warned": f"{auto['warned'].eq(True).mean():.0%}",
+                '"best": error': f"{best['error'].mean():.1f}",
+                '"best": too high': f"{(best['limit'] > 1).mean():.0%}",
+                "SurPyval: error": f"{by['SurPyval']['error'].mean():.1f}",
+            }
         )
-    show(["Mean absolute error (%)", "Cases", *results[0][0], "AutoModel warned"], rows)
+    show(title, table)
+
+
+def main(parts, samples, jobs):
+    if "real" in parts and not short_tests.REFERENCE.is_dir():
+        print("The real tests are absent: set DEGRAKIT_REFERENCE_DATA to their folder.\n")
+    elif "real" in parts:
+        rows = run(short_tests.run_to_failure(), jobs, vary=True)
+        show_real("Ten tests run to failure", pd.concat([left_out(rows), rows]))
+        show_real("Textbook tests, which set nothing", run(short_tests.classic(), jobs))
+    seeds = range(FIRST_SEED, FIRST_SEED + samples)
+    if "simulated" in parts:
+        cases = (short_tests.simulated(shape, seed) for shape in SHAPES for seed in seeds)
+        show_simulated(f"Simulated tests that end at a third of B10, {samples} of each", run(cases, jobs))
+    if "far" in parts:
+        shapes = ("straight", "concave power", "root plus linear")
+        cases = (short_tests.simulated(shape, seed, cut=0.1) for shape in shapes for seed in seeds)
+        show_simulated(f"Simulated tests that end at a tenth of B10, {samples} of each", run(cases, jobs))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=4, help="simulated tests of each shape and scatter")
-    main(parser.parse_args().samples)
+    parser.add_argument(
+        "--parts", nargs="+", default=["real", "simulated", "far"], help="which tables to print"
+    )
+    parser.add_argument("--samples", type=int, default=24, help="simulated tests of each shape")
+    parser.add_argument("--jobs", type=int, default=-1)
+    main(**vars(parser.parse_args()))

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from degrakit.datasets import load_alloy_a
+
 FRACTIONS = np.array([0.1, 0.5])
 CUTS = (1.0, 0.75, 0.5)
 REFERENCE = Path(os.environ.get("DEGRAKIT_REFERENCE_DATA", Path(__file__).parents[2] / "shared" / "data"))
@@ -36,6 +38,35 @@ def run_to_failure() -> Iterator[Case]:
         yield from cut_short(
             row.name, pd.read_csv(folder / f"{row.name}.csv"), row.threshold, [row.b10, row.median]
         )
+
+
+def crossing_times(table, level):
+    """When each unit first reaches the level, by interpolation; inf if it is not seen to."""
+    sign = np.sign(level - table["value"].iloc[0])
+
+    def crossing(unit):
+        time, rise = unit["time"].to_numpy(), sign * (unit["value"].to_numpy() - level)
+        k = np.argmax(rise >= 0)
+        return np.interp(0, rise[k - 1 : k + 1], time[k - 1 : k + 1]) if k else np.inf
+
+    return np.array([crossing(unit) for _, unit in table.groupby("unit")])
+
+
+def classic() -> Iterator[Case]:
+    """Textbook tests, each to one or two levels that most of its units reached."""
+    read = lambda name: pd.read_csv(REFERENCE / f"{name}.csv")  # noqa: E731
+    sets = {
+        "Alloy-A": (load_alloy_a().frame.rename(columns={"length": "value"}), [1.25, 1.5]),
+        "Laser": (read("gaas_laser"), [4, 6]),
+        "Device-B, 195 °C": (read("device_b").query("temp_c == 195"), [-0.8]),
+        "Device-B, 237 °C": (read("device_b").query("temp_c == 237"), [-1.1]),
+        "LED, 105 °C": (read("led_luminosity").query("temp_c == 105"), [0.5]),
+        "MOSFET": (read("mosfet_hot_carrier"), [8]),
+    }
+    for name, (table, levels) in sets.items():
+        for level in levels:
+            lives = np.quantile(np.minimum(crossing_times(table, level), 1e300), FRACTIONS)
+            yield from cut_short(f"{name}, {level:g}", table, level, lives)
 
 
 def _softplus(x):

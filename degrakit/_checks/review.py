@@ -10,6 +10,7 @@ from .._findings import Finding, caution, note
 from .._panel.training import Training
 from .crossings import review_crossings
 from .pattern import review_pattern
+from .recovery import review_recovery
 from .threshold import review_reach, review_threshold
 
 _FEW_UNITS = 4  # below this, a variance has under three degrees of freedom
@@ -30,7 +31,7 @@ def review_fit(training: Training, fit: Fit, threshold: Any, max_iter: int) -> l
     findings += [*training.findings, *fit.findings(panel)]
     if fit.sample_size(panel) < _FEW_UNITS:
         findings.append(note("few_units", f"The spread between units rests on only {panel.n_units} of them."))
-    findings += review_pattern(fit, panel)
+    findings += review_recovery(fit, training) + review_pattern(fit, panel)
     unanswerable = len(fit.beta) and callable(threshold) and fit.refuses_moving_threshold()
     if threshold is not None and not unanswerable:
         condition = Condition(read_level(threshold, training.encoding, fit), np.zeros(len(fit.beta)))

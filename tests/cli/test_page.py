@@ -5,6 +5,7 @@ import math
 import re
 from html.parser import HTMLParser
 from pathlib import Path
+from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import matplotlib
@@ -100,9 +101,9 @@ def test_the_choice_and_the_unranked_models_in_words():
     ]
     names = ["GammaRE", "WienerRE", "SemorFrailty", "SemorFrailty(response='log')", "NLMELeastSquares"]
     table = pd.DataFrame({"rank": [2, 1, None, None, None], "note": notes}, names)
-    assert (
-        wording.choice(table) == "Number 2 of 5 models tried. Number 1 was passed over: it did not converge."
-    )
+    chosen = "Number 2 of 5 models tried. Number 1 was passed over: it did not converge."
+    assert wording.choice(SimpleNamespace(blend=None), table) == chosen
+    assert "blend it with 2 other views" in wording.choice(SimpleNamespace(blend=table.head(3)), table)
     assert wording.unranked(table) == [
         "Free-form curve; Free-form curve (log scale): Too few.",
         "1 model scored worse in a first round on some of the units.",

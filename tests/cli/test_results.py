@@ -27,7 +27,8 @@ def test_with_only_a_threshold_it_is_automodel_in_a_bootstrap(run):
     assert_same(record["life"], expected.percentile_interval([0.01, 0.05, 0.1, 0.5]))
     assert_same(record["life"], load("model.json").percentile_interval([0.01, 0.05, 0.1, 0.5]))
     assert [row["model"] for row in record["comparison"]] == list(expected.estimator_.results_.index)
-    assert record["comparison"][0]["b10"] == pytest.approx(record["life"][2]["estimate"])
+    assert {row["model"]: row["weight"] for row in record["blend"]} == expected.weights_.to_dict()
+    assert record["blend"][0]["b10"] == pytest.approx(record["comparison"][0]["b10"])
     assert record["sha256"] == hashlib.sha256(Path("wear.csv").read_bytes()).hexdigest()
 
 

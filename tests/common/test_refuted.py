@@ -101,8 +101,8 @@ def test_a_life_before_every_reading_is_doubted():
 
 
 def test_cells_that_refute_their_fits(reference):
-    with pytest.raises(DataError, match="wrong side"):
-        WienerRE(threshold=1.65).fit(*reference("run_to_failure/xjtu_cells", "time <= 72"))
+    model = WienerRE(threshold=1.65).fit(*reference("run_to_failure/xjtu_cells", "time <= 72"))
+    assert "contradicted" in model.findings_["severity"].tolist()
     model = WienerRE(threshold=0.931, time_scale="power").fit(
         *reference("run_to_failure/severson_cells", "time <= 566")
     )

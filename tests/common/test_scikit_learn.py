@@ -110,7 +110,8 @@ def test_a_doubt_of_auto_model_is_heard_through_whatever_holds_it():
     """With scatter this heavy, a straight and a bent path fit alike, and part far beyond the readings."""
     X, y, _ = make_wiener(12, power=1.1, sigma=1.0, theta=0.01, random_state=0)
     auto = AutoModel(
-        candidates=[WienerRE(time_scale=shape, noise=False) for shape in ("linear", "exponential")]
+        candidates=[WienerRE(time_scale=shape, noise=False) for shape in ("linear", "exponential")],
+        combine="best",
     )
     for holder in (make_pipeline(auto), Bootstrap(auto, n_resamples=9, random_state=0)):
         holder.fit(X, y)

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import lognorm
+from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
 
@@ -19,6 +20,7 @@ from degrakit import (
     load,
     save,
 )
+from degrakit._meta.choice import choose
 from degrakit.exceptions import DataError, ExtrapolationWarning, ModelFitWarning
 from degrakit.model_selection import ForecastSplit
 
@@ -186,9 +188,24 @@ def test_three_readings_a_unit_are_enough_to_find_a_bend(paths):
     )
 
 
+def test_the_smallest_data_get_an_answer():
+    X = pd.DataFrame({"unit": np.repeat([0, 1], 3), "time": np.tile([0.0, 1, 2], 2)})
+    with warnings.catch_warnings(action="ignore"):
+        median = AutoModel(threshold=5).fit(X, [0, 0.91, 1.79, 0, 1.10, 2.21]).percentile_(0.5)
+    assert median == pytest.approx(5, rel=0.15)
+
+
+def test_scores_that_differ_by_rounding_alone_are_a_tie(paths):
+    models = dict.fromkeys("abc", clone(LINE).set_params(threshold=10).fit(*paths()))
+    scores = {
+        name: np.array([[-1.0 + gap] * 4, [5] * 4]) for name, gap in zip("abc", (0, -1e-9, 1e-9), strict=True)
+    }
+    assert choose(scores, models) == (["a", "b", "c"], {})
+
+
 def test_two_units_are_judged_by_forecasts_alone(paths):
-    with pytest.warns(ModelFitWarning, match="only 2"):
-        auto = AutoModel(threshold=10, candidates=[LINE]).fit(*paths(n_units=2))
+    auto = AutoModel(threshold=10, candidates=[LINE]).fit(*paths(n_units=2))
+    assert auto.findings_["code"].tolist() == ["few_units"]
     assert auto.percentile_(0.5) == pytest.approx(10, rel=0.25)
 
 

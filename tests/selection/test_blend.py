@@ -242,4 +242,6 @@ def test_an_early_recovery_goes_by_the_turn_toward_the_threshold(paths):
     with pytest.warns(ModelFitWarning, match="only in the second half"):
         auto = AutoModel(threshold=98).fit(X, y)
     assert auto.direction_ == "decreasing"
+    assert auto.results_.loc["SemorFrailty", "note"].startswith("Passed over: the readings contradict it")
+    assert "SemorFrailty" not in auto.weights_
     assert auto.percentile_(0.5) == pytest.approx(30, rel=0.2)
