@@ -150,7 +150,7 @@ def crossing_times(
     >>> from degrakit import WienerRE, diagnostics
     >>> from degrakit.datasets import load_alloy_a
     >>> X, y = load_alloy_a(return_X_y=True)
-    >>> model = WienerRE(threshold=1.6, response="log", time_scale="power").fit(X, y)
+    >>> model = WienerRE(threshold=1.6, response="log", time_scale="exponential").fit(X, y)
     >>> table = diagnostics.crossing_times(model)
     >>> int(table["failed"].sum()), float(table["time"].min().round(3))
     (12, 0.088)
@@ -204,7 +204,7 @@ def kaplan_meier(
     >>> from degrakit import WienerRE, diagnostics
     >>> from degrakit.datasets import load_alloy_a
     >>> X, y = load_alloy_a(return_X_y=True)
-    >>> model = WienerRE(threshold=1.6, response="log", time_scale="power").fit(X, y)
+    >>> model = WienerRE(threshold=1.6, response="log", time_scale="exponential").fit(X, y)
     >>> diagnostics.kaplan_meier(model)["reliability"].head(3).round(2).tolist()
     [0.95, 0.9, 0.86]
     """
@@ -248,9 +248,9 @@ def reliability_error(
     >>> from degrakit import WienerRE, diagnostics
     >>> from degrakit.datasets import load_alloy_a
     >>> X, y = load_alloy_a(return_X_y=True)
-    >>> model = WienerRE(threshold=1.6, response="log", time_scale="power").fit(X, y)
+    >>> model = WienerRE(threshold=1.6, response="log", time_scale="exponential").fit(X, y)
     >>> diagnostics.reliability_error(model)[["iae", "start", "end"]].round(3).tolist()
-    [0.002, 0.088, 0.118]
+    [0.001, 0.088, 0.118]
     """
     data = FitData(model, X, y)
     condition = data.condition_at(threshold, at)

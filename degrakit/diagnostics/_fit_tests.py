@@ -55,10 +55,10 @@ def goodness_of_fit(
     >>> from degrakit import WienerRE, diagnostics
     >>> from degrakit.datasets import load_alloy_a
     >>> X, y = load_alloy_a(return_X_y=True)
-    >>> model = WienerRE(time_scale="linear").fit(X, y)
+    >>> model = WienerRE(time_scale="exponential").fit(X, y)
     >>> table = diagnostics.goodness_of_fit(model, n_simulations=19, random_state=0)
-    >>> float(table.loc["overall", "p_value"])  # these cracks do not grow at a steady rate
-    0.05
+    >>> table.loc[["overall", "spread"], "p_value"].tolist()  # the scatter is not that of a Wiener process
+    [0.05, 0.05]
     """
     data = FitData(model)
     observed = _statistics(data.fit, data.panel)
@@ -145,7 +145,7 @@ def outlying_units(
     >>> from degrakit import WienerRE, diagnostics
     >>> from degrakit.datasets import load_alloy_a
     >>> X, y = load_alloy_a(return_X_y=True)
-    >>> model = WienerRE(threshold=1.6, response="log", time_scale="power").fit(X, y)
+    >>> model = WienerRE(threshold=1.6, response="log", time_scale="exponential").fit(X, y)
     >>> table = diagnostics.outlying_units(model, n_simulations=19, random_state=0)
     >>> table.columns.tolist(), int(table["outlier"].sum())
     (['statistic', 'p_value', 'outlier', 'time'], 0)

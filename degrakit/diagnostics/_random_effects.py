@@ -69,7 +69,7 @@ def random_effects_test(
     >>> from degrakit import WienerRE, diagnostics
     >>> from degrakit.datasets import load_alloy_a
     >>> X, y = load_alloy_a(return_X_y=True)
-    >>> model = WienerRE(threshold=1.6, response="log", time_scale="power").fit(X, y)
+    >>> model = WienerRE(threshold=1.6, response="log", time_scale="exponential").fit(X, y)
     >>> test = diagnostics.random_effects_test(model, n_simulations=19, random_state=0)
     >>> test.method, test.p_value
     ('likelihood ratio', 0.05)

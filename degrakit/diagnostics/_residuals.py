@@ -82,7 +82,7 @@ def residuals(model: Any, X: Any = None, y: ArrayLike | None = None) -> pd.DataF
     >>> from degrakit import WienerRE, diagnostics
     >>> from degrakit.datasets import load_alloy_a
     >>> X, y = load_alloy_a(return_X_y=True)
-    >>> model = WienerRE(threshold=1.6, response="log", time_scale="power").fit(X, y)
+    >>> model = WienerRE(threshold=1.6, response="log", time_scale="exponential").fit(X, y)
     >>> z = diagnostics.residuals(model)["residual"]
     >>> int(z.count()), float(round(z.std(), 1))
     (241, 1.0)
@@ -129,9 +129,9 @@ def unit_transforms(model: Any, X: Any = None, y: ArrayLike | None = None) -> pd
     >>> from degrakit import WienerRE, diagnostics
     >>> from degrakit.datasets import load_alloy_a
     >>> X, y = load_alloy_a(return_X_y=True)
-    >>> model = WienerRE(threshold=1.6, response="log", time_scale="power").fit(X, y)
+    >>> model = WienerRE(threshold=1.6, response="log", time_scale="exponential").fit(X, y)
     >>> diagnostics.unit_transforms(model).loc[1].round(2).to_dict()
-    {'n_scored': 9.0, 'drift': 0.92, 'scatter': 0.84}
+    {'n_scored': 9.0, 'drift': 0.92, 'scatter': 0.83}
     """
     data = FitData(model, X, y)
     counts, total, squares = unit_sums(data.panel, new_residuals(data))

@@ -57,7 +57,7 @@ def plot_residuals(
     >>> from degrakit import WienerRE, plotting
     >>> from degrakit.datasets import load_alloy_a
     >>> X, y = load_alloy_a(return_X_y=True)
-    >>> model = WienerRE(threshold=1.6, response="log", time_scale="power").fit(X, y)
+    >>> model = WienerRE(threshold=1.6, response="log", time_scale="exponential").fit(X, y)
     >>> ax = plotting.plot_residuals(model, kind="normal")
     >>> [text.get_text() for text in ax.get_legend().get_texts()]
     ['Standard normal', '95% pointwise']
@@ -153,7 +153,8 @@ def plot_knots(search: Any, *, ax: Axes | None = None) -> Axes:
     >>> from degrakit.model_selection import UnitKFold
     >>> from sklearn.model_selection import GridSearchCV
     >>> X, y = load_alloy_a(return_X_y=True)
-    >>> search = GridSearchCV(WienerRE(time_scale="spline"), {"n_knots": [0, 1]}, cv=UnitKFold(2))
+    >>> model = WienerRE(response="log", time_scale="spline")
+    >>> search = GridSearchCV(model, {"n_knots": [0, 1]}, cv=UnitKFold(2))
     >>> ax = plotting.plot_knots(search.fit(X, y))
     >>> ax.get_xlabel()
     'Interior knots'

@@ -51,10 +51,10 @@ def plot_curve(
     >>> from degrakit import WienerRE, plotting
     >>> from degrakit.datasets import load_alloy_a
     >>> X, y = load_alloy_a(return_X_y=True)
-    >>> model = WienerRE(threshold=1.6, response="log", time_scale="power").fit(X, y)
+    >>> model = WienerRE(threshold=1.6, response="log", time_scale="exponential").fit(X, y)
     >>> ax = plotting.plot_curve(model)
     >>> [text.get_text() for text in ax.get_legend().get_texts()]
-    ['Λ(t), power', '95% confidence', 'Extrapolated']
+    ['Λ(t), exponential', '95% confidence', 'Extrapolated']
     """
     data = PlotData(model)
     fit = data.fit
@@ -149,7 +149,7 @@ def plot_effects(model: Any, *, effect: str | None = None, ax: Axes | None = Non
     >>> from degrakit import WienerRE, plotting
     >>> from degrakit.datasets import load_alloy_a
     >>> X, y = load_alloy_a(return_X_y=True)
-    >>> model = WienerRE(threshold=1.6, response="log", time_scale="power").fit(X, y)
+    >>> model = WienerRE(threshold=1.6, response="log", time_scale="exponential").fit(X, y)
     >>> ax = plotting.plot_effects(model)
     >>> [text.get_text() for text in ax.get_legend().get_texts()]
     ['21 units']

@@ -87,7 +87,7 @@ def plot_reliability(
     >>> from degrakit import WienerRE, plotting
     >>> from degrakit.datasets import load_alloy_a
     >>> X, y = load_alloy_a(return_X_y=True)
-    >>> model = WienerRE(threshold=1.6, response="log", time_scale="power").fit(X, y)
+    >>> model = WienerRE(threshold=1.6, response="log", time_scale="exponential").fit(X, y)
     >>> ax = plotting.plot_reliability(model)
     >>> [text.get_text() for text in ax.get_legend().get_texts()]
     ['Fitted', '95% confidence', 'Kaplan–Meier', 'Extrapolated']
@@ -216,7 +216,7 @@ def plot_probability(
     >>> from degrakit import WienerRE, plotting
     >>> from degrakit.datasets import load_alloy_a
     >>> X, y = load_alloy_a(return_X_y=True)
-    >>> model = WienerRE(threshold=1.6, response="log", time_scale="power").fit(X, y)
+    >>> model = WienerRE(threshold=1.6, response="log", time_scale="exponential").fit(X, y)
     >>> ax = plotting.plot_probability(model, paper="weibull")
     >>> ax.get_ylabel()
     'Fraction failed (Weibull scale)'

@@ -67,7 +67,7 @@ def plot_paths(
     >>> from degrakit import WienerRE, plotting
     >>> from degrakit.datasets import load_alloy_a
     >>> X, y = load_alloy_a(return_X_y=True)
-    >>> model = WienerRE(threshold=1.6, response="log", time_scale="power").fit(X, y)
+    >>> model = WienerRE(threshold=1.6, response="log", time_scale="exponential").fit(X, y)
     >>> ax = plotting.plot_paths(model)
     >>> [text.get_text() for text in ax.get_legend().get_texts()]
     ['Readings', 'Fitted mean', '90% of new units', 'Threshold, 1.6', 'Extrapolated']
