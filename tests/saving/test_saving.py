@@ -16,6 +16,7 @@ from sklearn.pipeline import make_pipeline
 from degrakit import Bootstrap, WienerRE, load, save
 from degrakit._io.saving import files
 from degrakit.exceptions import DataError
+from degrakit.standards import ShelfLife
 from tests.saving.kinds import FUNCTIONS, KINDS, answers, bend, readings
 
 pytestmark = pytest.mark.filterwarnings("ignore::degrakit.exceptions.ModelFitWarning")
@@ -68,6 +69,13 @@ def test_unit_ids_and_dates_survive(kind, model, scratch):
     fitted = clone(model).fit(X[:-1], y[:-1])
     save(fitted, scratch)
     np.testing.assert_array_equal(load(scratch).predict(X[5::6]), fitted.predict(X[5::6]))
+
+
+def test_a_table_indexed_by_tuple_ids_survives(scratch):
+    X, y = readings()
+    fitted = ShelfLife(upper=100).fit(X.assign(unit=[("lot", i // 6) for i in range(len(X))]), y)
+    save(fitted, scratch)
+    pd.testing.assert_frame_equal(load(scratch).batches_, fitted.batches_)
 
 
 def test_functions_must_be_passed_again_and_be_the_same():

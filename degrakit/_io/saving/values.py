@@ -85,7 +85,7 @@ def read_value(value: Any, read: Convert) -> Any:
         case "dict":
             return {read(key): read(item) for key, item in body}
         case "table":
-            index = pd.Index(read(body[1]), name=read(body[0]))
+            index = pd.Index(read(body[1]), name=read(body[0]), tupleize_cols=False)
             return pd.DataFrame(
                 {read(name): _column(read(data), index, dtype) for name, dtype, data in body[2]}
             )
