@@ -280,6 +280,11 @@ def test_another_table_below_is_not_read_as_more_readings(read, below):
         read(ROWS + rows() + "\n" + below)
 
 
+def test_a_time_that_units_share_is_not_doubted_for_readings_that_rise_from_zero(read):
+    X, y = read("unit,time,Wear\nU1,2,0\nU1,3,0\nU2,2,0\nU2,3,0.5\n")
+    assert (X["time"].tolist(), y.tolist()) == ([2, 3, 2, 3], [0, 0, 0, 0.5])
+
+
 def test_two_clocks_side_by_side_are_not_pairs(read):
     text = "Test time,Step time,U1,U2\n" + columns(((0, 7, 9), *WEAR[:2]))
     with pytest.raises(DataError, match="could be the time"):

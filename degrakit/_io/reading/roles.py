@@ -162,6 +162,9 @@ def find_time(table: Table, free: list[Column], units: list[Column]) -> Column:
         signs = {c: _clock_signs(c, groups or [table.constant("", "")]) for c in others + found if others}
         name, own = found[0].name, signs.get(found[0], 0)
         if words.is_only(name, words.TIME - {"d", "h", "s"}) or says(name, words.SPAN - words.LETTERS):
+            # But measured times would not be the same from unit to unit.
+            if any(_share_schedule(unit, found[0]) for unit in groups):
+                return found[0]
             own += 1
         elif own < 3 and not _AGEING & {*words.tokens(name, brackets=True)}:
             own -= 1
