@@ -46,6 +46,12 @@ class Columns:
         if not self.n_rows:
             raise DataError("X has no rows. Pass a row for each reading.")
 
+    @property
+    def bounds(self) -> Hashable | None:
+        """The column in which ``read_panel`` flagged readings such as <0.01, if there were any."""
+        choices = self._frame.attrs.get("read_panel", {}) if isinstance(self._frame, pd.DataFrame) else {}
+        return choices.get("censored")
+
     def get(self, key: Hashable, role: str) -> pd.Series:
         """The column ``key``, which the parameter ``role`` named."""
         position = self._position(key, role)

@@ -76,7 +76,7 @@ def read_table(columns: Columns, y: pd.Series | None, layout: Layout, covariates
     if epochs is not None:
         panel = replace(panel, time=layout.ages(panel.time, epochs[panel.unit], dated))
 
-    findings = []
+    findings = [] if y is None else _unused_bounds(columns, layout, wanted & (censor == 0))
     if not wanted.all():
         assert y is not None
         kept = wanted[order]
@@ -147,6 +147,21 @@ def _read_censoring(columns: Columns, key: Hashable | None, wanted: Array) -> Ar
     remedy = "Use 1 for right-censored, -1 for left-censored and 0 for exact."
     refuse_rows(column, ~np.isin(flags, (-1, 0, 1)), f"Column {key!r} has an unknown flag", remedy)
     return flags.astype(np.int8)
+
+
+def _unused_bounds(columns: Columns, layout: Layout, exact: Array) -> list[Finding]:
+    """A finding, if the file gave as bounds some of the readings that are taken as ``exact``."""
+    if (key := columns.bounds) is None:
+        return []
+    if key in (columns.names or ()):
+        unused = (exact & columns.get(key, "censored").isin((-1, 1)).to_numpy()).any()
+    else:
+        unused = layout.censored is None
+    message = (
+        "Readings that the file gave as bounds, such as <0.01, were taken as exact, which can bias the life. "
+        f"Only NLMEMaximumLikelihood takes them as bounds, given the column of flags as censored={key!r}."
+    )
+    return [caution("bounds_as_exact", message)] if unused else []
 
 
 def _sort_order(unit: Array, time: Array) -> Array | slice:

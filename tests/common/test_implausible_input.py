@@ -4,7 +4,7 @@ import warnings
 
 import pytest
 
-from degrakit import NLMELeastSquares, SemorFrailty, WienerRE
+from degrakit import NLMELeastSquares, NLMEMaximumLikelihood, SemorFrailty, WienerRE, read_panel
 from degrakit.exceptions import ModelFitWarning
 
 
@@ -36,3 +36,16 @@ def test_calendar_years_are_doubted_and_a_late_start_is_not(wear):
         WienerRE(time_scale="linear").fit(X.assign(time=X["time"] + 2010), y)
     late = X["time"] > 6
     assert WienerRE(time_scale="linear").fit(X[late], y[late]).findings_.empty
+
+
+def test_bounds_in_a_file_are_not_quietly_taken_as_exact(wear, tmp_path):
+    X, y = wear(from_zero=False)
+    X.assign(value=y.astype(str).where(y > 2.7, "<2.7")).to_csv(tmp_path / "wear.csv", index=False)
+    X, y = read_panel(tmp_path / "wear.csv")
+    for given in (X, X[["unit", "time"]]):
+        with pytest.warns(ModelFitWarning, match="taken as exact.*censored='censored'"):
+            model = NLMELeastSquares(path="power", start=2).fit(given, y)
+        assert "bounds_as_exact" in model.findings_["code"].tolist()
+    exact = X["censored"] == 0
+    assert NLMELeastSquares(path="power", start=2).fit(X[exact], y[exact]).findings_.empty
+    assert NLMEMaximumLikelihood(path="power", start=2, censored="censored").fit(X, y).findings_.empty
