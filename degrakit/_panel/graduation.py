@@ -68,7 +68,7 @@ def _step(readings: Array) -> tuple[float, int]:
     A slip of the pen, or the mean of two readings, may lie between marks. So the commonest values are tried first.
     """
     values, rows, counts = np.unique(readings, return_index=True, return_counts=True)
-    if len(readings) < _READINGS_PER_MARK * len(values):
+    if not 0 < _READINGS_PER_MARK * len(values) <= len(readings):
         return 0.0, 0
     for marks in (values[counts > _STRAYS * counts.max()], values[counts > 1], values):
         gaps = np.diff(marks)
