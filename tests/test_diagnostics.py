@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -149,7 +151,9 @@ def test_goodness_of_fit_has_uniform_p_values_under_the_model():
     ],
 )
 def test_goodness_of_fit_names_the_fault(aspect, fault):
-    model = straight().fit(*table(lines(40) + fault(np.random.default_rng(1))))
+    spikes = aspect == "normality"
+    with pytest.warns(ModelFitWarning, match="far from their neighbours") if spikes else nullcontext():
+        model = straight().fit(*table(lines(40) + fault(np.random.default_rng(1))))
     p_values = diagnostics.goodness_of_fit(model, n_simulations=99, random_state=0)["p_value"]
     assert p_values["overall"] <= 0.05
     assert p_values[aspect] == 0.01
@@ -158,7 +162,8 @@ def test_goodness_of_fit_names_the_fault(aspect, fault):
 def test_goodness_of_fit_sees_a_wrong_law_of_stress():
     volts = np.repeat([1.0, 2.0, 3.0], 10)
     X, y = table(walks(30, spread=0.05) * np.array([1, 1.1, 3])[volts.astype(int) - 1, None], volts=volts)
-    model = wiener(covariates=["volts"]).fit(X, y)
+    with pytest.warns(ModelFitWarning, match="failed by time .* but the readings show"):
+        model = wiener(covariates=["volts"]).fit(X, y)
     assert (
         diagnostics.goodness_of_fit(model, n_simulations=39, random_state=0).loc["stress", "p_value"] == 0.025
     )
@@ -244,7 +249,10 @@ def test_a_planted_outlier_is_the_only_one_flagged():
 @pytest.mark.filterwarnings("ignore:.*'x41':degrakit.exceptions.ModelFitWarning")
 @pytest.mark.parametrize("model", [SemorFrailty(start=0), NLMELeastSquares(start=0, path="power")])
 def test_the_two_resistors_that_wu_and_shao_left_out_are_the_worst(reference, model):
-    found = diagnostics.outlying_units(model.fit(*reference("metal_film_resistor")), random_state=0)
+    spline = isinstance(model, SemorFrailty)  # which cannot start as steeply as a root of time
+    with pytest.warns(ModelFitWarning, match="residuals show a pattern") if spline else nullcontext():
+        model.fit(*reference("metal_film_resistor"))
+    found = diagnostics.outlying_units(model, random_state=0)
     assert found.index[:2].tolist() == ["x41", "x47"]
     assert found["outlier"].iloc[:2].all()
     assert found["outlier"].sum() < 10

@@ -137,7 +137,7 @@ def test_covariates_that_cannot_be_used(wear, columns, message):
 
 def test_columns_picked_by_position_must_stay_in_place(wear):
     X, y = wear()
-    model = WienerRE(unit=0, time=1, time_scale="linear").fit(X, y)
+    model = WienerRE(unit=0, time=1, time_scale="power").fit(X, y)
     for moved in (X[["time", "unit"]], np.column_stack([y, X])):
         with pytest.raises(DataError, match="by position"):
             model.predict(moved)

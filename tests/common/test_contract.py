@@ -182,6 +182,7 @@ def test_readings_past_the_level_by_noise_alone_contradict_nothing():
 
 def test_a_promise_of_endless_life_is_doubted(wear):
     X, y = wear()
-    model = NLMELeastSquares(path="saturating").fit(X, 5 - 3 * np.exp((2 - y) / 6))
+    with pytest.warns(ModelFitWarning, match="residuals show a pattern"):  # the paths start as an S does
+        model = NLMELeastSquares(path="saturating").fit(X, 5 - 3 * np.exp((2 - y) / 6))
     with pytest.warns(ModelFitWarning, match="level off short.*100% of units never fail"):
         assert model.percentile_(0.1, threshold=50) == np.inf

@@ -6,6 +6,7 @@ from scipy import stats
 
 from degrakit import GammaRE, InverseGaussianRE, WienerRE
 from degrakit.datasets import make_gamma, make_inverse_gaussian, make_wiener
+from degrakit.exceptions import ModelFitWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::degrakit.exceptions.ExtrapolationWarning")
 
@@ -68,11 +69,12 @@ def test_standard_errors_match_the_spread_of_estimates(family, paths, table):
 
 
 def test_late_first_readings_that_agree_do_not_widen_the_life(paths, table):
-    """Units are alike until their first reading, and fan out from there."""
+    """Units are alike until their first reading, and fan out from there, just as under an odometer that starts at 2."""
     rng = np.random.default_rng(0)
     later = 10 * FINE[None, :].repeat(2000, axis=0)
     levels = np.insert(paths(GammaRE, later, rng), 0, 0.0, axis=1) + 20
-    model = GammaRE(threshold=26).fit(*table(2 + np.append(0, TIMES), levels[:300, :401:40]))
+    with pytest.warns(ModelFitWarning, match="still alike when first read"):
+        model = GammaRE(threshold=26).fit(*table(2 + np.append(0, TIMES), levels[:300, :401:40]))
     np.testing.assert_allclose(
         model.percentile_([0.1, 0.9]) - 2, np.quantile(crossings(levels[:, 1:], 26), [0.1, 0.9]), rtol=0.06
     )

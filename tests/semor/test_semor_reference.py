@@ -1,5 +1,7 @@
 """SemorFrailty on real data, against Bhuyan & Sengupta (2016) and a separate implementation."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,7 +9,7 @@ from scipy.stats import iqr, norm
 
 from degrakit import Bootstrap, SemorFrailty
 from degrakit.datasets import load_alloy_a
-from degrakit.exceptions import DataError, ExtrapolationWarning
+from degrakit.exceptions import DataError, ExtrapolationWarning, ModelFitWarning
 
 TIMES = np.arange(9, 18) / 100
 ALLOY = load_alloy_a(return_X_y=True)
@@ -65,7 +67,9 @@ def test_device_b_activation_energy(reference):
 )
 def test_reliability_agrees_with_the_share_that_had_not_crossed(reference, name, query, settings):
     X, y = reference(name, query)
-    model = SemorFrailty(**settings).fit(X, y)
+    rested = name == "battery_nasa_4cells"  # the cells regain capacity at each pause
+    with pytest.warns(ModelFitWarning, match="jump away from failure") if rested else nullcontext():
+        model = SemorFrailty(**settings).fit(X, y)
     last = X.groupby("unit")["time"].transform("max")
     past = y >= model.threshold if model.direction_ == "increasing" else y <= model.threshold
     crossed = past.groupby(X["unit"]).any()
@@ -74,7 +78,9 @@ def test_reliability_agrees_with_the_share_that_had_not_crossed(reference, name,
 
 
 def test_resistors_far_from_the_threshold_warn_and_stay_near_their_own_paths(reference):
-    model = SemorFrailty(threshold=0.02, start=0).fit(*reference("metal_film_resistor"))
+    # A quadratic spline cannot start as steeply as a root of time.
+    with pytest.warns(ModelFitWarning, match="residuals show a pattern"):
+        model = SemorFrailty(threshold=0.02, start=0).fit(*reference("metal_film_resistor"))
     with pytest.warns(ExtrapolationWarning, match="to the power"):
         # Each resistor's own power law puts B5 near 73,000 hours, 16 times the length of the test.
         assert 73_000 / 2.5 < model.percentile_(0.05) < 73_000 * 1.5
