@@ -95,12 +95,8 @@ class Blend(Fitted):
         for tail, side in ((tails.lower, -1), (tails.upper, 1)):
             if tail == 0:
                 limit = quantity.report(np.full(len(estimate), side * np.inf))
-            elif method == "wald":
-                limit = np.where(
-                    np.isinf(std_error), side * np.inf, estimate - side * ndtri(tail) * std_error
-                )
             else:
-                limit = pool.band(tail, side).read(quantity)
+                limit = (pool.wald if method == "wald" else pool.band)(tail, side).read(quantity)
             ends.append(limit if tail > 0.5 else side * np.maximum(side * limit, side * estimate))
         return interval_table(quantity.index, estimate, std_error, *ends)
 
@@ -142,6 +138,14 @@ class _Pool:
         return Band.ordered(
             np.where(unseen, np.minimum(times, self._weakest), times) if side < 0 else times, side
         )
+
+    def wald(self, tail: float, side: int) -> Band:
+        """The estimate ± z standard errors, where both are finite."""
+        near, far = (self.band(_ONE_ERROR, one).times for one in (-1, 1))
+        times = self.condition.quantile(self.mixture, ndtr(GRID)) * (
+            1 - side * ndtri(tail) * np.log(far / near) / 2
+        )
+        return Band.ordered(np.where(np.isfinite(times), times, self.band(tail, side).times), side)
 
     @cached_property
     def _weakest(self) -> float:

@@ -106,6 +106,11 @@ def test_limits_rise_with_p_and_agree_with_those_of_reliability(auto, convex, re
     assert lives["lower"].to_numpy() == pytest.approx(auto.percentile_interval(P)["lower"], rel=0.1)
 
 
+def test_wald_limits_are_standard_errors_from_the_estimate(auto):
+    lives = auto.percentile_interval(P, method="wald")
+    assert lives["lower"].to_numpy() == pytest.approx(lives["estimate"] - 1.96 * lives["std_error"], rel=1e-3)
+
+
 def test_pooled_limits_are_where_the_tail_areas_add_up():
     lives, errors, weights = (
         np.array([0.9, 1.2, 1.0]),
