@@ -113,6 +113,8 @@ def _moments(panel: Panel) -> tuple[Array, Array, float, int]:
 def common_start(panel: Panel, from_every_unit: bool) -> float | None:
     """The one value that all time-0 readings share, if enough units have such a reading to trust it."""
     opening = panel.value[panel.time == 0]
+    if panel.censor[panel.time == 0].any():  # such readings share the gauge's limit, which is not the start
+        return None
     needed = (
         panel.n_units if from_every_unit else min(panel.n_units, max(_LEAST_WITNESSES, panel.n_units / 2))
     )
@@ -121,7 +123,8 @@ def common_start(panel: Panel, from_every_unit: bool) -> float | None:
 
 def check_start(panel: Panel) -> list[Finding]:
     """Compare time-0 readings with a known start, which is 0 in the panel."""
-    rows = np.flatnonzero(panel.time == 0)
+    # A bound that the start keeps to says nothing against it.
+    rows = np.flatnonzero((panel.time == 0) & (panel.censor * panel.value >= 0))
     opening = panel.value[rows]
     off = np.abs(opening) > 1e-6
     if not (panel.known_start and off.any()):

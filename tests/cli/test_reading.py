@@ -15,7 +15,6 @@ from tests.io.sheets import SHEETS, assert_holds
 
 CENSORED = ("--threshold", 5, "--shape", "linear", "--resamples", 0, "--percentiles", 10)
 # The wear is a gamma process, and only a mixed model takes censored readings.
-NOT_ITS_MODEL = pytest.mark.filterwarnings("ignore:The residuals show a pattern")
 
 
 @pytest.mark.parametrize("name", [name for name, sheet in SHEETS.items() if sheet.advice])
@@ -62,7 +61,6 @@ def b10(wear):
     return model.percentile_interval(0.1)["estimate"].iloc[0]
 
 
-@NOT_ITS_MODEL
 def test_bounds_are_used_as_censored_and_it_says_so(run, quick, wear, b10):
     low = wear["Wear"] < 0.5
     wear.assign(Wear=np.where(low, "<0.5", wear["Wear"])).drop(columns="Temp C").to_csv(
@@ -74,7 +72,6 @@ def test_bounds_are_used_as_censored_and_it_says_so(run, quick, wear, b10):
     assert "--model nlme-ml" in quick().error
 
 
-@NOT_ITS_MODEL
 def test_censoring_flags_in_words(run, quick, wear, b10):
     table = wear.assign(Kind=np.where(wear["Wear"] < 0.5, "Left", "Exact"), Wear=wear["Wear"].clip(lower=0.5))
     table.drop(columns="Temp C").to_csv("wear.csv", index=False)
