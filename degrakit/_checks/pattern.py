@@ -12,6 +12,9 @@ from .._panel.gauge import smoothed
 _SPELLS = 10  # the most that the test is cut into
 _FALSE_ALARM = 1e-3
 _NEGLIGIBLE = 0.04  # of the distance that units move: about what a line misses of the power 1.1 of time
+_CENSORED = (
+    0.05  # of a spell's readings: so few shift the mean of the rest by a tenth of their scatter at most
+)
 _SAMPLE = 200  # units: more would add cost, and no power that matters
 
 
@@ -20,20 +23,25 @@ def review_pattern(fit: Fit, panel: Panel) -> list[Finding]:
 
     The lack-of-fit F test uses the model's standardised residuals, which are independent under it.
     """
+    # An isotonic estimate has no shape to get wrong, and the test would take its error for a pattern.
+    if fit.choices.get("time_scale") == "nonparametric" and fit.n_parameters is None:
+        return []
     panel = panel.spaced(_SAMPLE)
     z, clock = fit.residuals(panel), panel.clock(fit.beta)[0]
-    used = np.isfinite(z) & (panel.censor == 0)
-    if used.sum() < 6:
+    if (known := np.isfinite(z)).sum() < 6:
         return []
-    edges = np.unique(np.quantile(clock[used], np.arange(1, _SPELLS) / _SPELLS, method="lower"))
+    edges = np.unique(np.quantile(clock[known], np.arange(1, _SPELLS) / _SPELLS, method="lower"))
     spell = np.searchsorted(edges * (1 + 1e-9), clock)
-    if not _lack_of_fit(z[used], spell[used]) < _FALSE_ALARM:
+    # Where a gauge's limit hides some readings, those that it shows are not a fair sample.
+    exact = panel.censor == 0
+    fair = exact & (np.bincount(spell, ~exact) <= _CENSORED * np.bincount(spell))[spell]
+    if (used := known & fair).sum() < 6 or not _lack_of_fit(z[used], spell[used]) < _FALSE_ALARM:
         return []
 
     # The readings that the fit takes as given, such as those at time 0, make a spell of their own.
     spell = np.where(panel.scored, spell + 1, 0)
     misses, moved = _misses(fit, smoothed(panel))
-    used = np.isfinite(misses) & (panel.censor == 0)
+    used = np.isfinite(misses) & fair
     present, spell = np.unique(spell[used], return_inverse=True)
     if len(present) < 2:
         return []
@@ -66,8 +74,12 @@ def _misses(fit: Fit, panel: Panel) -> tuple[Array, float]:
     path, value = fit.mean_path(panel), panel.value
     if panel.counts.max() < 3:
         return value - path, float(np.ptp(np.quantile(value, [0.05, 0.95])))
-    moved = np.maximum.reduceat(value, panel.first) - np.minimum.reduceat(value, panel.first)
-    if not panel.known_start:
-        path, value = (one - (panel.sum(one) / panel.counts)[panel.unit] for one in (path, value))
-    stretch = panel.sum(path * value) / np.maximum(panel.sum(path * path), 1e-300)
-    return value - stretch[panel.unit] * path, float(moved.mean())
+    high, low = np.maximum.reduceat(value, panel.first), np.minimum.reduceat(value, panel.first)
+    exact = panel.censor == 0
+    if panel.known_start:
+        low = np.minimum(low, 0.0)
+    else:
+        counts = np.maximum(panel.sum(exact.astype(int)), 1)
+        path, value = (one - (panel.sum(exact * one) / counts)[panel.unit] for one in (path, value))
+    stretch = panel.sum(exact * path * value) / np.maximum(panel.sum(exact * path * path), 1e-300)
+    return value - stretch[panel.unit] * path, float(np.mean(high - low))

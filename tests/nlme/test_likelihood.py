@@ -363,3 +363,22 @@ def test_an_exponential_law_is_doubted_where_units_are_alike():
 def test_a_path_that_bends_the_wrong_way_is_doubted():
     with pytest.warns(ModelFitWarning, match="do not bend"):
         NLMEMaximumLikelihood(start=0.0, path="saturating").fit(*paths(20)[:2])
+
+
+@pytest.mark.parametrize("start", [None, 0.0])
+def test_a_floor_that_hides_every_first_reading_is_not_the_start(start):
+    rng, time = np.random.default_rng(0), np.tile(np.linspace(0, 1, 9), 30)
+    X = pd.DataFrame({"unit": np.repeat(np.arange(30), 9), "time": time})
+    y = rng.lognormal(0, 0.2, 30).repeat(9) * time + rng.normal(0, 0.01, 270) * (time > 0)
+    whole = NLMEMaximumLikelihood(threshold=2, path="linear").fit(X, y)
+    model = NLMEMaximumLikelihood(threshold=2, path="linear", start=start, censored="flag")
+    model.fit(*gauged(X, y, low=0.2))
+    np.testing.assert_allclose(model.percentile_([0.1, 0.5]), whole.percentile_([0.1, 0.5]), rtol=0.01)
+
+
+def test_a_wrong_shape_is_still_seen_above_a_floor():
+    rng, time = np.random.default_rng(0), np.tile(np.linspace(0.1, 1, 10), 30)
+    X = pd.DataFrame({"unit": np.repeat(np.arange(30), 10), "time": time})
+    y = rng.lognormal(0, 0.2, 30).repeat(10) * time**2 + rng.normal(0, 0.01, 300)
+    with pytest.warns(ModelFitWarning, match="residuals show a pattern"):
+        NLMEMaximumLikelihood(path="linear", start=0.0, censored="flag").fit(*gauged(X, y, low=0.05))
