@@ -144,11 +144,26 @@ class _Steps:
         # Where steps are very uneven, as in a gamma process of small shape, large ones are the rule.
         middling, great = np.quantile(others, [0.5, 0.9])
         limit = max(great, 1.0) * max(_CLEAR, (great / middling) ** 2) * (1 + 8 / len(others))
+        limit = max(limit, self._largest_lump())
         beside = [_shift(size, by) * np.fmax(1, self.span / _shift(self.span, by)) for by in (1, -1)]
         # The step out of a jump that is spread over two readings does not excuse the step into it.
         smooth = size < _ABRUPT * np.fmin(*beside)
         restressed = (panel.steps(panel.stress) != 0).any(axis=1) & (_shift(panel.time, 1) > 0)
         return (self.step > 0) & (scaled > limit) & ~smooth & ~restressed
+
+    def _largest_lump(self) -> float:
+        """How many times its usual step a process that rises by random amounts may take, somewhere in the panel.
+
+        The steps are taken as lognormal, whose tail is as heavy as a gamma or inverse Gaussian process's. Their
+        spread is the lesser of two measures: that between neighbours, to which a bend adds nothing, and that of
+        the large steps, to which tiny ones add nothing. A pair with a step back shows noise, and counts as even.
+        """
+        pace = self.step / self.span
+        ratio = pace / _shift(pace, 1)
+        gaps = np.where((pace > 0) & (ratio > 0), np.abs(np.log(ratio)), 0.0)[~np.isnan(ratio)]
+        large = _quantile(np.abs(pace) / self._by_unit(np.abs(pace), 0.5), 0.9)
+        spread = min(_quantile(gaps, 0.5) / ndtri(0.75) / np.sqrt(2), np.log(large) / ndtri(0.9))
+        return float(np.exp(-ndtri(_FALSE_ALARM / len(self.sizes)) * spread)) if len(gaps) else 0.0
 
     def _noise(self, ordinary: Array) -> tuple[float, Array]:
         """The noise of a step, and for each row the step back that it cannot explain."""

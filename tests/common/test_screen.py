@@ -176,3 +176,12 @@ def test_remaining_life_names_an_odd_last_reading_and_keeps_it(last, said):
 def test_a_few_readings_that_all_rise_show_a_trend(Y):
     training = read_training(*table(np.array(Y), np.arange(len(Y[0]))), Settings(Layout()))
     assert [(one.code, one.severity) for one in training.findings] == [("weak_trend", "note")]
+
+
+@pytest.mark.parametrize("draw", ["gamma", "wald"])
+def test_the_largest_steps_of_many_lumpy_paths_are_no_jumps(draw):
+    rng, time = np.random.default_rng(0), np.arange(11.0)
+    paths = np.insert(getattr(rng, draw)(1.0, 1.0, (30, 150, 10)), 0, 0.0, axis=2).cumsum(axis=2)
+    assert sum(bool(screened(Y, time)) for Y in paths) <= 2
+    paths[0, 7, 5:] += 200
+    assert "(unit 7 at time 5)" in screened(paths[0], time)

@@ -171,9 +171,6 @@ def test_forecast_quantiles_invert_its_cdf_and_residuals_are_normal(model, noise
     ("model", "options", "resolution"),
     [(GammaRE, {}, 0.12), (InverseGaussianRE, {"sigma": 1, "theta": 0.03}, 1.0)],
 )
-@pytest.mark.filterwarnings(
-    "ignore:Some records jump", "ignore:Some readings lie far", "ignore:The residuals show"
-)
 def test_rounding_that_ties_a_third_of_the_readings_leaves_the_life_alone(model, options, resolution):
     X, y, _ = MAKERS[model](500, times=TIMES, random_state=0, **options)
     rounded = resolution * (y / resolution).round()
@@ -183,9 +180,6 @@ def test_rounding_that_ties_a_third_of_the_readings_leaves_the_life_alone(model,
     np.testing.assert_allclose(coarse.percentile_([0.1, 0.5]), exact.percentile_([0.1, 0.5]), rtol=0.02)
 
 
-@pytest.mark.filterwarnings(
-    "ignore:Some records jump", "ignore:Some readings lie far", "ignore:The residuals show"
-)
 def test_the_sandwich_matches_the_spread_of_the_pseudo_likelihood():
     def fit(seed):
         model = GammaRE(threshold=1.2, method="pseudo").fit(*make_gamma(150, random_state=seed)[:2])
