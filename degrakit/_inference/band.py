@@ -6,6 +6,7 @@ the error is mostly a shift in time, or mostly in the spread.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -17,11 +18,6 @@ NODES = ndtri([1e-4, 0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99])
 """The probits at which errors are measured, since that is costly. They change slowly in between."""
 GRID = np.union1d(np.linspace(-6, 5, 89), [*NODES, *ndtri([0.001, 0.02, 0.2, 0.8, 0.95])])
 _INSTANT = 1e-30
-
-
-def _log(t: Array) -> Array:
-    """Log time, on which limits are nearly straight, carried on through 0 for Wald's."""
-    return np.arcsinh(t / _INSTANT)
 
 
 def rising(values: Array, anchor: int) -> Array:
@@ -47,6 +43,16 @@ class Band:
         times = np.where(np.isnan(times), np.inf if side > 0 else 0.0, times)
         return cls(rising(times, int(np.searchsorted(GRID, ndtri(0.9 if side > 0 else 0.1)))), side)
 
+    @cached_property
+    def _near_zero(self) -> float:
+        """The step in which Wald's limits pass through 0, if they do."""
+        below, above = (self.times[np.isfinite(self.times) & (sign * self.times > 0)] for sign in (-1, 1))
+        return float(above[0] - below[-1]) if len(below) and len(above) else _INSTANT
+
+    def _log(self, t: Array) -> Array:
+        """Log time, on which limits are nearly straight; but time itself near 0."""
+        return np.arcsinh(t / self._near_zero)
+
     def read(self, quantity: Percentiles | Reliabilities) -> Array:
         """The limits of either quantity, in the user's units."""
         if isinstance(quantity, Reliabilities):
@@ -59,7 +65,7 @@ class Band:
         before, after = self.times[[0, -1]]
         before, after = (min(before, 0.0), after) if self.side < 0 else (before, np.inf)
         z, ends = ndtri(p), np.concatenate([[before], self.times, [after]])
-        found = np.sinh(np.interp(z, GRID, _log(self.times))) * _INSTANT
+        found = np.sinh(np.interp(z, GRID, self._log(self.times))) * self._near_zero
         found = np.clip(found, ends[np.searchsorted(GRID, z, "right")], ends[np.searchsorted(GRID, z) + 1])
         found = np.select([z < GRID[0], z > GRID[-1]], [before, after], found)
         return np.select([p == 0, p == 1], [np.minimum(found, 0.0), np.inf], found)
@@ -71,5 +77,6 @@ class Band:
             return np.ones(len(t))
         before, after = (None, np.inf) if self.side < 0 else (-np.inf, GRID[finite][-1] + 1e-9)
         # Where the curve is level, a time on it up to rounding belongs to the end that the limit vouches for.
-        z = np.interp(_log(t) + self.side * 1e-12, _log(self.times[finite]), GRID[finite], before, after)
+        x = self._log(t) + self.side * 1e-12
+        z = np.interp(x, self._log(self.times[finite]), GRID[finite], before, after)
         return np.where(t > 0, ndtr(-z), 1.0)

@@ -69,7 +69,11 @@ def large_sample_interval(
             limit = quantity.report(np.full(len(work), side * np.inf))
         elif isinstance(quantity, Percentiles | Reliabilities):
             lives = lives or Lives(fit, covariance, panel, quantity.condition)
-            limit = lives.band(method, tail, side).read(quantity)
+            if method == "wald" and isinstance(quantity, Percentiles):
+                plain = np.exp(work) * (1 - side * ndtri(tail) * error)
+                limit = lives.in_order(quantity.p, plain, tail, side) * quantity.duration
+            else:
+                limit = lives.band(method, tail, side).read(quantity)
         elif method == "wald":
             limit = estimate - side * ndtri(tail) * std_error
         else:
@@ -105,6 +109,15 @@ class Lives:
         """The limits by the method "auto" or "wald"."""
         return self.settle(self._pointwise(method, tail, side), tail, side, method)
 
+    def in_order(self, p: Array, plain: Array, tail: float, side: int) -> Array:
+        """The ``plain`` Wald limits of the p-percentiles, but the band's where order or a plateau has moved it."""
+        times = self._pointwise("wald", tail, side)
+        band = self.settle(times, tail, side, "wald")
+        own = (band.times == times) & np.isfinite(self.measured[0])
+        after = np.clip(np.searchsorted(GRID, z := ndtri(p)), 1, len(GRID) - 1)
+        kept = own[after - 1] & own[after] & (z >= GRID[0]) & (z <= GRID[-1]) & np.isfinite(plain)
+        return np.where(kept, np.clip(plain, band.times[after - 1], band.times[after]), band.life(p))
+
     def settle(self, times: Array, tail: float, side: int, method: str = "auto") -> Band:
         """Pointwise limits from any source as a band: in order, and with no lower limit that rests on a plateau."""
         if side > 0:
@@ -127,6 +140,15 @@ class Lives:
     @cached_property
     def _at_nodes(self) -> tuple[Array, Array]:
         return self._percentiles.measure(self.fit, self.covariance)
+
+    @cached_property
+    def _at_grid(self) -> tuple[Array, Array]:
+        """As ``measured``, with nothing interpolated."""
+        lives, error = (one.copy() for one in self.measured)
+        finite = np.isfinite(lives)
+        exact = Percentiles(ndtr(GRID[finite]), self.condition, 1.0, np.exp(lives[finite]))
+        lives[finite], error[finite] = exact.measure(self.fit, self.covariance)
+        return lives, error
 
     def _join(self, values: Array) -> Array:
         """Values at the nodes, carried smoothly to ``GRID`` among those whose lives are finite."""
@@ -153,7 +175,7 @@ class Lives:
 
     def _pointwise(self, method: str, tail: float, side: int) -> Array:
         """Each percentile's own limit."""
-        work, error = self.measured
+        work, error = self._at_grid if method == "wald" else self.measured
         late = np.isinf(work)
         if method == "wald":
             times = np.exp(work) * (1 - side * ndtri(tail) * error)

@@ -286,3 +286,10 @@ def test_a_shape_that_is_barely_identified_keeps_its_variances_positive(referenc
     )
     row = model.percentile_interval(0.1).iloc[0]
     assert row["lower"] < 0.9 * row["estimate"] < 0.8 * row["upper"]
+
+
+@pytest.mark.parametrize("p", [0.003, 0.17, 0.62, 0.83])
+def test_wald_limits_are_exact_at_any_percentile(family, wear, p):
+    found = family(threshold=10).fit(*wear()).percentile_interval(p, confidence=0.9, method="wald").iloc[0]
+    reach = stats.norm.ppf(0.95) * found["std_error"]
+    np.testing.assert_allclose(found[ENDS], found["estimate"] + np.array([-reach, reach]), rtol=1e-6)
