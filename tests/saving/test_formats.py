@@ -19,6 +19,9 @@ from tests.saving.kinds import FUNCTIONS, KINDS, answers, readings
 HERE = Path(__file__).parent
 STORED = sorted(HERE.glob("format-*/*.json"))
 CURRENT = sorted(HERE.glob(f"format-{files.FORMAT_VERSION}/*.json"))
+# The limits of R(t) are interpolated between those of percentiles. This is how far the lower and the upper lie from
+# those of the release that wrote each file, which measured errors at more percentiles.
+MOVED = json.loads((HERE / "moved-limits.json").read_text())
 
 
 def stored_name(file):
@@ -29,11 +32,10 @@ def assert_old_answers(model, file):
     expected = json.loads(file.parent.with_suffix(".answers.json").read_text())[file.stem]
     found = answers(model)
     for name in expected:
-        # The limits of R(t) are interpolated between those of percentiles, at points that no file fixes.
-        exact = np.delete(np.arange(len(found[name])), [2, 3] if name == "reliability" else [])
-        np.testing.assert_allclose(found[name], expected[name], rtol=1e-4, atol=0.01, err_msg=name)
-        now, then = np.take(found[name], exact), np.take(expected[name], exact)
-        np.testing.assert_allclose(now, then, rtol=1e-4, atol=1e-8, err_msg=name)
+        now = np.array(found[name])
+        if name == "reliability" and stored_name(file) in MOVED:
+            now[2:4] -= MOVED[stored_name(file)]
+        np.testing.assert_allclose(now, expected[name], rtol=1e-4, atol=1e-8, err_msg=name)
 
 
 def keys(node):
