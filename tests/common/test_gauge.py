@@ -8,6 +8,7 @@ from degrakit import (
     AutoModel,
     Bootstrap,
     GammaRE,
+    InverseGaussianRE,
     NLMELeastSquares,
     NLMEMaximumLikelihood,
     SemorFrailty,
@@ -16,6 +17,7 @@ from degrakit import (
     save,
 )
 from degrakit._inference.resampling import Resampler
+from degrakit.exceptions import ModelFitWarning
 from degrakit.model_selection import ForecastSplit
 
 pytestmark = pytest.mark.filterwarnings(
@@ -83,7 +85,13 @@ def test_a_real_bend_is_still_seen(power):
     assert NLMEMaximumLikelihood().fit(X, np.floor(wear)).params_["power"] == pytest.approx(power, abs=0.03)
 
 
-# The inverse Gaussian process misjudges the stress on straight lines however finely they are read.
+def test_the_inverse_gaussian_process_warns_that_rounding_distorts_the_effect_of_stress():
+    X, wear, _ = lines(3.0, n=30)
+    X["load"] = X["unit"] % 3
+    with pytest.warns(ModelFitWarning, match="scatter of rounding"):
+        InverseGaussianRE(threshold=20, covariates=["load"]).fit(X, np.floor(wear * 2.0 ** X["load"]))
+
+
 @pytest.mark.parametrize("family", [NLMELeastSquares, NLMEMaximumLikelihood, WienerRE, GammaRE, SemorFrailty])
 def test_an_accelerated_test(family):
     X, wear, _ = lines(3.0, n=30)

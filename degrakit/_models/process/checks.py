@@ -38,6 +38,12 @@ def process_findings(fit: ProcessFit, steps: Steps) -> Iterator[Finding]:
             f"{share:.0%} of readings repeat the one before, so the gauge is too coarse to show the scatter of "
             "the steps. Keep fewer readings, further apart, or use WienerRE(noise=True).",
         )
+    if len(fit.beta) and isinstance(process, InverseGaussian) and steps.panel.scale.gauge is not None:
+        yield caution(
+            "coarse_gauge",
+            "The inverse Gaussian process takes the scatter of rounding for an effect of the stress, which can "
+            "move a life by a fifth. Use GammaRE or WienerRE, or record more digits.",
+        )
     yield from _heavy_tails(fit)
     size, count = len(fit.coefficients), len(steps.rows)
     if count < _STEPS_PER_PARAMETER * size:
