@@ -1,6 +1,6 @@
 """Reliability and life percentiles from degradation data."""
 
-from . import datasets, diagnostics, exceptions, model_selection, paths, plotting, standards
+from . import datasets, diagnostics, exceptions, model_selection, paths, planning, plotting, standards
 from ._core.lifetime import Lifetime
 from ._estimator.results import percentile, reliability
 from ._io.reading import read_panel
@@ -31,6 +31,7 @@ __all__ = [
     "model_selection",
     "paths",
     "percentile",
+    "planning",
     "plotting",
     "read_panel",
     "reliability",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
 
@@ -13,6 +14,7 @@ from .._numerics import Array
 from .._numerics.delta import delta_variance
 from .._panel import Panel, Scale
 from .._saved import State, keep
+from ..exceptions import DataError
 
 
 class Parameter(NamedTuple):
@@ -24,6 +26,35 @@ class Parameter(NamedTuple):
 
     value: float
     kind: Literal["real", "positive", "inverse", "correlation"] = "real"
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """What a user says of a model in place of fitting it."""
+
+    estimator: str
+    """The name of the public class."""
+    settings: Mapping[str, Any]
+    """The estimator's parameters, with each shape that it would choose replaced by the choice of ``like``."""
+    values: Mapping[str, float]
+    """As in ``params_``."""
+    scale: Scale
+    known_start: bool
+    beta: Array
+    like: Fit | None
+    """The estimator's fit in this scale, if it has one, for what ``params_`` leave unsaid."""
+
+    def __getitem__(self, name: str) -> float:
+        if name not in self.values:
+            raise DataError(f"params has no {name!r}, which this model needs; it has {list(self.values)}.")
+        return self.values[name]
+
+    def positive(self, name: str) -> float:
+        if not self[name] > 0:
+            raise DataError(
+                f"params[{name!r}] must be positive, whichever way the readings move; got {self[name]:g}."
+            )
+        return self[name]
 
 
 class Forecast(ABC):
@@ -59,6 +90,8 @@ class Fit(ABC):
 
     kind: ClassVar[str]
     """Its name in a saved file, which never changes."""
+    stated_by: ClassVar[tuple[str, ...]] = ()
+    """The public classes whose ``assume`` calls this class's ``stated``."""
     grouped: ClassVar[bool] = False
     """Whether lives fall into groups, between which the cdf is level and a percentile leaps."""
 
@@ -70,6 +103,7 @@ class Fit(ABC):
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
             _KINDS[cls.kind] = cls
+        STATED_BY.update(dict.fromkeys(vars(cls).get("stated_by", ()), cls))
 
     # Saving
 
@@ -97,6 +131,11 @@ class Fit(ABC):
     @abstractmethod
     def parameters(self, scale: Scale) -> dict[str, Parameter]:
         """The parameters in the user's units, without ``beta``, which the base class reports."""
+
+    @classmethod
+    def stated(cls, statement: Statement) -> Fit:
+        """The inverse of ``parameters``. The caller refuses any stated value that the result does not report."""
+        raise NotImplementedError
 
     @abstractmethod
     def unit_effects(self, panel: Panel) -> dict[str, Array]:
@@ -137,6 +176,10 @@ class Fit(ABC):
 
         Random effects are integrated out. The panel may hold any units, at any times.
         """
+
+    def log_marginal(self, panel: Panel) -> Array:
+        """The log-density of all of each unit's readings, those that only show its start included."""
+        return self.log_density(panel)
 
     @abstractmethod
     def residuals(self, panel: Panel) -> Array:
@@ -195,6 +238,10 @@ class Fit(ABC):
         """The number of independent draws behind the fit, which sets the allowance for a small sample."""
         return panel.n_units
 
+    def smoothed_for(self, n_units: float, settings: Mapping[str, Any]) -> Self:
+        """The fit with as much smoothing as an estimator with these settings gives to so many units."""
+        return self
+
     def time_covered(self, panel: Panel, stress: Array) -> float:
         """The time at a constant ``stress`` that ages a unit as much as the test aged any."""
         return float(panel.clock(self.beta)[0].max() / np.exp(stress @ self.beta))
@@ -209,6 +256,7 @@ class Fit(ABC):
 
 
 _KINDS: dict[str, type[Fit]] = {}
+STATED_BY: dict[str, type[Fit]] = {}
 
 
 def read_fit(scale: Scale, kind: str, **state: Any) -> Fit:

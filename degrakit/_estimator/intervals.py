@@ -11,12 +11,12 @@ from .._inference.quantities import Curve, Parameters, Percentiles, Quantity, Re
 from .._numerics import Array
 from .._panel.columns import read_elapsed
 from ..exceptions import DataError
-from .base import Layer
+from .assumed import AssumeMethod
 from .fitted import Fitted
 from .unwrap import unwrap
 
 
-class IntervalMethods(Layer):
+class IntervalMethods(AssumeMethod):
     """Each method states a quantity; a model then uses the delta method, and a Bootstrap its replicates."""
 
     def _state(self) -> Fitted:

@@ -9,6 +9,7 @@ from ._curves import plot_curve, plot_effects
 from ._forecast import plot_forecast
 from ._life import plot_comparison, plot_probability, plot_reliability
 from ._paths import plot_paths
+from ._precision import plot_precision
 from ._standards import plot_lumen_maintenance, plot_shelf_life, plot_thermal_index
 from ._stress import plot_life_stress
 
@@ -21,6 +22,7 @@ __all__ = [
     "plot_life_stress",
     "plot_lumen_maintenance",
     "plot_paths",
+    "plot_precision",
     "plot_probability",
     "plot_reliability",
     "plot_residuals",

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations
 from typing import Any, Self
 
 import numpy as np
+from scipy.optimize import least_squares
 
-from ..._core.fit import Fit, Parameter
+from ..._core.fit import Fit, Parameter, Statement
 from ..._findings import Finding
 from ..._numerics import Array
 from ..._numerics.delta import propagate
@@ -18,17 +20,23 @@ from ..._panel import Panel, Scale
 from ..._panel.gauge import dithered, smoothed, within_gauge
 from ..._saved import State, keep
 from ...exceptions import DataError
+from ...paths import _BUILT_IN
 from . import checks, life
 from .likelihood import marginal
 from .likelihood.curve import Curve
+from .likelihood.distributions import match_moments
+from .likelihood.groups import Split
 from .likelihood.population import Form, Population, Theta, by_row
 from .likelihood.posterior import Posterior
+from .selection import _default_distribution
 from .solver.start import Estimate
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MixedFit(Fit):
     """A population of paths, read with independent normal noise. A subclass supplies ``covariance``."""
+
+    stated_by = ("NLMELeastSquares", "NLMEMaximumLikelihood")
 
     population: Population
     noise_variance: float
@@ -57,6 +65,34 @@ class MixedFit(Fit):
     def parameters(self, scale: Scale) -> dict[str, Parameter]:
         noise = float(np.sqrt(self.noise_variance) * scale.value)
         return self.population.describe() | {"noise_sd": Parameter(noise, "positive")}
+
+    @classmethod
+    def stated(cls, statement: Statement) -> Fit:
+        """A ``level_sd`` with no ``noise_sd`` is the scatter of a destructive test."""
+        from .mixture import MixtureFit  # which is made of this module's fits
+
+        values, kind = dict(statement.values), LikelihoodFit
+        if "noise_sd" not in values and "level_sd" in values:
+            kind, values["noise_sd"] = DestructiveFit, statement.positive("level_sd")
+            del values["level_sd"]
+            values |= {"level": values.pop("level_mean")} if "level_mean" in values else {}
+        statement = replace(statement, values=values)
+        like = statement.like.main if isinstance(statement.like, MixtureFit) else statement.like
+        like = like if isinstance(like, MixedFit) else None
+        form = _stated_form(statement, kind is DestructiveFit, like.population.form if like else None)
+        main = kind(
+            population=_stated_population(statement, form, like.population if like else None),
+            beta=statement.beta,
+            noise_variance=(statement.positive("noise_sd") / statement.scale.value) ** 2,
+            n_nodes=like.n_nodes if like else 1,
+        )
+        mixed = [name for name, one in (statement.settings["effects"] or {}).items() if one == "mixture"]
+        found_one_group = isinstance(statement.like, MixedFit) and "weak_share" not in values
+        if not mixed or found_one_group:
+            return main
+        share, gap = statement.positive("weak_share"), np.log(statement.positive("weak_ratio"))
+        split = Split(form.curve.names.index(mixed[0]), gap, np.log(share) - np.log1p(-share))
+        return MixtureFit(main=main, split=split, beta=main.beta)
 
     def unit_effects(self, panel: Panel) -> dict[str, Array]:
         user = self.population.curve.to_user(Posterior(*self.theta, smoothed(panel)).params())
@@ -237,6 +273,80 @@ class DestructiveFit(LikelihoodFit):
 
     def simulate(self, panel: Panel, rng: np.random.Generator) -> Array:
         return self._units.simulate(panel, rng)
+
+
+def _stated_form(stated: Statement, destructive: bool, like: Form | None) -> Form:
+    """Without ``effects``, each parameter with a stated mean varies, by its usual distribution."""
+    path, effects = stated.settings["path"], stated.settings["effects"]
+    if isinstance(path, str) and path not in _BUILT_IN:
+        raise DataError(f"path={path!r} takes its shape from readings. Name one, as in path='linear'.")
+    path = _BUILT_IN[path]() if isinstance(path, str) else path
+    if effects is None:
+        varying = [name for name in ("level", *path._free) if f"{name}_mean" in stated.values]
+        effects = {name: _default_distribution(path, name) for name in varying}
+    effects = {name: "lognormal" if one == "mixture" else one for name, one in effects.items()}
+    if destructive and effects.pop("level", "normal") != "normal":
+        raise DataError("params has no 'noise_sd'. Only a normal level can stand in for it.")
+    if not (effects or destructive):
+        raise DataError(
+            f"No parameter varies between units. Give a mean and a standard deviation, as in "
+            f"'{path._free[0]}_mean' and '{path._free[0]}_sd'."
+        )
+    schedule = Panel.unread(np.zeros(1, int), np.ones(1), stated.beta, stated.scale, stated.known_start)
+    form = Form.build(path, effects, stated.settings["covariance"], schedule)
+    if "power" in effects and not (like and like.curve == form.curve):
+        # With no test to anchor the rate at its end, its distribution is that of the formula's own.
+        form = replace(form, curve=replace(form.curve, anchored=False))
+    return form
+
+
+def _stated_population(stated: Statement, form: Form, like: Population | None) -> Population:
+    """The inverse of ``Population.describe``: matched moments, and then a search where those are not exact."""
+    curve, scale, effects = form.curve, stated.scale, form.effects
+    names = [f"{name}_mean" if name in effects else name for name in curve.names]
+    read = [stated.__getitem__ if one == "normal" else stated.positive for one in form.distributions]
+    factors = np.array([curve.factors[name] for name in curve.names])
+    if curve.anchored and (anchor := curve.path._anchor(scale)):
+        power = curve.path._held.get("power") or stated["power_mean" if "power" in effects else "power"]
+        factors[curve.names.index("rate")] *= np.exp(anchor * power * curve.factors["power"])
+    location, sd = factors * [get(name) for get, name in zip(read, names, strict=True)], []
+    if curve.free_level:
+        location[0] = curve.level_parameter(scale.sign * (location[0] - scale.origin / scale.value))
+    means = location.copy()
+    location[form.logged] = np.log(means[form.logged])
+    for j, (name, distribution) in zip(form.random, effects.items(), strict=True):
+        spread = 1.0 if distribution == "exponential" else abs(stated[f"{name}_sd"]) * factors[j]
+        if distribution == "lognormal":
+            spread = np.sqrt(np.log1p((spread / means[j]) ** 2))
+            location[j] -= spread**2 / 2
+        elif distribution != "normal":
+            location[j], spread = match_moments(distribution, means[j], spread)
+        sd.append(spread)
+    correlation = np.eye(len(sd))
+    for (i, a), (j, b) in combinations(enumerate(effects), 2):
+        correlation[i, j] = correlation[j, i] = stated.values.get(f"correlation[{a}, {b}]", 0.0)
+    start = Population(form, location, form.project(correlation * np.outer(sd, sd)))
+
+    def misses(population: Population) -> Array:
+        """Those of correlations as they are, and of the rest as ratios. A stated 0 is met from the start."""
+        found = []
+        for name, (value, kind) in population.describe().items():
+            wanted = stated.values.get(name, 0.0)
+            if kind == "correlation":
+                found.append(value - wanted)
+            else:
+                found.append(np.arcsinh(value / wanted - 1) if wanted else 0.0)
+        return np.nan_to_num(found, nan=1e3, posinf=1e3, neginf=-1e3)
+
+    if like and like.form == form:
+        start = min(start, like, key=lambda one: np.abs(misses(one)).max())
+    if np.abs(misses(start)).max() < 1e-9:
+        return start
+    coordinates = marginal.Coordinates(form)
+    x = coordinates.of(Theta(start, np.empty(0), 1.0))
+    steps = coordinates.sizes(x)
+    found = least_squares(lambda z: misses(coordinates.theta(x + steps * z)[0].population), 0 * x, gtol=1e-12)
+    return replace(coordinates.theta(x + steps * found.x)[0].population, given_root=None)
 
 
 def _with_level(old: Population, variance: float, level_is_error: bool = False) -> Population:

@@ -8,27 +8,35 @@ from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.special import exprel
 
-from ..._core.fit import Fit, Forecast, Parameter
+from ..._core.fit import Fit, Forecast, Parameter, Statement
 from ..._findings import Finding
 from ..._numerics import Array
 from ..._numerics.delta import jacobian
 from ..._panel import Panel, Scale
 from ..._panel.gauge import Marks, as_shown, creeps, dithered, smoothed, unrounded, within_gauge
 from ..._saved import State, keep
+from ...exceptions import DataError
 from . import checks, life
 from .likelihood.gamma import Gamma
 from .likelihood.inverse_gaussian import InverseGaussian
+from .likelihood.mixing import MIN_KAPPA
 from .likelihood.model import Estimate, log_jacobian
 from .likelihood.process import MIN_VARIANCE, Process, RisingProcess
 from .likelihood.rounding import as_read
 from .likelihood.steps import Steps
-from .likelihood.time_scales import SHAPES, Nonparametric
+from .likelihood.time_scales import SHAPES, Nonparametric, TimeScale
 from .likelihood.wiener import Wiener
 from .solver.newton import Problem
 from .solver.pseudo import Profile
 
 _PROCESSES = {process.name: process for process in (Wiener, Gamma, InverseGaussian)}
+_STATED: dict[str, type[Process]] = {
+    "WienerRE": Wiener,
+    "GammaRE": Gamma,
+    "InverseGaussianRE": InverseGaussian,
+}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -36,6 +44,7 @@ class ProcessFit(Estimate, Fit):
     """A process on a time scale, from a start that is known or else normal between units."""
 
     kind = "process"
+    stated_by = tuple(_STATED)
 
     start: tuple[float, float] | None = None
     """The mean and variance of the level at time 0, unless that is known."""
@@ -94,6 +103,23 @@ class ProcessFit(Estimate, Fit):
             found["level_sd"] = Parameter(scale.value * np.sqrt(self.start[1]), "positive")
         return found
 
+    @classmethod
+    def stated(cls, statement: Statement) -> Fit:
+        scale, start, (process, estimated) = statement.scale, None, _stated_process(statement)
+        if not statement.known_start:
+            level = scale.sign * (statement["level"] - scale.origin) / scale.value
+            start = level, (statement["level_sd"] / scale.value) ** 2
+        return cls(
+            curve=_stated_curve(statement, process.lambda_unit(scale.value)),
+            process=process,
+            estimated=estimated,
+            covariate_effect=statement.settings.get("covariate_effect", "time"),
+            beta=statement.beta,
+            start=start,
+            divergence_time=getattr(statement.like, "divergence_time", 0.0),
+            noisy_start=scale.noisy_start,
+        )
+
     def cumulative(self, clock: Array, scale: Scale) -> Array:
         """Λ in the user's units, at accelerated times in the panel's."""
         return self.curve(clock) * self.process.lambda_unit(scale.value)
@@ -138,6 +164,16 @@ class ProcessFit(Estimate, Fit):
             if self.acts_on("scale") and process is self.process:
                 densities[steps.units] -= log_jacobian(steps, self.beta)
         return within_gauge(panel, densities)
+
+    def log_marginal(self, panel: Panel) -> Array:
+        if self.start is None:
+            return self.log_density(panel)
+        levels, error_variances = self._starts(self._steps(panel))
+        variance = np.maximum(self.start[1] + error_variances, MIN_VARIANCE)
+        return (
+            self.log_density(panel)
+            - ((levels - self.start[0]) ** 2 / variance + np.log(2 * np.pi * variance)) / 2
+        )
 
     def residuals(self, panel: Panel) -> Array:
         process, steps, lambdas = self._of_readings(panel)
@@ -293,6 +329,57 @@ class ProcessFit(Estimate, Fit):
         levels, error_variances = self._starts(steps, heights[:, None])
         best = np.argmin(np.maximum(levels.var(axis=1), error_variances.mean(axis=1)) * (1 + 1e-6 * shares))
         return float(self.curve.inverse(heights[[best]])[0]) if best else 0.0
+
+
+def _stated_process(stated: Statement) -> tuple[Process, tuple[str, ...]]:
+    """The process, and the parameters that a fit would estimate. The papers' γ and r may stand in for the scale."""
+    settings, size, given = stated.settings, stated.scale.value, stated.values
+    kind = _STATED[stated.estimator]
+    values: dict[str, Any] = {}
+    if kind is Gamma:
+        by_ratio = "scale" not in given and "gamma" in given
+        within = stated.positive("gamma") / stated.positive("delta") if by_ratio else stated.positive("scale")
+    else:
+        by_ratio = "sigma" not in given and "r" in given
+        within = (
+            stated.positive("r") / stated.positive("delta") if by_ratio else stated.positive("sigma") ** 2
+        )
+    values[kind.names[0]] = within / size
+    if settings["random_effects"] and "drift_variance" in kind.names:
+        values["drift_variance"] = stated["theta"] * within
+    if settings["random_effects"] and "inverse_delta" in kind.names:
+        values["inverse_delta"] = max(1 / stated.positive("delta") - MIN_KAPPA, 0.0)
+    if kind is Wiener and ("noise" in given if settings["noise"] == "auto" else settings["noise"]):
+        values["noise_variance"] = (stated["noise"] / size) ** 2
+    like = stated.like.choices if stated.like else {}
+    own = {
+        name: like.get(name, 0.0) if settings[name] == "auto" else settings[name] for name in kind.settings
+    }
+    return kind(**values, **own), tuple(values)
+
+
+def _stated_curve(stated: Statement, height: float) -> TimeScale:
+    """The inverse of ``TimeScale.parameters``. A free-form curve takes its knots from the fit."""
+    name, time, like = stated.settings["time_scale"], stated.scale.time, stated.like
+    if name == "linear":
+        coefficients = [stated.positive("rate") * time / height]
+    elif name == "power":
+        coefficients = [
+            stated.positive("coefficient") * time ** stated.positive("power") / height,
+            stated["power"],
+        ]
+    elif name == "exponential":
+        growth = stated["growth"] * time
+        coefficients = [stated.positive("initial_rate") * time / height * exprel(growth), growth]
+    elif isinstance(like, ProcessFit) and like.curve.name == name:
+        slopes = [stated.positive(slope) for slope in like.curve.parameters(time, height)]
+        return like.curve.moved(np.array(slopes) * time / height)
+    else:
+        raise DataError(
+            f"time_scale={name!r} takes its shape from readings, so it cannot be stated. Name "
+            '"linear", "power" or "exponential", or fit a pilot first.'
+        )
+    return SHAPES[name](np.array(coefficients), np.array([0.0, 1.0]))
 
 
 def _values(panel: Panel) -> Array:

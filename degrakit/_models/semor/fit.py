@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
-from ..._core.fit import Fit, Forecast, Parameter
+from ..._core.fit import Fit, Forecast, Parameter, Statement
 from ..._findings import Finding
 from ..._numerics import Array
 from ..._panel import Panel, Scale
 from ..._panel.gauge import dithered, smoothed, within_gauge
 from ..._saved import State, keep
+from ...exceptions import DataError
 from . import checks, life
 from .likelihood.curve import Curve
 from .likelihood.frailty import Frailty
@@ -31,6 +33,7 @@ class SemorFit(Fit):
     """The population of paths, and what was found about the units behind it."""
 
     kind = "semor"
+    stated_by = ("SemorFrailty",)
 
     population: Population
     autocorrelation: float
@@ -102,6 +105,25 @@ class SemorFit(Fit):
             found["level_correlation"] = Parameter(scale.sign * shared / spread, "correlation")
         return found | {"noise_sd": Parameter(scale.value * population.noise_variance**0.5, "positive")}
 
+    @classmethod
+    def stated(cls, statement: Statement) -> Fit:
+        """The curve, and the shape of the frailty's distribution, stay as they were fitted."""
+        like, scale = statement.like, statement.scale
+        if not isinstance(like, SemorFit):
+            raise DataError(
+                "SemorFrailty takes its curve and the distribution of its frailty from readings, so they cannot be "
+                "stated. Fit a pilot first, or assume a model with a named shape."
+            )
+        noise, spread = (statement.positive("noise_sd") / scale.value) ** 2, statement.positive("frailty_sd")
+        slope, variance = 0.0, noise * like.level_is_error
+        if like.random_level:
+            level, correlation = statement.positive("level_sd") / scale.value, statement["level_correlation"]
+            slope = scale.sign * correlation * level / spread
+            variance = max(level**2 * (1 - correlation**2), LEAST_VARIANCE)
+        frailty = like.population.frailty.with_variance(spread**2)
+        population = Population(like.population.curve, frailty, noise, slope, variance)
+        return replace(like.slim(), population=population, beta=statement.beta, converged=True, n_iter=0)
+
     def unit_effects(self, panel: Panel) -> dict[str, Array]:
         aged, scale = aged_units(panel), panel.scale
         frailties, levels = np.ones(panel.n_units), np.zeros(panel.n_units)
@@ -150,12 +172,14 @@ class SemorFit(Fit):
 
     # Readings
 
+    def log_marginal(self, panel: Panel) -> Array:
+        return UnitLikelihood(self.population, panel, self.beta).posterior().log_density
+
     def log_density(self, panel: Panel) -> Array:
         levels = dithered(panel)
-        density = UnitLikelihood(self.population, levels, self.beta).posterior().log_density
+        density = self.log_marginal(levels)
         if not panel.known_start:
-            opening = levels.gather(panel.first, np.arange(panel.n_units))
-            density -= UnitLikelihood(self.population, opening, self.beta).posterior().log_density
+            density -= self.log_marginal(levels.gather(panel.first, np.arange(panel.n_units)))
         return np.where(panel.sum(panel.scored.astype(int)) > 0, within_gauge(panel, density), 0.0)
 
     def residuals(self, panel: Panel) -> Array:
@@ -207,6 +231,13 @@ class SemorFit(Fit):
 
     def cdf_variance(self, covariance: Array, t: Array, level: Array, stress: Array) -> Array:
         return life.cdf_variance(self, covariance, t, level, stress)
+
+    def smoothed_for(self, n_units: float, settings: Mapping[str, Any]) -> Self:
+        if settings["bandwidth"] != "silverman":
+            return self
+        frailty = self.population.frailty
+        frailty = replace(frailty, bandwidth=frailty.bandwidth * (frailty.n_units / n_units) ** 0.2)
+        return replace(self, population=replace(self.population, frailty=frailty))
 
     def slim(self) -> Self:
         return replace(self, frailties=np.empty(0), residual_pool=np.empty(0))
