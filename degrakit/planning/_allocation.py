@@ -108,17 +108,16 @@ def _information(question: Question, schedules: Panel) -> tuple[Array, Array]:
         axis=0
     )
     sizes = np.where(spread > 0, np.minimum(1 / spread, np.abs(truth.vector) + 1), 0.0)
-    information = np.array(
-        [part.T @ part / size for part in np.split(scores(every, sizes) * sizes, ends[:-1])]
-    )
+    found = scores(every, sizes) * sizes
     gradient = jacobian(
         lambda x: question.condition.cdf(truth.moved(x), question.time), truth.vector, np.diag(sizes**2)
     )
-    values, vectors = np.linalg.eigh(information.mean(axis=0))
+    values, vectors = np.linalg.eigh(found.T @ found / len(found))
     seen = values > _UNSEEN * values[-1]
     whiten = vectors[:, seen] / np.sqrt(values[seen])
     gradient = (gradient[0] * sizes) @ whiten
-    return whiten.T @ information @ whiten, gradient / np.linalg.norm(gradient)
+    information = np.array([part.T @ part / size for part in np.split(found @ whiten, ends[:-1])])
+    return information, gradient / np.linalg.norm(gradient)
 
 
 def _allocate(information: Array, gradient: Array, n_units: int, least: int) -> Array:
@@ -139,12 +138,13 @@ def _allocate(information: Array, gradient: Array, n_units: int, least: int) -> 
         return np.trace(np.linalg.solve(total, np.broadcast_to(loss, total.shape)), axis1=-2, axis2=-1)
 
     def exchanged(counts: Array, allowed: Array) -> tuple[Array, float]:
+        least_yet = variance(fixed + np.tensordot(counts, information, 1))
         while True:
             total, used = fixed + np.tensordot(counts, information, 1), np.flatnonzero(counts)
             moved = np.array([variance(total - information[one] + information[allowed]) for one in used])
-            source, target = np.unravel_index(moved.argmin(), moved.shape)
-            if used[source] == allowed[target] or not moved.min() < variance(total) * (1 - 1e-9):
-                return counts, float(variance(total))
+            if not 0 < moved.min() < least_yet * (1 - 1e-9):
+                return counts, float(least_yet)
+            least_yet, (source, target) = moved.min(), np.unravel_index(moved.argmin(), moved.shape)
             counts[used[source]] -= 1
             counts[allowed[target]] += 1
 

@@ -1,6 +1,7 @@
 """A model at stated values."""
 
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -208,6 +209,11 @@ def test_it_saves_and_loads(name, tmp_path):
         assert again.findings_["code"].tolist() == ["assumed"] and again.n_units_ == 0
         with pytest.raises(DataError, match="assume"):
             again.summary()
+
+
+def test_a_stored_file_keeps_opening():
+    model = load(Path(__file__).with_name("adhesive.json"))
+    assert model.percentile_(0.01, at={"temp_c": 25}) == pytest.approx(755.52, rel=1e-3)
 
 
 @pytest.mark.parametrize(

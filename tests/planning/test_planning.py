@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from scipy import stats
+from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
@@ -24,6 +25,7 @@ from degrakit import (
 from degrakit.exceptions import DataError, ModelFitWarning
 from degrakit.planning import best_plan, precision, units_needed
 from degrakit.plotting import plot_precision
+from tests.saving.kinds import KINDS, readings
 
 USE = {"temp_c": 25}
 BOTH = pytest.mark.parametrize("kind", [NLMEMaximumLikelihood, NLMELeastSquares])
@@ -169,6 +171,13 @@ def test_every_family_prefers_the_fuller_schedule(model):
     model.set_params(threshold=4, unit=0, time=1).fit(X.to_numpy(), lines().simulate(X, random_state=0))
     options = np.array([(0, 0), (0, 1), (0, 2), *((1, time) for time in range(11))])
     np.testing.assert_array_equal(best_plan(model, options, 20), schedule(20, range(11)))
+
+
+def test_the_search_ends_where_few_options_leave_parameters_unseen():
+    X, y = readings()
+    model = clone(KINDS["gamma-linear"]).fit(X, y)
+    plan = best_plan(model, X, 16, at={"temp_c": 45, "lot": "y"})
+    assert plan["unit"].nunique() == 16 and (plan[["temp_c", "lot"]].nunique() == 2).all()
 
 
 def test_a_plan_that_says_little_or_misleads_warns():
