@@ -47,6 +47,10 @@ CASES = {
         dk.NLMEMaximumLikelihood(threshold=10, path="linear", effects={"level": "normal"}, **HEAT),
         LEVEL | ENERGY | {"rate": 0.5},
     ),
+    "Likelihood, weak group": lambda: assumed(
+        dk.NLMEMaximumLikelihood(**PATH | {"effects": {"rate": "mixture"}}),
+        CURVE | {"rate_sd": 0.06, "weak_share": 0.3, "weak_ratio": 2},
+    ),
     "Wiener": lambda: assumed(dk.WienerRE(**PROCESS, noise=False), DRIFT | {"delta": 10}),
     "Wiener, noisy, unknown start": lambda: assumed(
         dk.WienerRE(**PROCESS, noise=True), DRIFT | {"delta": 10, "noise": 0.2, "level": 1, "level_sd": 0.3}

@@ -239,7 +239,10 @@ class Fit(ABC):
         return panel.n_units
 
     def smoothed_for(self, n_units: float, settings: Mapping[str, Any]) -> Self:
-        """The fit with as much smoothing as an estimator with these settings gives to so many units."""
+        """The fit with as much smoothing as an estimator with these settings gives to so many units.
+
+        A fit whose smoothing does not depend on that number returns itself.
+        """
         return self
 
     def time_covered(self, panel: Panel, stress: Array) -> float:

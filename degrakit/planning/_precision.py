@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from .._core.types import UseCondition
 from .._core.validation import check_number, check_option
@@ -13,6 +13,7 @@ from .._findings import Finding, caution, warn
 from .._inference.large_sample import Tails
 from .._inference.quantities import Percentiles
 from .._inference.resampling import review_failures, run_replicates
+from .._numerics.quadrature import normal_rule
 from ..exceptions import DataError
 from ._plan import Plan, Question
 
@@ -52,7 +53,16 @@ class LargeTest:
         fit, panel, condition, life = self.outcome
         fit = fit.smoothed_for(n_units, self.question.estimator.get_params())
         percentile = Percentiles(self.question.p, condition, 1.0, life / panel.scale.time)
-        error = float(percentile.measure(fit, self.covariance)[1][0] * np.sqrt(self.n_units / n_units))
+        work, errors = percentile.measure(fit, self.covariance)
+        error = float(errors[0] * np.sqrt(self.n_units / n_units))
+        if fit is not self.outcome.fit:
+            # A kernel cdf has lumps that its tangent misses, so carry its error through it (Woodruff 1952).
+            (nodes,), weights = normal_rule(1, 3)
+            spread = percentile.probit_error(fit, work, np.array([error]))
+            logs = np.log(condition.quantile(fit, ndtr(ndtri(percentile.p) + spread * nodes)))
+            error = (
+                float(np.sqrt(np.cov(logs, aweights=weights, ddof=0))) if np.isfinite(logs).all() else error
+            )
         if not 0 < error < np.inf:
             raise DataError(f"This plan cannot estimate the life. {_REMEDY}.")
         return error
@@ -142,7 +152,7 @@ def precision(
     >>> model = model.assume({"rate_mean": 0.5, "rate_sd": 0.1, "noise_sd": 0.2})
     >>> plan = pd.DataFrame([(unit, time) for unit in range(12) for time in (2, 6, 10)], columns=["unit", "time"])
     >>> planning.precision(model, plan).round(2).to_dict()
-    {'estimate': 15.92, 'std_error': 1.0, 'factor': 1.13}
+    {'estimate': 15.92, 'std_error': 1.01, 'factor': 1.13}
     """
     check_option("method", method, ("information", "simulation"))
     z, question = normal_deviate(confidence), Question(model, p, at)
@@ -182,14 +192,15 @@ def units_needed(
     >>> model = NLMEMaximumLikelihood(threshold=10, path="linear", effects={"rate": "normal"})
     >>> model = model.assume({"rate_mean": 0.5, "rate_sd": 0.1, "noise_sd": 0.2})
     >>> planning.units_needed(model, pd.DataFrame({"unit": 1, "time": [2, 6, 10]}), factor=1.1)
-    20
+    21
     """
     check_number("factor", factor, above=1)
     wanted, question = np.log(factor) / normal_deviate(confidence), Question(model, p, at)
     units = Plan.of(question.schedule(plan)[0])
-    test, needed = LargeTest(question, units), float(units.n_units)
-    for _ in range(4):  # one pass is exact, unless the smoothing depends on the number of units
-        needed *= (test.error(needed) / wanted) ** 2
+    test = LargeTest(question, units)
+    needed = float(test.n_units)
+    for _ in range(8):  # one pass is exact, unless the smoothing depends on the number of units
+        needed = max(needed * (test.error(needed) / wanted) ** 2, 1.0)
     needed = max(np.ceil(needed - 1e-6), question.estimator._min_units())
     warn(test.findings(needed))
     return int(needed)

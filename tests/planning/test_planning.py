@@ -101,6 +101,15 @@ def test_simulation_agrees_with_information(model):
     assert found[0].tolist() == pytest.approx(found[1].tolist(), rel=0.1)
 
 
+@pytest.mark.filterwarnings("ignore::degrakit.exceptions.ExtrapolationWarning")
+def test_a_frailty_model_is_smoothed_as_the_plan_would_smooth_it():
+    X = schedule(30)
+    pilot = SemorFrailty(threshold=4, n_knots=0).fit(X, lines().simulate(X, random_state=0))
+    found = precision(pilot, X)
+    assert found.tolist() == pytest.approx(precision(pilot, X, method="simulation").tolist(), rel=0.1)
+    assert units_needed(pilot, X, found["factor"] + 1e-4) == 30
+
+
 def test_units_needed_is_the_least_that_reach_the_factor():
     needed = units_needed(lines(), schedule(1), 1.05)
     assert (
