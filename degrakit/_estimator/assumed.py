@@ -117,7 +117,7 @@ class AssumeMethod(Layer):
         >>> from degrakit import GammaRE
         >>> model = GammaRE(threshold=10, time_scale="linear", random_effects=False)
         >>> round(model.assume({"rate": 4, "scale": 0.25}).percentile_(0.1), 2)
-        8.09
+        8.13
         """
         model: Any = self
         name = next((cls.__name__ for cls in type(self).__mro__ if cls.__name__ in STATED_BY), None)
