@@ -7,7 +7,13 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-SELF_CONTAINED = ["README.md", "docs/accelerated.md", "docs/intervals.md", "docs/remaining-life.md"]
+SELF_CONTAINED = [
+    "README.md",
+    "docs/accelerated.md",
+    "docs/intervals.md",
+    "docs/remaining-life.md",
+    "docs/planning.md",
+]
 
 
 @pytest.mark.filterwarnings("ignore::degrakit.exceptions.ExtrapolationWarning")

@@ -25,6 +25,7 @@ from .._panel.table import ORIGINS, Layout
 from .._panel.training import Settings, Training, read_training
 from .._saved import State
 from ..exceptions import ModelFitWarning
+from .assumed import Assumed
 from .fitted import Fitted
 from .results import Estimator
 
@@ -152,4 +153,7 @@ class DegradationModel(SharedParameters, Estimator, ABC):
         return self._fitted.to_state()
 
     def _from_state(self, **state: Any) -> None:
-        self._adopt(Fitted.from_state(**state))
+        if "assumed" in state:
+            self._adopt_assumed(Assumed.read(**state))
+        else:
+            self._adopt(Fitted.from_state(**state))

@@ -106,8 +106,11 @@ class MixtureFit(Fit):
             "weak": chances[1]
         }
 
+    def log_marginal(self, panel: Panel) -> Array:
+        return np.logaddexp(*self._log_joint(panel))
+
     def log_density(self, panel: Panel) -> Array:
-        return density_of_scored(lambda rows: np.logaddexp(*self._log_joint(rows)), self.main.theta, panel)
+        return density_of_scored(self.log_marginal, self.main.theta, panel)
 
     def residuals(self, panel: Panel) -> Array:
         return self._by_row(lambda group: group.residuals(panel), panel)
