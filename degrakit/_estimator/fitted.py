@@ -15,7 +15,10 @@ from .._core.fit import Fit, LifeModel, read_fit
 from .._core.life import Condition, LifeCurve, read_level
 from .._core.lifetime import Lifetime
 from .._findings import Finding, read_findings, warn, write_findings
-from .._inference.quantities import all_parameters
+from .._inference.large_sample import Tails, large_sample_interval
+from .._inference.priors.limits import posterior_interval
+from .._inference.priors.posterior import Posterior
+from .._inference.quantities import Quantity, all_parameters
 from .._numerics import Array
 from .._panel import Panel
 from .._panel.encoding import Encoding
@@ -33,18 +36,24 @@ class Fitted:
     training: Training
     fit: Fit
     findings: tuple[Finding, ...] = ()
+    posterior: Posterior | None = None
+    """The error of a fit that had priors."""
 
     def to_state(self) -> State:
         return {
             "data": self.training.to_state(),
             "fit": self.fit.to_state(),
             "findings": write_findings(self.findings),
+            "posterior": self.posterior and self.posterior.to_state(),
         }
 
     @classmethod
-    def from_state(cls, data: State, fit: State, findings: list[State]) -> Fitted:
+    def from_state(
+        cls, data: State, fit: State, findings: list[State], posterior: State | None = None
+    ) -> Fitted:
         training = Training.from_state(**data)
-        return cls(training, read_fit(training.panel.scale, **fit), read_findings(findings))
+        error = Posterior(**posterior) if posterior else None
+        return cls(training, read_fit(training.panel.scale, **fit), read_findings(findings), error)
 
     @property
     def panel(self) -> Panel:
@@ -57,7 +66,13 @@ class Fitted:
     @cached_property
     @np.errstate(all="ignore")
     def covariance(self) -> Array:
-        return self.fit.covariance(self.panel)
+        return self.posterior.covariance if self.posterior else self.fit.covariance(self.panel)
+
+    def interval_of_fit(self, quantity: Quantity, tails: Tails, method: str) -> pd.DataFrame:
+        """The large-sample limits."""
+        if self.posterior:
+            return posterior_interval(quantity, self.fit, self.posterior, self.panel, tails, method)
+        return large_sample_interval(quantity, self.fit, self.covariance, self.panel, tails, method)
 
     @cached_property
     @np.errstate(all="ignore")

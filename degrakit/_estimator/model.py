@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
@@ -16,7 +17,12 @@ from .._checks.threshold import check_side
 from .._core.fit import Fit
 from .._core.types import Threshold, TimeUnit
 from .._core.validation import check_count, check_number, check_option
-from .._findings import warn
+from .._findings import Finding, warn
+from .._inference.large_sample import Tails
+from .._inference.priors.laws import read_priors
+from .._inference.priors.posterior import inform
+from .._inference.quantities import Quantity
+from .._numerics import Array
 from .._panel import Panel
 from .._panel.columns import SECONDS
 from .._panel.encoding import BASELINES, RESPONSES
@@ -44,6 +50,7 @@ class SharedParameters:
     start: float | None = None
     baseline: Literal["subtract", "divide"] | None = None
     covariates: Any = None
+    priors: Mapping[str, Any] | None = None
     max_iter: int = 200
     tol: float = 1e-8
 
@@ -75,6 +82,23 @@ class DegradationModel(SharedParameters, Estimator, ABC):
         """The settings in which ``AutoModel`` should try this model on these readings; by default none."""
         return ()
 
+    # Hooks for priors, whose defaults suit a family that the ``Fit`` contract describes in full
+
+    def _likelihood(self, fit: Any, panel: Panel) -> Callable[[Any], float]:
+        """The log-likelihood that ``fit`` maximised, as a function of a moved fit."""
+        return lambda moved: float(moved.log_density(panel).sum())
+
+    def _settled(self, fit: Any, panel: Panel) -> Fit:
+        """A fit that priors have moved, with all that is not in its vector brought into line."""
+        return fit
+
+    def _covariance(self, fit: Any, panel: Panel) -> Array:
+        """That of the vector, where a term may be 0 throughout. The entries for its coefficient are ignored."""
+        return fit.covariance(panel)
+
+    def _findings_of(self, training: Training, fit: Fit) -> list[Finding]:
+        return review_fit(training, fit, self.threshold, self.max_iter)
+
     # Fitting
 
     def fit(self, X: Any, y: ArrayLike) -> Self:
@@ -90,9 +114,11 @@ class DegradationModel(SharedParameters, Estimator, ABC):
         self._forget()
         training = self._read(X, y)
         with np.errstate(all="ignore"), suspects_first(training.suspects):
-            fit = self._fit_panel(training.panel)
-            findings = review_fit(training, fit, self.threshold, self.max_iter)
-        self._adopt(Fitted(training, fit, tuple(findings)))
+            fit, posterior, findings = self._fit_panel(training.panel), None, list[Finding]()
+            if priors := read_priors(self.priors):
+                fit, posterior, findings, _ = inform(self, fit, training.panel, training.encoding, priors)
+            findings += self._findings_of(training, fit)
+        self._adopt(Fitted(training, fit, tuple(findings), posterior))
         warn(findings, ModelFitWarning if fit.converged else ConvergenceWarning)
         return self
 
@@ -130,6 +156,7 @@ class DegradationModel(SharedParameters, Estimator, ABC):
             self.baseline,
             threshold,
             self._min_units(),
+            tuple(read_priors(self.priors)),
         )
 
     def _adopt(self, fitted: Fitted) -> None:
@@ -148,6 +175,9 @@ class DegradationModel(SharedParameters, Estimator, ABC):
 
     def _threshold(self, threshold: Any) -> Any:
         return self.threshold if threshold is None else threshold
+
+    def _interval(self, quantity: Quantity, tails: Tails, method: str) -> pd.DataFrame:
+        return self._state().interval_of_fit(quantity, tails, method)
 
     def _to_state(self) -> State:
         return self._fitted.to_state()

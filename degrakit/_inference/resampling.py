@@ -56,6 +56,8 @@ class Resampler:
     A test needs the last, since a bootstrap that draws from the residuals copies their faults into the null.
     """
     entropy: int
+    informed: Callable[[Panel, Fit], tuple[Fit, Array]] | None = None
+    """With priors, what stands in for ``refit``. It gives the covariance too."""
 
     @property
     def jackknife_indexes(self) -> range:
@@ -75,10 +77,12 @@ class Resampler:
     @np.errstate(all="ignore")
     def replicate(self, index: int) -> Replicate:
         sample = self.sample(index)
-        fit = self.refit(sample, self.fit)
+        fit, known = (
+            self.informed(sample, self.fit) if self.informed else (self.refit(sample, self.fit), None)
+        )
         if not fit.converged:
             raise ArithmeticError("The fit did not converge.")
-        covariance = None if index < 0 else fit.covariance(sample)
+        covariance = None if index < 0 else fit.covariance(sample) if known is None else known
         if not all(np.isfinite(part).all() for part in (fit.vector, covariance) if part is not None):
             raise ArithmeticError("The estimates are not finite.")
         return Replicate(fit.slim(), covariance)

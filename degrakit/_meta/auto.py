@@ -19,6 +19,7 @@ from .._estimator.model import DegradationModel, SharedParameters
 from .._estimator.results import MetaEstimator
 from .._findings import Finding, read_findings, warn, write_findings
 from .._inference.large_sample import Tails
+from .._inference.priors.laws import read_priors
 from .._inference.quantities import Percentiles, Quantity, Reliabilities
 from .._panel.encoding import RESPONSES
 from .._saved import State
@@ -32,6 +33,7 @@ from .blend import Blend
 from .candidates import default_candidates, default_splits
 from .choice import Contender, choose, disagreement, uncontradicted, weigh
 from .pace import PACE
+from .priors import check_priors, limits_with_priors, with_conflict
 from .review import review_blend, review_distance
 from .screen import screen
 
@@ -81,6 +83,10 @@ class AutoModel(SharedParameters, MetaEstimator):
         Columns that speed up degradation, or a map from each to "arrhenius" (in °C),
         "arrhenius_kelvin", "log", "linear" or "category". A row's value is the stress since the
         reading before.
+    priors : dict, default=None
+        Maps names in ``params_`` to what is known of them beforehand: a frozen scipy distribution, or a
+        number that holds the parameter fixed. With one on its coefficient, a covariate needs only one
+        tested value. Other parameters take them only in a single model fitted by maximum likelihood.
     max_iter : int, default=200
         The most iterations of the fit.
     tol : float, default=1e-8
@@ -130,13 +136,18 @@ class AutoModel(SharedParameters, MetaEstimator):
         self._forget()
         check_option("response", self.response, ("auto", *RESPONSES))
         check_option("combine", self.combine, ("blend", "best"))
-        trials = self._try(self._name_candidates(X, y), X, y)
+        named = self._name_candidates(X, y)
+        if read_priors(self.priors):
+            check_priors(self.priors, next(iter(named.values())), X, y)
+        trials = self._try(named, X, y)
         table, scores, findings = rank_trials(trials)
         if not scores:
             reason = Counter(table["note"]).most_common(1)[0][0]
             raise DataError(f"None of the {len(table)} models could be fitted and cross-validated. {reason}")
 
         models = {name: trial.estimator for name, trial in trials.items() if trial.failure is None}
+        for name, model in models.items():  # copies of one distribution would pass for different settings
+            model.priors = named[name].priors
         sound = uncontradicted(scores, models)
         rivals, passed_over = choose(sound, models)
         passed_over |= {
@@ -155,7 +166,7 @@ class AutoModel(SharedParameters, MetaEstimator):
         else:
             self._adopt(weights, {name: models[name] for name in weights.index[1:] if name in models})
             found = review_blend(self._fitted, self.best_estimator_.threshold)
-            self._fitted: Blend = replace(self._fitted, findings=found)
+            self._fitted: Blend = replace(self._fitted, findings=with_conflict(found, self._members.values()))
         self.results_ = table.loc[[rivals[0], *table.index.drop(rivals[0])]]
         self.results_ = self._results_at(None)
         self._findings = (*findings, *self._doubts(None, None))
@@ -173,7 +184,9 @@ class AutoModel(SharedParameters, MetaEstimator):
             return
         best, self.weights_ = self.best_estimator_._state(), weights
         states = {name: model._state() for name, model in self._members.items()}
-        self._fitted = Blend(best.training, best.fit, findings, models=states, weights=weights.copy())
+        self._fitted = Blend(
+            best.training, best.fit, findings, best.posterior, models=states, weights=weights.copy()
+        )
 
     @property
     def _blend(self) -> Blend | None:
@@ -191,9 +204,11 @@ class AutoModel(SharedParameters, MetaEstimator):
 
     def _interval(self, quantity: Quantity, tails: Tails, method: str) -> pd.DataFrame:
         if self._blend is None or not isinstance(quantity, Percentiles | Reliabilities):
-            return super()._interval(quantity, tails, method)
+            return self._state().interval_of_fit(quantity, tails, method)
         check_option("method", method, ("auto", "wald"))
-        return self._blend.interval(quantity, tails, method)
+        return self._blend.interval(
+            quantity, tails, method, limits_with_priors(self._blend, quantity.condition)
+        )
 
     def _review(self, threshold: Any, at: Any) -> None:
         """Warn of any doubt about a life that ``fit`` could not look at."""

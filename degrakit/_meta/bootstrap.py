@@ -22,6 +22,9 @@ from .._estimator.unwrap import unwrap
 from .._findings import caution, note, read_findings, warn, write_findings
 from .._inference.large_sample import Tails
 from .._inference.limits import METHODS, Resampled
+from .._inference.priors.laws import read_priors
+from .._inference.priors.limits import PosteriorResampled
+from .._inference.priors.posterior import Refit, inform
 from .._inference.quantities import Percentiles, Quantity, Reliabilities
 from .._inference.resampling import (
     MAX_RESAMPLES,
@@ -35,6 +38,7 @@ from .._saved import State
 from ..exceptions import DataError
 from .auto import AutoModel
 from .blend import Blend
+from .priors import limits_with_priors
 
 _LEAST_SHARE = 199  # replicates, which put five beyond a two-sided 95% limit
 _MOST_KEPT = 16  # sets of draws, each of one model under one condition
@@ -137,6 +141,8 @@ class Bootstrap(MetaEstimatorMixin, MetaEstimator):
         """Each resample's replicate or reason for failure, and those that succeeded with the jackknife."""
         state = model._state()
         resampler = Resampler(clone(model)._fit_panel, state.panel, state.fit, scheme, entropy)
+        if state.posterior:
+            resampler = _with_priors(resampler, clone(model), state)
         indexes = range(resampler.jackknife_indexes.start, size)
         results = run_replicates(resampler.replicate, indexes, self.n_jobs, self.verbose)
         jackknife, resampled = results[: -indexes.start], results[-indexes.start :]
@@ -187,13 +193,14 @@ class Bootstrap(MetaEstimatorMixin, MetaEstimator):
             key = (name, method, own.condition.level, own.condition.stress.tobytes())
             if (drawn := self._drawn.get(key)) is None:
                 nodes = Percentiles(np.empty(0), own.condition, own.duration)
-                drawn = Resampled(nodes, state.fit, state.covariance, state.panel, some, [method])
+                drawn = _resampled(nodes, state, some, [method])
                 self._drawn = dict([*self._drawn.items(), (key, drawn)][-_MOST_KEPT:])
             limits[name] = (drawn.lives, partial(drawn.band, method))
             fits = [state.fit, *(one.fit for one in some.resampled)]
             estimate, *results = (own.report(own.measure(fit, None)[0]) for fit in fits)
             biases.append(np.where(np.equal(results, estimate), 0.0, results - estimate).mean(axis=0))
         bias = np.average(biases, axis=0, weights=blend.weights[list(limits)])
+        limits = limits_with_priors(blend, quantity.condition) | limits
         return blend.interval(quantity, tails, method, limits).assign(bias=bias)
 
     def _share(self, weight: float) -> int:
@@ -202,8 +209,7 @@ class Bootstrap(MetaEstimatorMixin, MetaEstimator):
         return min(max(round(size * weight), _LEAST_SHARE), size)
 
     def _resampled(self, quantity: Quantity, methods: Collection[str]) -> Resampled:
-        state = self._state()
-        return Resampled(quantity, state.fit, state.covariance, state.panel, self._replicates, methods)
+        return _resampled(quantity, self._state(), self._replicates, methods)
 
     def _to_state(self) -> State:
         return {
@@ -232,6 +238,23 @@ class Bootstrap(MetaEstimatorMixin, MetaEstimator):
         for one in others:
             name = one.pop("name")
             self._others[name] = _read_replicates(cast(Blend, state).models[name], **one)
+
+
+def _with_priors(resampler: Resampler, model: Any, state: Fitted) -> Resampler:
+    """Samples that are drawn from the fit get priors that agree with it, or their pull would pass for a bias."""
+    priors, panel = read_priors(model.priors), state.panel
+    if resampler.scheme != "units":
+        with np.errstate(all="ignore"):
+            priors = inform(model, model._fit_panel(panel), panel, state.encoding, priors).recentred
+    return replace(resampler, informed=Refit(model, state.encoding, priors))
+
+
+def _resampled(
+    quantity: Quantity, state: Fitted, replicates: Replicates, methods: Collection[str]
+) -> Resampled:
+    if state.posterior:
+        return PosteriorResampled(quantity, state.fit, state.posterior, state.panel, replicates, methods)
+    return Resampled(quantity, state.fit, state.covariance, state.panel, replicates, methods)
 
 
 def _write_replicates(replicates: Replicates) -> State:

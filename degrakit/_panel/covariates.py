@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -85,11 +85,17 @@ class Covariates:
     items: tuple[Covariate, ...] = ()
 
     @classmethod
-    def learn(cls, spec: Any, columns: Columns, wanted: Array) -> Covariates:
-        """Interpret the ``covariates`` parameter on the rows that have a reading."""
+    def learn(cls, spec: Any, columns: Columns, wanted: Array, known: Collection[str] = ()) -> Covariates:
+        """Interpret the ``covariates`` parameter on the rows that have a reading.
+
+        A numeric column may have one value if its coefficient is among the ``known``. Its term is then 0 there.
+        """
         kinds = spec if isinstance(spec, Mapping) else dict.fromkeys(covariate_columns(spec))
         return cls(
-            tuple(_learn(key, kind, columns.get(key, "covariates"), wanted) for key, kind in kinds.items())
+            tuple(
+                _learn(key, kind, columns.get(key, "covariates"), wanted, known)
+                for key, kind in kinds.items()
+            )
         )
 
     @property
@@ -109,6 +115,17 @@ class Covariates:
         """The terms of every row, with shape (n_rows, n_terms)."""
         terms = [item.terms(columns.get(item.column, "covariates"), wanted) for item in self.items]
         return np.hstack(terms) if terms else np.empty((columns.n_rows, 0))
+
+    def centred_on_test(self, columns: Columns, aged: Array, known: Collection[str]) -> Covariates:
+        """These covariates, with a ``known`` one that has one value in the ``aged`` rows centred on that value."""
+
+        def centred(item: Covariate) -> Covariate:
+            if item.kind == "category" or item.names[0] not in known:
+                return item
+            x = Covariate(item.column, item.kind).terms(columns.get(item.column, "covariates"), aged)[aged, 0]
+            return item if np.ptp(x) else replace(item, centre=float(x[0]), spread=1.0)
+
+        return Covariates(tuple(map(centred, self.items))) if aged.any() else self
 
     def like(self, other: Covariates) -> bool:
         """Whether they are the same columns and categories, though the laws of the numeric ones may differ."""
@@ -173,7 +190,9 @@ def read_condition(condition: Any, name: str = "at") -> dict[Hashable, Any]:
     return dict(condition.items())
 
 
-def _learn(key: Hashable, kind: str | None, column: pd.Series, wanted: Array) -> Covariate:
+def _learn(
+    key: Hashable, kind: str | None, column: pd.Series, wanted: Array, known: Collection[str]
+) -> Covariate:
     if kind is None:
         kind = "linear" if _is_quantity(column) else "category"
     if kind not in _LABELS:
@@ -190,10 +209,17 @@ def _learn(key: Hashable, kind: str | None, column: pd.Series, wanted: Array) ->
         x = Covariate(key, kind).terms(column, wanted)[wanted, 0]
         covariate = Covariate(key, kind, float(x.min() + x.max()) / 2, float(np.ptp(x)) / 2)
         varies = covariate.spread > 0
+        if not varies and covariate.names[0] in known:
+            return replace(covariate, spread=1.0)
     if not varies:
+        prior = (
+            f" If its effect is known, give priors={{{covariate.names[0]!r}: ...}}."
+            if covariate.names
+            else ""
+        )
         raise DataError(
             f"Covariate {key!r} has one value only, so its effect cannot be estimated. Leave it out of "
-            "covariates=, or add readings at another level."
+            f"covariates=, or add readings at another level.{prior}"
         )
     return covariate
 

@@ -77,6 +77,8 @@ class Settings:
     baseline: str | None = None
     threshold: float | None = None
     min_units: int = 2
+    known: tuple[str, ...] = ()
+    """The parameters that have priors."""
 
 
 def read_training(X: Any, y: Any, settings: Settings) -> Training:
@@ -84,8 +86,16 @@ def read_training(X: Any, y: Any, settings: Settings) -> Training:
     columns = Columns(X)
     target = read_target(y, X, columns.n_rows)
     wanted = target.notna().to_numpy()
-    covariates = Covariates.learn(settings.covariates, columns, wanted) if wanted.any() else Covariates()
+    covariates = (
+        Covariates.learn(settings.covariates, columns, wanted, settings.known)
+        if wanted.any()
+        else Covariates()
+    )
     table = read_table(columns, target, settings.layout, covariates)
+    if settings.known:  # the stress on a row at time 0 has aged nothing
+        aged = (table.rows >= 0) & (table.panel.time[table.rows] > 0)
+        if (centred := covariates.centred_on_test(columns, aged, settings.known)) != covariates:
+            covariates, table = centred, read_table(columns, target, settings.layout, centred)
     _check_design(table.panel, settings, covariates, table.dated)
     suspects = tuple(screen_readings(table.panel).findings(table.panel))
     with suspects_first(suspects):
@@ -162,8 +172,10 @@ def _check_design(panel: Panel, settings: Settings, covariates: Covariates, date
         raise DataError(
             "With baseline=, each unit's first reading sets its start. Leave out start= or baseline=."
         )
-    if covariates.items:
-        stress = panel.stress[panel.time > 0]
+    stress = panel.stress[panel.time > 0]
+    free = np.array([name not in settings.known for name in covariates.names], dtype=bool)
+    stress = stress[:, free | stress.any(axis=0)]
+    if stress.shape[1]:
         rank = np.linalg.matrix_rank(stress - stress.mean(axis=0), tol=1e-8 * np.sqrt(len(stress)))
         if rank < stress.shape[1]:
             raise DataError(

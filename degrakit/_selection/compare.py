@@ -17,6 +17,7 @@ from .._core.validation import check_count
 from .._estimator.results import percentile
 from .._estimator.unwrap import layers, unwrap
 from .._findings import caution, warn
+from .._inference.priors.laws import describe
 from .._panel.covariates import covariate_columns
 from ..paths import _Path
 from .design import Design, read_design
@@ -163,6 +164,8 @@ def _brief(value: Any) -> str:
     """A parameter as text that is the same in every run: a path shows only what it holds fixed."""
     if isinstance(value, _Path):
         return f"{type(value).__name__}({', '.join(f'{key}={held:g}' for key, held in value._held.items())})"
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key!r}: {describe(item)}" for key, item in value.items()) + "}"
     return repr(value)
 
 

@@ -131,5 +131,6 @@ def _criteria(state: Fitted) -> dict[str, float]:
     """The information criteria of Akaike (1974) and Schwarz (1978)."""
     if (count := state.fit.n_parameters) is None:
         return {}
+    count -= state.posterior.n_given if state.posterior else 0
     deviance = -2 * state.log_likelihood
     return {"aic": deviance + 2 * count, "bic": deviance + count * np.log(state.panel.scored.sum())}

@@ -4,9 +4,11 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
+from scipy import stats
 from sklearn.base import BaseEstimator
 
 from ... import paths, standards
+from ..._inference.priors.laws import is_distribution
 from ..._meta.auto import AutoModel
 from ..._meta.bootstrap import Bootstrap
 from ..._models import FAMILIES
@@ -35,6 +37,8 @@ class Writer:
         if isinstance(value, paths.Custom):
             samples = sample_path(value, self._time_scale)
             return {"$custom_path": [self._given(value.initial), self._time_scale, self(samples)]}
+        if is_distribution(value) and _is_in_scipy(value.dist):
+            return {"$distribution": [value.dist.name, self(list(value.args)), self(value.kwds)]}
         if type(value) in _NAMES:
             return {"$instance": self._instance(value)}
         if (written := write_value(value, self)) is NotImplemented:
@@ -65,8 +69,19 @@ class Writer:
         return self(value)
 
 
+def _is_in_scipy(family: Any) -> bool:
+    """Whether its name alone brings a family of distributions back."""
+    named: Any = vars(stats).get(family.name)
+    return type(family) is type(named) and (family.a, family.b) == (named.a, named.b)
+
+
 def _refusal(value: Any) -> str:
     name, pickle = type(value).__name__, "or use pickle, which holds within one version"
+    if is_distribution(value):
+        return (
+            "A prior of your own class cannot be saved, since a file holds no code. Give a distribution that "
+            f"scipy.stats has by name, {pickle}."
+        )
     if base := next((cls for cls in type(value).__mro__ if cls in _NAMES), None):
         return (
             f"{name} cannot be saved: it is a subclass of {base.__name__}, and a file holds no code, so it would "
@@ -92,6 +107,10 @@ class Reader:
                 return self._functions.find_path(*self(body))
             case {"$threshold_function": body}:
                 return self._functions.find_threshold(*self(body))
+            case {"$distribution": [name, args, kwds]}:
+                if not isinstance(family := vars(stats).get(name), stats.rv_continuous):
+                    raise ValueError(f"a distribution called {name!r}")
+                return family(*self(args), **self(kwds))
             case {"$instance": body}:
                 built = CLASSES[body["class"]](**self(body["params"]))
                 if "state" in body:

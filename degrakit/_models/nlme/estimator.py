@@ -1,7 +1,7 @@
 """The parameters and documentation of the mixed-effect models."""
 
 from abc import abstractmethod
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
@@ -10,6 +10,8 @@ import numpy as np
 from ..._core.fit import Fit
 from ..._core.validation import check_option
 from ..._estimator.model import DegradationModel
+from ..._inference.priors.posterior import places_of_beta, tested_terms
+from ..._numerics import Array
 from ..._panel import Panel
 from ..._panel.gauge import dithered
 from ...exceptions import DataError
@@ -121,6 +123,33 @@ class MixedEffectModel(DegradationModel):
             n_iter=two.n_iter,
         )
 
+    def _likelihood(self, fit: Any, panel: Panel) -> Callable[[Any], float]:
+        """That of all the readings. With an unknown start, ``log_density`` takes each unit's first as given."""
+        levels = dithered(panel)
+        if isinstance(fit, MixtureFit):
+            return lambda moved: float(np.logaddexp(*moved._log_joint(levels)).sum())
+        return lambda moved: float(moved.log_marginal(levels).sum())
+
+    def _settled(self, fit: Any, panel: Panel) -> Fit:
+        """Σ is made semi-definite, as the likelihood took it."""
+        if isinstance(fit, MixtureFit):
+            return replace(fit, main=self._settled(fit.main, panel))  # type: ignore[arg-type]
+        root = fit.population.root
+        return replace(fit, population=fit.population.with_covariance(root @ root.T).inside())
+
+    def _covariance(self, fit: Any, panel: Panel) -> Array:
+        """The terms that are 0 throughout are left out, since a singular information is taken for a boundary."""
+        if (tested := tested_terms(panel)).all() or fit.n_parameters is None:
+            return fit.covariance(panel)
+        narrow = replace(fit, beta=fit.beta[tested])
+        if isinstance(fit, MixtureFit):
+            narrow = replace(narrow, main=replace(fit.main, beta=narrow.beta))
+        gauge = panel.scale.gauge
+        gauge = gauge and replace(gauge, pace=tuple(np.compress([True, *tested], gauge.pace)))
+        part = replace(panel, stress=panel.stress[:, tested], scale=replace(panel.scale, gauge=gauge))
+        kept = np.delete(np.eye(len(fit.vector)), places_of_beta(fit)[~tested], axis=0)
+        return kept.T @ narrow.covariance(part) @ kept
+
     @abstractmethod
     def _fit_one_group(self, panel: Panel, warm: Fit | None) -> MixedFit:
         """The fit in which any mixture is a single lognormal group."""
@@ -193,6 +222,10 @@ class NLMELeastSquares(MixedEffectModel):
         Columns that speed up degradation, or a map from each to "arrhenius" (in °C),
         "arrhenius_kelvin", "log", "linear" or "category". A row's value is the stress since the
         reading before.
+    priors : dict, default=None
+        Maps names in ``params_`` to what is known of them beforehand: a frozen scipy distribution, or a
+        number that holds the parameter fixed. With one on its coefficient, a covariate needs only one
+        tested value. Other parameters take them only in a single model fitted by maximum likelihood.
     max_iter : int, default=200
         The most iterations of the fit.
     tol : float, default=1e-8
@@ -342,6 +375,10 @@ class NLMEMaximumLikelihood(MixedEffectModel):
         Columns that speed up degradation, or a map from each to "arrhenius" (in °C),
         "arrhenius_kelvin", "log", "linear" or "category". A row's value is the stress since the
         reading before.
+    priors : dict, default=None
+        Maps names in ``params_`` to what is known of them beforehand: a frozen scipy distribution, or a
+        number that holds the parameter fixed. With one on its coefficient, a covariate needs only one
+        tested value. Other parameters take them only in a single model fitted by maximum likelihood.
     max_iter : int, default=200
         The most iterations of the fit.
     tol : float, default=1e-8

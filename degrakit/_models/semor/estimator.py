@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -11,11 +11,15 @@ import numpy as np
 from ..._core.fit import Fit
 from ..._core.validation import check_count, check_number, check_option
 from ..._estimator.model import DegradationModel
+from ..._findings import Finding
+from ..._inference.priors.posterior import tested_terms
 from ..._panel import Panel
 from ..._panel.gauge import dithered
+from ..._panel.training import Training
 from .fit import SemorFit
 from .selection import MAX_KNOTS, fit_curve
 from .solver.gauss_newton import Settings
+from .solver.problem import Problem
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -68,6 +72,10 @@ class SemorFrailty(DegradationModel):
         Columns that speed up degradation, or a map from each to "arrhenius" (in °C),
         "arrhenius_kelvin", "log", "linear" or "category". A row's value is the stress since the
         reading before.
+    priors : dict, default=None
+        Maps names in ``params_`` to what is known of them beforehand: a frozen scipy distribution, or a
+        number that holds the parameter fixed. With one on its coefficient, a covariate needs only one
+        tested value. Other parameters take them only in a single model fitted by maximum likelihood.
     max_iter : int, default=200
         The most iterations of the fit.
     tol : float, default=1e-8
@@ -152,6 +160,21 @@ class SemorFrailty(DegradationModel):
         return SemorFit.of(
             solution, settings, None if isinstance(self.bandwidth, str) else float(self.bandwidth)
         )
+
+    def _settled(self, fit: SemorFit, panel: Panel) -> Fit:
+        """The curve and the frailties, fitted anew on the clock that the coefficients now give."""
+        levels = dithered(panel)
+        scale = replace(levels.scale, gauge=None)
+        aged = replace(levels, time=levels.clock(fit.beta)[0], stress=levels.stress[:, :0], scale=scale)
+        same = replace(self, n_knots=fit.n_knots, random_level=fit.random_level)
+        return replace(same._fit_panel(aged), beta=fit.beta)
+
+    def _findings_of(self, training: Training, fit: Fit) -> list[Finding]:
+        """A covariate that was never varied has no steps for the curve to mimic."""
+        found, panel = super()._findings_of(training, fit), training.panel
+        if self.priors and Problem.of(panel, False).centred_stress.any(axis=0)[tested_terms(panel)].all():
+            return [one for one in found if one.code != "stress_confounded"]
+        return found
 
     @classmethod
     def _candidates(cls, panel: Panel, response: str, censored: bool) -> Iterator[dict[str, Any]]:

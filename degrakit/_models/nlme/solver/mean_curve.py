@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import least_squares
 
+from ...._inference.priors.posterior import tested_terms
 from ...._numerics import Array
 from ...._numerics.least_squares import cross_products, matvec, steady_inverse
 from ...._numerics.quadrature import normal_rule
@@ -74,7 +75,7 @@ class MeanCurve:
     def balanced_times(self) -> int:
         """The number of times, if all units share one schedule and stress and outnumber them; else 0."""
         panel, m = self.panel, self.panel.counts[0]
-        if panel.stress.shape[1] or (panel.counts != m).any() or panel.n_units <= self.used[:m].sum() + 1:
+        if tested_terms(panel).any() or (panel.counts != m).any() or panel.n_units <= self.used[:m].sum() + 1:
             return 0
         return int(self.used[:m].sum()) if np.ptp(panel.time.reshape(-1, m), axis=0).max() < 1e-9 else 0
 

@@ -13,6 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...._inference.priors.posterior import tested_terms
 from ...._numerics import Array
 from ...._numerics import least_squares as linear
 from ...._numerics.grouped import Solution, minimize_separable
@@ -118,7 +119,7 @@ class SecondStage:
         self.counts = reading_counts(self.form, panel)
         self.residual_df = max(self.counts.sum() - np.einsum("nkk->", self.shrinkage) - self.n_common, 0.5)
         self.noise_variance = max(float(products[:, -1, -1].sum() / self.residual_df), LEAST_NOISE)
-        self.bessel = n / max(n - 1 - len(estimate.beta) / max(k, 1), 0.5)  # Bessel's correction
+        self.bessel = n / max(n - 1 - tested_terms(self.panel).sum() / max(k, 1), 0.5)  # Bessel's correction
         self.scatter = self.deviations.T @ self.deviations * self.bessel
 
     @cached_property
@@ -239,7 +240,7 @@ def fit_two_stage(form: Form, panel: Panel, start: Estimate | None, tol: float, 
         start = replace(
             start, deviations=through_last_readings(start.centre, panel, panel.clock(start.beta)[0])
         )
-    if not k or (not len(start.beta) and reading_counts(form, panel).min() >= k):
+    if not k or (not tested_terms(panel).any() and reading_counts(form, panel).min() >= k):
         steps = min(max_iter, _PLAIN_STEPS) if k else max_iter
         fit = FirstStage(start, panel, form.fixed).solve(replace(start, penalty=None), tol, steps)
         if not k or (fit.converged and _stand_alone(fit)):

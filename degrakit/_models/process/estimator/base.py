@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -23,7 +23,7 @@ from ...._panel import Panel, Scale
 from ....exceptions import DataError
 from .. import TIME_SCALES
 from ..fit import ProcessFit
-from ..likelihood.model import Estimate
+from ..likelihood.model import Estimate, LogLikelihood
 from ..likelihood.process import Process
 from ..likelihood.rounding import find_resolution
 from ..likelihood.steps import Steps
@@ -67,6 +67,11 @@ class ProcessModel(DegradationModel):
     def _fit_panel(self, panel: Panel, warm: Fit | None = None) -> ProcessFit:
         steps, process = self._steps(panel, warm is not None)
         return ProcessFit.of(self._estimate(steps, process, warm), steps)
+
+    def _likelihood(self, fit: ProcessFit, panel: Panel) -> Callable[[ProcessFit], float]:
+        """That of the steps. On a coarse gauge, ``log_density`` is a stand-in for it."""
+        function = LogLikelihood(fit._steps(panel), fit)
+        return lambda moved: float(function(moved.coefficients[None])[0].sum())
 
     def _steps(self, panel: Panel, warm: bool) -> tuple[Steps, Process]:
         if panel.destructive and not panel.known_start:

@@ -48,6 +48,10 @@ class WienerRE(ProcessModel):
         Columns that speed up degradation, or a map from each to "arrhenius" (in °C),
         "arrhenius_kelvin", "log", "linear" or "category". A row's value is the stress since the
         reading before.
+    priors : dict, default=None
+        Maps names in ``params_`` to what is known of them beforehand: a frozen scipy distribution, or a
+        number that holds the parameter fixed. With one on its coefficient, a covariate needs only one
+        tested value. Other parameters take them only in a single model fitted by maximum likelihood.
     max_iter : int, default=200
         The most iterations of the fit.
     tol : float, default=1e-8

@@ -1,0 +1,1 @@
+"""Prior knowledge of parameters: what a user may state, the posterior mode, and limits that carry its doubt."""

@@ -1,0 +1,267 @@
+"""A fit with its priors taken in: the posterior mode, and its error split between the readings and the priors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from scipy import stats
+from scipy.integrate import cumulative_trapezoid
+from scipy.special import fdtrc, ndtr, ndtri
+
+from ..._core.fit import Fit
+from ..._findings import Finding, caution, note
+from ..._numerics import Array
+from ..._numerics.delta import jacobian
+from ..._panel import Panel
+from ..._panel.encoding import Encoding
+from ..._saved import State, keep
+from ...exceptions import DataError
+from ..quantities import all_parameters
+from .laws import PROBITS, Priors, describe, is_distribution, mode, quantiles, spread
+from .search import LogLikelihood, Mode, Targets, find_mode
+
+SCORES = PROBITS[::10]
+"""The normal scores at which a saved posterior keeps the quantiles of a prior."""
+_FALSE_ALARM = 0.01  # the chance that a prior which is right is said to conflict with the readings
+_RANGES = {"positive": (0.0, np.inf), "inverse": (0.0, np.inf), "correlation": (-1.0, 1.0)}
+
+
+class Model(Protocol):
+    """What an estimator adds to the ``Fit`` contract; ``DegradationModel`` describes each."""
+
+    max_iter: int
+
+    def _fit_panel(self, panel: Panel, warm: Fit | None = None) -> Fit: ...
+    def _likelihood(self, fit: Any, panel: Panel) -> LogLikelihood: ...
+    def _settled(self, fit: Any, panel: Panel) -> Fit: ...
+    def _covariance(self, fit: Any, panel: Panel) -> Array: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """The error of a fit's vector: a normal part from the readings, and an independent part from each prior."""
+
+    sampling: Array
+    """(p, p) The covariance that is due to the readings."""
+    shifts: Array
+    """(p, k) How far one standard deviation of each prior moves the vector."""
+    quantiles: Array
+    """(k, len(SCORES)) Of each prior's part, in those standard deviations from the mode."""
+    n_given: int
+    """The number of parameters that the readings have no say in."""
+
+    @property
+    def covariance(self) -> Array:
+        return self.sampling + self.shifts @ self.shifts.T
+
+    def to_state(self) -> State:
+        return keep(self, "sampling", "shifts", "quantiles", "n_given")
+
+
+class Informed(NamedTuple):
+    """A fit that has taken in its priors."""
+
+    fit: Fit
+    posterior: Posterior
+    findings: list[Finding]
+    recentred: Priors
+    """Priors of the same weight that agree with the fit, for the refits of samples that are drawn from it."""
+
+
+def inform(model: Model, fit: Fit, panel: Panel, encoding: Encoding, priors: Priors) -> Informed:
+    """Take the model's fit of a panel to the posterior mode."""
+    _check(fit, encoding, priors, type(model).__name__)
+    names, places = encoding.covariates.names, places_of_beta(fit)
+    untested = [j for j in np.flatnonzero(~tested_terms(panel)) if names[j] in priors]
+    given = {names[j]: priors[names[j]] for j in untested}
+    rest = {name: prior for name, prior in priors.items() if name not in given}
+
+    def covariance(fit: Fit) -> Array:
+        found = model._covariance(fit, panel).copy()
+        found[places[untested]] = found[:, places[untested]] = 0.0
+        return found
+
+    if rest:
+        fit, posterior, findings, recentred = _update(
+            model, fit, panel, Targets(fit, encoding, rest), covariance
+        )
+    else:
+        posterior = Posterior(covariance(fit), np.empty((len(fit.vector), 0)), np.empty((0, len(SCORES))), 0)
+        findings, recentred = [], {}
+
+    # The readings say nothing of a covariate that they had at one value, so its posterior is its prior.
+    vector, shifts, tables = fit.vector.copy(), list(posterior.shifts.T), list(posterior.quantiles)
+    for j, (name, prior) in zip(untested, given.items(), strict=True):
+        size, centre = encoding.covariates.spreads[j], mode(prior) if is_distribution(prior) else prior
+        vector[places[j]] = centre * size
+        if is_distribution(prior):
+            shifts.append(spread(prior) * size * (np.arange(len(vector)) == places[j]))
+            tables.append((prior.ppf(ndtr(SCORES)) - centre) / spread(prior))
+        findings.append(_unchecked(name, prior))
+    posterior = Posterior(
+        posterior.sampling,
+        np.reshape(shifts, (len(shifts), len(vector))).T,
+        np.reshape(tables, (len(tables), len(SCORES))),
+        posterior.n_given + len(given),
+    )
+    return Informed(fit.moved(vector) if given else fit, posterior, findings, {**recentred, **given})
+
+
+@dataclass(frozen=True, eq=False)
+class Refit:
+    """Fits a resample under priors, and gives with it the covariance that is due to its readings."""
+
+    model: Model
+    encoding: Encoding
+    priors: Priors
+
+    def __call__(self, panel: Panel, warm: Fit) -> tuple[Fit, Array]:
+        fit, posterior, *_ = inform(
+            self.model, self.model._fit_panel(panel, warm), panel, self.encoding, self.priors
+        )
+        return fit, posterior.sampling
+
+
+def tested_terms(panel: Panel) -> Array:
+    """(n_terms,) Whether any unit aged at a value of the term other than 0."""
+    return panel.stress[panel.time > 0].any(axis=0)
+
+
+def places_of_beta(fit: Fit) -> Array:
+    """Where each coefficient is in the fit's vector."""
+    slopes = jacobian(lambda vector: fit.moved(vector).beta, fit.vector, np.eye(len(fit.vector)))
+    return slopes.argmax(axis=1)
+
+
+def _check(fit: Fit, encoding: Encoding, priors: Priors, model: str) -> None:
+    found, coefficients = all_parameters(fit, encoding), encoding.covariates.names
+    for name, prior in priors.items():
+        if name not in found:
+            raise DataError(
+                f"priors names {name!r}, but the parameters of this fit are {list(found)}. Use one of those. If "
+                'the name belongs to a shape or an effect, ask for that in place of "auto".'
+            )
+        if fit.n_parameters is None and name not in coefficients:
+            raise DataError(
+                f"priors names {name!r}, but this {model} maximises no likelihood, so it takes priors only for "
+                f"the coefficients of covariates ({coefficients or 'it has none'}). Use NLMEMaximumLikelihood, "
+                "or a process fitted by maximum likelihood."
+            )
+        low, high = _RANGES.get(found[name].kind, (-np.inf, np.inf))
+        if not low < (prior.median() if is_distribution(prior) else prior) < high:
+            raise DataError(
+                f"priors[{name!r}] is {describe(prior)}, but that parameter lies strictly between {low:g} and "
+                f"{high:g}. To leave a part out of the model, use the model's own settings."
+            )
+
+
+def _update(model: Model, fit: Fit, panel: Panel, targets: Targets, covariance: Any) -> Informed:
+    """Priors on parameters that the readings bear on too."""
+    plain, before = fit, covariance(fit)
+    likelihood = None if fit.n_parameters is None else model._likelihood(fit, panel)
+    try:
+        found = find_mode(fit, before, targets, likelihood, model.max_iter)
+    except ArithmeticError as error:
+        raise DataError(
+            f"No fit to these readings agrees with the priors on {targets.names}. Without priors, "
+            f"{_estimates(plain, targets)}. Check their units, and that none follows from the others."
+        ) from error
+    fit = model._settled(found.fit, panel)
+    fit = replace(fit, converged=fit.converged and plain.converged and found.converged)
+
+    # Each prior counts as one more normal observation of its parameter, as in a Kalman filter.
+    after = before if likelihood is None else covariance(fit)
+    work, slopes = targets(fit), jacobian(lambda vector: targets(fit.moved(vector)), fit.vector, after)
+    joint, rough = slopes @ after @ slopes.T, targets.spreads() ** 2
+    variances, tables = rough.copy(), np.tile(SCORES, (len(work), 1))
+    for j in np.flatnonzero(rough):
+        others = np.arange(len(work)) != j
+        explained = (
+            joint[j, others] @ _inverse((joint + np.diag(rough))[np.ix_(others, others)]) @ joint[others, j]
+        )
+        cavity = max(joint[j, j] - explained, 1e-12 * joint[j, j])
+        variances[j], tables[j] = _as_observation(targets, j, work[j], found.scores[j], cavity)
+    used = np.isfinite(variances)
+    gain = after @ slopes[used].T @ _inverse(joint[np.ix_(used, used)] + np.diag(variances[used]))
+    left, spreads = np.eye(len(after)) - gain @ slopes[used], np.sqrt(variances[used])
+    posterior = Posterior(
+        left @ after @ left.T,
+        (gain * spreads)[:, spreads > 0],
+        tables[used][spreads > 0],
+        int(np.sum(rough == 0)),
+    )
+    values = targets.values(work)
+    sizes = np.sqrt(variances) * np.where(targets.logged, values, 1.0)
+    recentred = {
+        name: stats.norm(values[j], sizes[j]) if rough[j] else targets.priors[j]
+        for j, name in enumerate(targets.names)
+        if used[j]
+    }
+    return Informed(fit, posterior, _conflict(plain, found, targets, panel), recentred)
+
+
+def _inverse(matrix: Array) -> Array:
+    """The pseudo-inverse, whatever the units of the rows."""
+    sizes = np.outer(*2 * [np.sqrt(np.maximum(matrix.diagonal(), 1e-150))])
+    return np.linalg.pinv(matrix / sizes, 1e-9) / sizes if len(matrix) else matrix
+
+
+def _as_observation(
+    targets: Targets, j: int, centre: float, score: float, variance: float
+) -> tuple[float, Array]:
+    """The variance of an observation that narrows a parameter as its prior does, and the posterior's quantiles.
+
+    Without this prior the log-posterior is quadratic about the mode, with this slope and ``variance``. The product
+    of the two is integrated, as in expectation propagation (Minka 2001), since a prior may have no curvature.
+    """
+    law, logged = targets.priors[j], targets.logged[j]
+    own = quantiles(law)
+    own = np.log(own[own > 0]) if logged else own
+    least = min(np.sqrt(variance), targets.spreads()[j])
+    gaps = np.unique(np.concatenate([own - centre, 2 * PROBITS * least, 2 * PROBITS * np.sqrt(variance)]))
+    prior = law.logpdf(np.exp(centre + gaps)) + gaps if logged else law.logpdf(centre + gaps)
+    gaps, logs = (one[np.isfinite(prior)] for one in (gaps, prior + score * gaps - gaps**2 / (2 * variance)))
+    mass = cumulative_trapezoid(np.exp(logs - logs.max()), gaps, initial=0.0)
+    table = np.interp(ndtr(SCORES), mass / mass[-1], gaps)
+    error = np.ptp(np.interp([-2.0, 2.0], SCORES, table)) / 4
+    precision = 1 / error**2 - 1 / variance
+    return 1 / precision if precision > 0 else np.inf, table / error
+
+
+def _conflict(plain: Fit, found: Mode, targets: Targets, panel: Panel) -> list[Finding]:
+    """The prior predictive check of Box (1980): what readings and priors both gave up to meet, against F."""
+    work, distance = targets(found.fit), found.deviance
+    for law, value, density in zip(
+        targets.priors, targets.values(work), targets.log_priors(work), strict=True
+    ):
+        if is_distribution(law):
+            # Either measure alone fails, at the edge of a flat density or beside an infinite one.
+            distance += np.fmin(ndtri(law.cdf(value)) ** 2, 2 * (law.logpdf(quantiles(law)).max() - density))
+    count = len(work)
+    if not fdtrc(count, max(plain.sample_size(panel) - 1, 1), distance / count) < _FALSE_ALARM:
+        return []
+    stated = ", ".join(
+        f"{name} = {describe(one)}" for name, one in zip(targets.names, targets.priors, strict=True)
+    )
+    message = (
+        f"The readings contradict the prior {stated}: without it, {_estimates(plain, targets)}. The fit follows "
+        "the prior all the same, and its limits do not allow for the conflict. Check the prior and its units, "
+        "widen it, or leave it out."
+    )
+    return [caution("prior_conflict", message)]
+
+
+def _estimates(fit: Fit, targets: Targets) -> str:
+    found = all_parameters(fit, targets.encoding)
+    return " and ".join(f"{name} is {found[name].value:.3g}" for name in targets.names)
+
+
+def _unchecked(name: str, prior: Any) -> Finding:
+    doubt = "carry its doubt" if is_distribution(prior) else "take it as exact"
+    return note(
+        "prior_unchecked",
+        f"The test had one value of the covariate, so {name} is its prior alone, {describe(prior)}, and the "
+        f"readings cannot check it. Limits at any other value {doubt}.",
+    )

@@ -1,0 +1,230 @@
+"""The posterior mode of any fit, by sequential quadratic programming from its estimate without priors."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from ..._core.fit import Fit
+from ..._numerics import Array
+from ..._numerics.least_squares import lower_root
+from ..._panel import Scale
+from ..._panel.encoding import Encoding
+from ..quantities import all_parameters
+from .laws import Priors, is_distribution, spread
+
+LogLikelihood = Callable[[Fit], float]
+
+_STEP = 1e-4  # standard errors, of a forward difference
+_OFF_BOUNDARY = 0.3  # standard errors from 0, where the search for a variance starts
+_ON_BOUNDARY = 1e-6  # likewise, as near to 0 as it goes
+_TOLERANCE = 1e-6  # in the log-posterior and in standard errors
+_IMPOSSIBLE = 1e12
+
+
+class Targets:
+    """The parameters that have priors, each on its working scale: the logarithm, if it is positive."""
+
+    def __init__(self, fit: Fit, encoding: Encoding, priors: Priors) -> None:
+        self.encoding, self.names, self.priors = encoding, list(priors), list(priors.values())
+        found = all_parameters(fit, encoding)
+        self.logged = np.array([found[name].kind in ("positive", "inverse") for name in priors])
+
+    def __call__(self, fit: Fit) -> Array:
+        found = all_parameters(fit, self.encoding)
+        return self.work(np.array([found[name].value for name in self.names]))
+
+    def work(self, values: Array) -> Array:
+        return np.where(self.logged, np.log(np.maximum(values, 1e-300)), values)
+
+    def values(self, work: Array) -> Array:
+        return np.where(self.logged, np.exp(work), work)
+
+    def ranges(self) -> Array:
+        """(2, k) The ends of each prior's support, drawn in to where its density is positive and finite."""
+        ends = [
+            np.add(one.support(), np.array([1e-9, -1e-9]) * spread(one))
+            if is_distribution(one)
+            else (one, one)
+            for one in self.priors
+        ]
+        return self.work(np.transpose(ends))
+
+    def spreads(self) -> Array:
+        """Roughly the standard deviation of each prior; 0 for a number."""
+        sizes = np.zeros(len(self.priors))
+        for j, law in enumerate(self.priors):
+            if is_distribution(law):
+                sizes[j] = spread(law) / (max(law.median(), spread(law)) if self.logged[j] else 1.0)
+        return sizes
+
+    def log_priors(self, work: Array) -> Array:
+        """Of the parameters themselves, and not of their logarithms."""
+        pairs = zip(self.priors, self.values(work), strict=True)
+        return np.array([one.logpdf(value) if is_distribution(one) else 0.0 for one, value in pairs])
+
+
+class Mode(NamedTuple):
+    fit: Fit
+    deviance: float
+    """Twice the log-likelihood that was given up."""
+    scores: Array
+    """The slope of the profile log-likelihood in each target."""
+    converged: bool
+
+
+class _Surface:
+    """The log-likelihood and the targets, in coordinates u in which the estimate is about standard normal.
+
+    A part of the vector that cannot be negative is taken as log(value + offset). The parts that the likelihood
+    does not cover, which are all if there is none, follow the others by their large-sample normal distribution.
+    """
+
+    def __init__(
+        self, fit: Fit, covariance: Array, targets: Targets, likelihood: LogLikelihood | None
+    ) -> None:
+        self.fit, self.targets, self.likelihood = fit, targets, likelihood or (lambda _: 0.0)
+        vector, error = fit.vector, np.sqrt(np.maximum(covariance.diagonal(), 0.0))
+        self.free = np.flatnonzero(error > 0)
+        self.maximum = self.likelihood(fit)
+        sizes = np.minimum(error, 1 + np.abs(vector))
+        steps = np.diag(sizes)[self.free]
+        self.covered = np.array(
+            [self.likelihood(fit.moved(vector + one / 100)) != self.maximum for one in steps]
+        )
+        self.bounded = np.array([_is_bounded(fit, targets.encoding.scale, i, sizes[i]) for i in self.free])
+        value, size = vector[self.free], sizes[self.free]
+        self.offset = np.where(self.bounded, size**2 / (value + size), 0.0)
+        self.origin = self._logs(value)
+        self.lower = np.where(self.bounded, self._logs(np.minimum(value, _ON_BOUNDARY * size)), -np.inf)
+        self.opening = self._logs(np.where(self.bounded, np.maximum(value, _OFF_BOUNDARY * size), value))
+        slopes = np.where(self.bounded, 1 / (value + self.offset), 1.0)
+        self.root = self._whitening(covariance[np.ix_(self.free, self.free)] * slopes * slopes[:, None])
+        self.steps = _STEP * np.linalg.norm(self.root, axis=1)
+
+    def _logs(self, value: Array) -> Array:
+        return np.where(self.bounded, np.log(value + self.offset), value)
+
+    def _whitening(self, covariance: Array) -> Array:
+        """A Cholesky factor with the covered parts first. Their steps are kept below 1, however vague they are."""
+        order = np.argsort(~self.covered, kind="stable")
+        root = np.empty(covariance.shape)
+        root[np.ix_(order, order)] = lower_root(covariance[np.ix_(order, order)])
+        if self.covered.any():
+            _, sizes, axes = np.linalg.svd(root[np.ix_(self.covered, self.covered)])
+            root[:, self.covered] = root[:, self.covered] @ axes.T / np.hypot(sizes, 1.0)
+        return root
+
+    def at(self, u: Array, step: Array | float = 0.0) -> Fit:
+        z, vector = np.maximum(self.origin + self.root @ u, self.lower) + step, self.fit.vector.copy()
+        vector[self.free] = np.where(self.bounded, np.maximum(np.exp(z) - self.offset, 0.0), z)
+        return self.fit.moved(vector)
+
+    def loss(self, u: Array) -> float:
+        """The log-likelihood that is given up at u."""
+        return self.maximum - self.likelihood(self.at(u)) + u[~self.covered] @ u[~self.covered] / 2
+
+    def gradient(self, u: Array) -> Array:
+        return ~self.covered * u - self.slopes(self.likelihood, u, self.covered)[0] * self.covered
+
+    def slopes(self, function: Callable[[Fit], Array | float], u: Array, among: Array | bool = True) -> Array:
+        """Derivatives in u, from steps in the fit's own vector that go upward only."""
+        base = np.atleast_1d(function(self.at(u)))
+        slopes = np.zeros((len(base), len(u)))
+        for i in np.flatnonzero(among & (self.steps > 0)):
+            slopes[:, i] = (function(self.at(u, self.steps * (np.arange(len(u)) == i))) - base) / self.steps[
+                i
+            ]
+        return np.nan_to_num(slopes) @ self.root
+
+
+def _is_bounded(fit: Fit, scale: Scale, index: int, size: float) -> bool:
+    """Whether a negative value of this part of the vector spoils a parameter that a positive one leaves sound."""
+
+    def n_spoiled(value: float) -> float:
+        vector = fit.vector.copy()
+        vector[index] = value
+        try:
+            found = fit.moved(vector).parameters(scale).values()
+            return sum(
+                not one.value > (0 if one.kind in ("positive", "inverse") else -np.inf) for one in found
+            )
+        except (TypeError, ValueError, ArithmeticError):
+            return np.inf
+
+    value = float(fit.vector[index])
+    return value >= 0 and n_spoiled(-value - size) > n_spoiled(value + size)
+
+
+def find_mode(
+    fit: Fit, covariance: Array, targets: Targets, likelihood: LogLikelihood | None, max_iter: int
+) -> Mode:
+    """Maximise the likelihood times the priors, by SLSQP (Kraft 1988).
+
+    Each prior is a function of a slack variable, which a constraint ties to its parameter. Bounds keep that within
+    the prior's support, and a fixed value is a constraint with no slack.
+    """
+    surface = _Surface(fit, covariance, targets, likelihood)
+    size, (low, high), spreads = len(surface.free), targets.ranges(), targets.spreads()
+    u = np.linalg.lstsq(surface.root, (surface.opening - surface.origin) * surface.covered, rcond=None)[0]
+    u *= surface.covered
+    estimates, errors = targets(surface.at(u)), np.linalg.norm(surface.slopes(targets, u), axis=1)
+    if not errors.all():
+        name = targets.names[int(errors.argmin())]
+        raise ValueError(
+            f"priors names {name!r}, which this model does not estimate. Leave it out of priors=."
+        )
+
+    # The slacks start from a normal approximation, and are in units of its standard deviations.
+    medians = targets.work(
+        np.array([one.median() if is_distribution(one) else one for one in targets.priors])
+    )
+    medians = np.where(targets.logged & (medians < -690), estimates, medians)
+    kept = spreads**2 / (spreads**2 + errors**2)
+    centres, units = np.clip(medians + kept * (estimates - medians), low, high), errors * np.sqrt(kept)
+    widths, top = np.where(units > 0, units, 1.0), targets.log_priors(centres)
+
+    def work(x: Array) -> Array:
+        return np.clip(centres + units * x[size:], low, high)
+
+    def objective(x: Array) -> float:
+        value = surface.loss(x[:size]) - (targets.log_priors(work(x)) - top).sum()
+        return value if np.isfinite(value) else _IMPOSSIBLE
+
+    def gradient(x: Array) -> Array:
+        below, above = (work(x + side * _STEP) for side in (-1, 1))
+        slopes = (targets.log_priors(above) - targets.log_priors(below)) / (above - below) * units
+        return np.append(surface.gradient(x[:size]), -np.nan_to_num(slopes))
+
+    def gaps(x: Array) -> Array:
+        found = (targets(surface.at(x[:size])) - centres - units * x[size:]) / errors
+        return np.nan_to_num(found, nan=_IMPOSSIBLE)
+
+    def gap_slopes(x: Array) -> Array:
+        return np.hstack([surface.slopes(targets, x[:size]), -np.diag(units)]) / errors[:, None]
+
+    walls = surface.bounded & surface.covered
+    normals = np.pad(surface.root[walls], ((0, 0), (0, len(units))))
+    room = (surface.origin - surface.lower)[walls]
+    constraints = [{"type": "eq", "fun": gaps, "jac": gap_slopes}]
+    if walls.any():
+        constraints.append({"type": "ineq", "fun": lambda x: room + normals @ x, "jac": lambda x: normals})
+    slack = np.where(units > 0, (np.array([low, high]) - centres) / widths, [[-1.0], [1.0]])
+    found = minimize(
+        objective,
+        np.append(u, 0 * units),
+        jac=gradient,
+        method="SLSQP",
+        bounds=[(None, None)] * size + list(zip(*slack, strict=True)),
+        constraints=constraints,
+        options={"maxiter": max_iter, "ftol": _TOLERANCE},
+    )
+    u = found.x[:size]
+    if np.abs(missed := gaps(found.x)).max() > 1e-3 or found.fun >= _IMPOSSIBLE:
+        raise ArithmeticError(targets.names[int(np.abs(missed).argmax())])
+    # The Lagrange multipliers, from the balance of the likelihood with the priors and with any walls that it is on.
+    touched = normals[room + normals @ found.x < _ON_BOUNDARY, :size]
+    forces = np.vstack([gap_slopes(found.x)[:, :size], touched])
+    scores = np.linalg.lstsq(forces.T, -surface.gradient(u), rcond=None)[0][: len(units)] / errors
+    return Mode(surface.at(u), 2 * surface.loss(u), scores, bool(found.success))
