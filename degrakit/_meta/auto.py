@@ -137,8 +137,8 @@ class AutoModel(SharedParameters, MetaEstimator):
         check_option("response", self.response, ("auto", *RESPONSES))
         check_option("combine", self.combine, ("blend", "best"))
         named = self._name_candidates(X, y)
-        if read_priors(self.priors):
-            check_priors(self.priors, next(iter(named.values())), X, y)
+        if priors := read_priors(self.priors):
+            check_priors(priors, next(iter(named.values())), X, y)
         trials = self._try(named, X, y)
         table, scores, findings = rank_trials(trials)
         if not scores:

@@ -200,8 +200,8 @@ class Bootstrap(MetaEstimatorMixin, MetaEstimator):
             estimate, *results = (own.report(own.measure(fit, None)[0]) for fit in fits)
             biases.append(np.where(np.equal(results, estimate), 0.0, results - estimate).mean(axis=0))
         bias = np.average(biases, axis=0, weights=blend.weights[list(limits)])
-        limits = limits_with_priors(blend, quantity.condition) | limits
-        return blend.interval(quantity, tails, method, limits).assign(bias=bias)
+        every = limits_with_priors(blend, quantity.condition) | limits
+        return blend.interval(quantity, tails, method, every).assign(bias=bias)
 
     def _share(self, weight: float) -> int:
         """The number of replicates behind the limits of a model that has this weight in a blend."""
@@ -245,7 +245,7 @@ def _with_priors(resampler: Resampler, model: Any, state: Fitted) -> Resampler:
     priors, panel = read_priors(model.priors), state.panel
     if resampler.scheme != "units":
         with np.errstate(all="ignore"):
-            priors = inform(model, model._fit_panel(panel), panel, state.encoding, priors).recentred
+            priors = dict(inform(model, model._fit_panel(panel), panel, state.encoding, priors).recentred)
     return replace(resampler, informed=Refit(model, state.encoding, priors))
 
 

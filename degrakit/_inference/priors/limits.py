@@ -7,10 +7,9 @@ then added in squares, by the method of variance estimates recovery (Zou and Don
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,10 +29,10 @@ from .posterior import SCORES, Posterior
 _STEP = 1e-3  # standard errors: long enough to stand clear of the error of a percentile's search
 
 
-def _effects(function: Any, fit: Fit, posterior: Posterior) -> Array:
+def _effects(function: Callable[[Fit], Array], fit: Fit, posterior: Posterior, step: float = _STEP) -> Array:
     """(m, k) How far one standard deviation of each prior moves each result."""
     shifts = posterior.shifts
-    slopes = jacobian(lambda vector: function(fit.moved(vector)), fit.vector, shifts @ shifts.T, _STEP)
+    slopes = jacobian(lambda vector: function(fit.moved(vector)), fit.vector, shifts @ shifts.T, step)
     return np.where(np.isfinite(slopes), slopes, 0.0) @ shifts
 
 
@@ -82,9 +81,16 @@ class PosteriorLives:
         return np.reshape([np.interp(GRID, NODES, one) for one in effects.T], (-1, len(GRID))).T
 
 
-def _widen_quantity(quantity: Quantity, fit: Fit, posterior: Posterior, limits: Array, *end: Any) -> Array:
-    effects = _effects(lambda model: quantity.measure(model, None)[0], fit, posterior)
-    return _widen(quantity.measure(fit, None)[0], limits, effects, posterior, *end)
+def _widen_quantity(
+    quantity: Quantity, fit: Fit, posterior: Posterior, limits: Array, tail: float, side: int
+) -> Array:
+    def work(model: Fit) -> Array:
+        return quantity.measure(model, None)[0]
+
+    # The root of a variance is infinitely steep at 0, so a whole step is taken where the tangent far exceeds it.
+    tangent, chord = _effects(work, fit, posterior), _effects(work, fit, posterior, 1.0)
+    steep = np.reshape(quantity.near_boundary, (-1, 1)) & (np.abs(tangent) > 2 * np.abs(chord))
+    return _widen(work(fit), limits, np.where(steep, chord, tangent), posterior, tail, side)
 
 
 @np.errstate(all="ignore")

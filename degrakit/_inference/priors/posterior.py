@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
@@ -20,11 +21,13 @@ from ..._saved import State, keep
 from ...exceptions import DataError
 from ..quantities import all_parameters
 from .laws import PROBITS, Priors, describe, is_distribution, mode, quantiles, spread
-from .search import LogLikelihood, Mode, Targets, find_mode
+from .search import LogLikelihood, Mode, find_mode
+from .targets import Targets
 
 SCORES = PROBITS[::10]
 """The normal scores at which a saved posterior keeps the quantiles of a prior."""
 _FALSE_ALARM = 0.01  # the chance that a prior which is right is said to conflict with the readings
+_INFLATED = 100.0  # times a variance without priors: a sign that the information has ceased to be definite
 _RANGES = {"positive": (0.0, np.inf), "inverse": (0.0, np.inf), "correlation": (-1.0, 1.0)}
 
 
@@ -84,9 +87,7 @@ def inform(model: Model, fit: Fit, panel: Panel, encoding: Encoding, priors: Pri
         return found
 
     if rest:
-        fit, posterior, findings, recentred = _update(
-            model, fit, panel, Targets(fit, encoding, rest), covariance
-        )
+        fit, posterior, findings, recentred = _update(model, fit, panel, encoding, rest, covariance)
     else:
         posterior = Posterior(covariance(fit), np.empty((len(fit.vector), 0)), np.empty((0, len(SCORES))), 0)
         findings, recentred = [], {}
@@ -126,7 +127,7 @@ class Refit:
 
 def tested_terms(panel: Panel) -> Array:
     """(n_terms,) Whether any unit aged at a value of the term other than 0."""
-    return panel.stress[panel.time > 0].any(axis=0)
+    return np.asarray(panel.stress[panel.time > 0].any(axis=0))
 
 
 def places_of_beta(fit: Fit) -> Array:
@@ -157,26 +158,38 @@ def _check(fit: Fit, encoding: Encoding, priors: Priors, model: str) -> None:
             )
 
 
-def _update(model: Model, fit: Fit, panel: Panel, targets: Targets, covariance: Any) -> Informed:
+def _update(
+    model: Model,
+    fit: Fit,
+    panel: Panel,
+    encoding: Encoding,
+    priors: Priors,
+    covariance: Callable[[Fit], Array],
+) -> Informed:
     """Priors on parameters that the readings bear on too."""
     plain, before = fit, covariance(fit)
+    targets = Targets(fit, before, encoding, priors)
     likelihood = None if fit.n_parameters is None else model._likelihood(fit, panel)
     try:
         found = find_mode(fit, before, targets, likelihood, model.max_iter)
-    except ArithmeticError as error:
+        fit = model._settled(found.fit, panel)
+        after = before if likelihood is None else covariance(fit)
+        if not (after.diagonal() <= _INFLATED * before.diagonal()).all():
+            after = found.covariance()
+        work, slopes = targets(fit), jacobian(lambda vector: targets(fit.moved(vector)), fit.vector, after)
+        if not np.isfinite(joint := slopes @ after @ slopes.T).all():
+            raise ArithmeticError("The covariance is not finite.")
+    except (ArithmeticError, np.linalg.LinAlgError) as error:
         raise DataError(
-            f"No fit to these readings agrees with the priors on {targets.names}. Without priors, "
+            f"No fit to these readings was found that agrees with the priors on {targets.names}. Without priors, "
             f"{_estimates(plain, targets)}. Check their units, and that none follows from the others."
         ) from error
-    fit = model._settled(found.fit, panel)
     fit = replace(fit, converged=fit.converged and plain.converged and found.converged)
 
     # Each prior counts as one more normal observation of its parameter, as in a Kalman filter.
-    after = before if likelihood is None else covariance(fit)
-    work, slopes = targets(fit), jacobian(lambda vector: targets(fit.moved(vector)), fit.vector, after)
-    joint, rough = slopes @ after @ slopes.T, targets.spreads() ** 2
+    rough = targets.spreads() ** 2
     variances, tables = rough.copy(), np.tile(SCORES, (len(work), 1))
-    for j in np.flatnonzero(rough):
+    for j in np.flatnonzero(rough).tolist():
         others = np.arange(len(work)) != j
         explained = (
             joint[j, others] @ _inverse((joint + np.diag(rough))[np.ix_(others, others)]) @ joint[others, j]
@@ -193,7 +206,8 @@ def _update(model: Model, fit: Fit, panel: Panel, targets: Targets, covariance: 
         int(np.sum(rough == 0)),
     )
     values = targets.values(work)
-    sizes = np.sqrt(variances) * np.where(targets.logged, values, 1.0)
+    sizes = (targets.values(work + np.sqrt(variances)) - targets.values(work - np.sqrt(variances))) / 2
+    used &= np.isfinite(sizes)
     recentred = {
         name: stats.norm(values[j], sizes[j]) if rough[j] else targets.priors[j]
         for j, name in enumerate(targets.names)
@@ -216,14 +230,13 @@ def _as_observation(
     Without this prior the log-posterior is quadratic about the mode, with this slope and ``variance``. The product
     of the two is integrated, as in expectation propagation (Minka 2001), since a prior may have no curvature.
     """
-    law, logged = targets.priors[j], targets.logged[j]
-    own = quantiles(law)
-    own = np.log(own[own > 0]) if logged else own
-    least = min(np.sqrt(variance), targets.spreads()[j])
-    gaps = np.unique(np.concatenate([own - centre, 2 * PROBITS * least, 2 * PROBITS * np.sqrt(variance)]))
-    prior = law.logpdf(np.exp(centre + gaps)) + gaps if logged else law.logpdf(centre + gaps)
-    gaps, logs = (one[np.isfinite(prior)] for one in (gaps, prior + score * gaps - gaps**2 / (2 * variance)))
-    mass = cumulative_trapezoid(np.exp(logs - logs.max()), gaps, initial=0.0)
+    law, least = targets.priors[j], min(np.sqrt(variance), targets.spreads()[j])
+    near = centre + 2 * np.concatenate([PROBITS * least, PROBITS * np.sqrt(variance)])
+    x = np.union1d(quantiles(law), targets.values(near[:, None])[:, j])
+    x = x[np.isfinite(law.logpdf(x)) & ((x > 0) | ~targets.logged[j])]
+    gaps = targets.work(x[:, None])[:, j] - centre
+    logs = law.logpdf(x) + score * gaps - gaps**2 / (2 * variance)
+    mass = cumulative_trapezoid(np.exp(logs - logs.max()), x, initial=0.0)
     table = np.interp(ndtr(SCORES), mass / mass[-1], gaps)
     error = np.ptp(np.interp([-2.0, 2.0], SCORES, table)) / 4
     precision = 1 / error**2 - 1 / variance
@@ -254,8 +267,8 @@ def _conflict(plain: Fit, found: Mode, targets: Targets, panel: Panel) -> list[F
 
 
 def _estimates(fit: Fit, targets: Targets) -> str:
-    found = all_parameters(fit, targets.encoding)
-    return " and ".join(f"{name} is {found[name].value:.3g}" for name in targets.names)
+    pairs = zip(targets.names, targets.stated(fit), strict=True)
+    return " and ".join(f"{name} is {value:.3g}" for name, value in pairs)
 
 
 def _unchecked(name: str, prior: Any) -> Finding:

@@ -1,6 +1,8 @@
 """The posterior mode of any fit, by sequential quadratic programming from its estimate without priors."""
 
 from collections.abc import Callable
+from functools import partial
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -10,59 +12,18 @@ from ..._core.fit import Fit
 from ..._numerics import Array
 from ..._numerics.least_squares import lower_root
 from ..._panel import Scale
-from ..._panel.encoding import Encoding
-from ..quantities import all_parameters
-from .laws import Priors, is_distribution, spread
+from ...exceptions import DataError
+from .targets import Targets
 
 LogLikelihood = Callable[[Fit], float]
 
-_STEP = 1e-4  # standard errors, of a forward difference
+_STEP = 1e-4  # standard errors, of a difference for a slope
+_CURVATURE_STEP = 2e-3
+_LEAST_INFORMATION = 1e-2
 _OFF_BOUNDARY = 0.3  # standard errors from 0, where the search for a variance starts
 _ON_BOUNDARY = 1e-6  # likewise, as near to 0 as it goes
 _TOLERANCE = 1e-6  # in the log-posterior and in standard errors
 _IMPOSSIBLE = 1e12
-
-
-class Targets:
-    """The parameters that have priors, each on its working scale: the logarithm, if it is positive."""
-
-    def __init__(self, fit: Fit, encoding: Encoding, priors: Priors) -> None:
-        self.encoding, self.names, self.priors = encoding, list(priors), list(priors.values())
-        found = all_parameters(fit, encoding)
-        self.logged = np.array([found[name].kind in ("positive", "inverse") for name in priors])
-
-    def __call__(self, fit: Fit) -> Array:
-        found = all_parameters(fit, self.encoding)
-        return self.work(np.array([found[name].value for name in self.names]))
-
-    def work(self, values: Array) -> Array:
-        return np.where(self.logged, np.log(np.maximum(values, 1e-300)), values)
-
-    def values(self, work: Array) -> Array:
-        return np.where(self.logged, np.exp(work), work)
-
-    def ranges(self) -> Array:
-        """(2, k) The ends of each prior's support, drawn in to where its density is positive and finite."""
-        ends = [
-            np.add(one.support(), np.array([1e-9, -1e-9]) * spread(one))
-            if is_distribution(one)
-            else (one, one)
-            for one in self.priors
-        ]
-        return self.work(np.transpose(ends))
-
-    def spreads(self) -> Array:
-        """Roughly the standard deviation of each prior; 0 for a number."""
-        sizes = np.zeros(len(self.priors))
-        for j, law in enumerate(self.priors):
-            if is_distribution(law):
-                sizes[j] = spread(law) / (max(law.median(), spread(law)) if self.logged[j] else 1.0)
-        return sizes
-
-    def log_priors(self, work: Array) -> Array:
-        """Of the parameters themselves, and not of their logarithms."""
-        pairs = zip(self.priors, self.values(work), strict=True)
-        return np.array([one.logpdf(value) if is_distribution(one) else 0.0 for one, value in pairs])
 
 
 class Mode(NamedTuple):
@@ -72,6 +33,8 @@ class Mode(NamedTuple):
     scores: Array
     """The slope of the profile log-likelihood in each target."""
     converged: bool
+    covariance: Callable[[], Array]
+    """That of the vector, by a costlier way than the fit's own that also serves far from the maximum."""
 
 
 class _Surface:
@@ -84,7 +47,7 @@ class _Surface:
     def __init__(
         self, fit: Fit, covariance: Array, targets: Targets, likelihood: LogLikelihood | None
     ) -> None:
-        self.fit, self.targets, self.likelihood = fit, targets, likelihood or (lambda _: 0.0)
+        self.fit, self.targets, self.likelihood = fit, targets, _guarded(likelihood)
         vector, error = fit.vector, np.sqrt(np.maximum(covariance.diagonal(), 0.0))
         self.free = np.flatnonzero(error > 0)
         self.maximum = self.likelihood(fit)
@@ -93,7 +56,9 @@ class _Surface:
         self.covered = np.array(
             [self.likelihood(fit.moved(vector + one / 100)) != self.maximum for one in steps]
         )
-        self.bounded = np.array([_is_bounded(fit, targets.encoding.scale, i, sizes[i]) for i in self.free])
+        self.bounded = np.array(
+            [_is_bounded(fit, targets.encoding.scale, int(i), sizes[i]) for i in self.free]
+        )
         value, size = vector[self.free], sizes[self.free]
         self.offset = np.where(self.bounded, size**2 / (value + size), 0.0)
         self.origin = self._logs(value)
@@ -129,14 +94,55 @@ class _Surface:
         return ~self.covered * u - self.slopes(self.likelihood, u, self.covered)[0] * self.covered
 
     def slopes(self, function: Callable[[Fit], Array | float], u: Array, among: Array | bool = True) -> Array:
-        """Derivatives in u, from steps in the fit's own vector that go upward only."""
-        base = np.atleast_1d(function(self.at(u)))
-        slopes = np.zeros((len(base), len(u)))
+        """Derivatives in u, by differences in each part of the vector: central, unless that would pass a bound."""
+        below = np.minimum(self.steps, np.maximum(self.origin + self.root @ u - self.lower, 0.0))
+        slopes = np.zeros((len(u), np.size(function(self.fit))))
         for i in np.flatnonzero(among & (self.steps > 0)):
-            slopes[:, i] = (function(self.at(u, self.steps * (np.arange(len(u)) == i))) - base) / self.steps[
-                i
-            ]
-        return np.nan_to_num(slopes) @ self.root
+            up, down = (function(self.at(u, step * np.eye(len(u))[i])) for step in (self.steps[i], -below[i]))
+            slopes[i] = (up - down) / (self.steps[i] + below[i])
+        return np.nan_to_num(slopes.T) @ self.root
+
+    def covariance(self, u: Array, scores: Array) -> Array:
+        """That of the vector, from the Hessian of the Lagrangian, where the likelihood alone is not concave.
+
+        At the mode it is still concave with the targets held, and it is taken to say next to nothing of them.
+        """
+
+        def lagrangian(step: Array) -> float:
+            fit = self.at(u, step)
+            return float(scores @ self.targets(fit)) - self.likelihood(fit)
+
+        sizes = _CURVATURE_STEP / _STEP * self.steps
+        steps, hessian, places = np.diag(sizes), np.zeros((len(u), len(u))), np.flatnonzero(self.covered)
+        base, once = lagrangian(0 * sizes), [lagrangian(step) for step in steps]
+        for i, j in combinations_with_replacement(places, 2):
+            change = lagrangian(steps[i] + steps[j]) - once[i] - once[j] + base
+            hessian[i, j] = hessian[j, i] = change / sizes[i] / sizes[j]
+        hessian = self.root.T @ np.nan_to_num(hessian) @ self.root + np.diag(~self.covered)
+        normals = self.slopes(self.targets, u)
+        across, along = np.split(np.linalg.svd(normals)[2].T, [len(normals)], axis=1)
+        held = along @ _inverse(along.T @ hessian @ along) @ along.T
+        across = across - held @ hessian @ across
+        jacobian = self.slopes(lambda fit: fit.vector, u)
+        return jacobian @ (held + across @ _inverse(across.T @ hessian @ across) @ across.T) @ jacobian.T
+
+
+def _inverse(information: Array) -> Array:
+    """With every eigenvalue raised to a slight information, in coordinates where 1 is usual."""
+    values, vectors = np.linalg.eigh(information)
+    return vectors / np.maximum(values, _LEAST_INFORMATION) @ vectors.T
+
+
+def _guarded(likelihood: LogLikelihood | None) -> LogLikelihood:
+    """0 if there is none, and −∞ wherever a search has gone too far for it to be worked out."""
+
+    def guarded(fit: Fit) -> float:
+        try:
+            return likelihood(fit) if likelihood else 0.0
+        except (ValueError, ArithmeticError):
+            return -np.inf
+
+    return guarded
 
 
 def _is_bounded(fit: Fit, scale: Scale, index: int, size: float) -> bool:
@@ -172,15 +178,12 @@ def find_mode(
     estimates, errors = targets(surface.at(u)), np.linalg.norm(surface.slopes(targets, u), axis=1)
     if not errors.all():
         name = targets.names[int(errors.argmin())]
-        raise ValueError(
+        raise DataError(
             f"priors names {name!r}, which this model does not estimate. Leave it out of priors=."
         )
 
     # The slacks start from a normal approximation, and are in units of its standard deviations.
-    medians = targets.work(
-        np.array([one.median() if is_distribution(one) else one for one in targets.priors])
-    )
-    medians = np.where(targets.logged & (medians < -690), estimates, medians)
+    medians = targets.work(targets.medians)
     kept = spreads**2 / (spreads**2 + errors**2)
     centres, units = np.clip(medians + kept * (estimates - medians), low, high), errors * np.sqrt(kept)
     widths, top = np.where(units > 0, units, 1.0), targets.log_priors(centres)
@@ -221,10 +224,16 @@ def find_mode(
         options={"maxiter": max_iter, "ftol": _TOLERANCE},
     )
     u = found.x[:size]
-    if np.abs(missed := gaps(found.x)).max() > 1e-3 or found.fun >= _IMPOSSIBLE:
-        raise ArithmeticError(targets.names[int(np.abs(missed).argmax())])
+    if np.abs(gaps(found.x)).max() > 1e-3 or found.fun >= _IMPOSSIBLE:
+        raise ArithmeticError("The constraints cannot be met.")
     # The Lagrange multipliers, from the balance of the likelihood with the priors and with any walls that it is on.
     touched = normals[room + normals @ found.x < _ON_BOUNDARY, :size]
     forces = np.vstack([gap_slopes(found.x)[:, :size], touched])
     scores = np.linalg.lstsq(forces.T, -surface.gradient(u), rcond=None)[0][: len(units)] / errors
-    return Mode(surface.at(u), 2 * surface.loss(u), scores, bool(found.success))
+    return Mode(
+        surface.at(u),
+        2 * surface.loss(u),
+        scores,
+        bool(found.success),
+        partial(surface.covariance, u, scores),
+    )

@@ -172,7 +172,7 @@ class SemorFrailty(DegradationModel):
     def _findings_of(self, training: Training, fit: Fit) -> list[Finding]:
         """A covariate that was never varied has no steps for the curve to mimic."""
         found, panel = super()._findings_of(training, fit), training.panel
-        if self.priors and Problem.of(panel, False).centred_stress.any(axis=0)[tested_terms(panel)].all():
+        if self.priors and Problem.of(panel, False).centred_stress[:, tested_terms(panel)].any(axis=0).all():
             return [one for one in found if one.code != "stress_confounded"]
         return found
 
