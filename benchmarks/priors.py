@@ -121,7 +121,7 @@ def main():
                     f"{column.mean():.1%} ({column.max():.1%})"
                 )
     print("The mean (and the largest) error of a limit.\n")
-    print(markdown(pd.DataFrame(rows).T.rename_axis("Test and prior")))
+    print(markdown(pd.DataFrame(rows).T.rename_axis("Test and prior").reset_index()))
 
 
 if __name__ == "__main__":

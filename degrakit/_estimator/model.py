@@ -116,7 +116,7 @@ class DegradationModel(SharedParameters, Estimator, ABC):
         with np.errstate(all="ignore"), suspects_first(training.suspects):
             fit, posterior, findings = self._fit_panel(training.panel), None, list[Finding]()
             if priors := read_priors(self.priors):
-                fit, posterior, findings, _ = inform(self, fit, training.panel, training.encoding, priors)
+                fit, posterior, findings, *_ = inform(self, fit, training.panel, training.encoding, priors)
             findings += self._findings_of(training, fit)
         self._adopt(Fitted(training, fit, tuple(findings), posterior))
         warn(findings, ModelFitWarning if fit.converged else ConvergenceWarning)

@@ -22,6 +22,7 @@ from .._inference.large_sample import Tails
 from .._inference.priors.laws import read_priors
 from .._inference.quantities import Percentiles, Quantity, Reliabilities
 from .._panel.encoding import RESPONSES
+from .._panel.screen import suspects_first
 from .._saved import State
 from .._selection.compare import given_splits, name_models
 from .._selection.design import read_design
@@ -148,7 +149,8 @@ class AutoModel(SharedParameters, MetaEstimator):
         models = {name: trial.estimator for name, trial in trials.items() if trial.failure is None}
         for name, model in models.items():  # copies of one distribution would pass for different settings
             model.priors = named[name].priors
-        sound = uncontradicted(scores, models)
+        with suspects_first(with_conflict((), models.values())):
+            sound = uncontradicted(scores, models)
         rivals, passed_over = choose(sound, models)
         passed_over |= {
             name: "Passed over: the readings contradict it." for name in scores if name not in sound

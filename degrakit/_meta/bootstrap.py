@@ -241,12 +241,12 @@ class Bootstrap(MetaEstimatorMixin, MetaEstimator):
 
 
 def _with_priors(resampler: Resampler, model: Any, state: Fitted) -> Resampler:
-    """Samples that are drawn from the fit get priors that agree with it, or their pull would pass for a bias."""
-    priors, panel = read_priors(model.priors), state.panel
-    if resampler.scheme != "units":
-        with np.errstate(all="ignore"):
-            priors = dict(inform(model, model._fit_panel(panel), panel, state.encoding, priors).recentred)
-    return replace(resampler, informed=Refit(model, state.encoding, priors))
+    """Refits take the priors in, and so scatter by the readings' part of the error alone."""
+    panel, encoding = state.panel, state.encoding
+    with np.errstate(all="ignore"):
+        informed = inform(model, model._fit_panel(panel), panel, encoding, read_priors(model.priors))
+    priors = informed.observed if resampler.scheme == "units" else informed.recentred
+    return replace(resampler, informed=Refit(model, encoding, priors))
 
 
 def _resampled(

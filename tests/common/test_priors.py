@@ -19,6 +19,7 @@ from degrakit import (
     SemorFrailty,
     WienerRE,
 )
+from degrakit._io.saving.objects import Reader
 from degrakit.exceptions import DataError, ModelFitWarning
 from degrakit.model_selection import compare
 
@@ -124,7 +125,19 @@ def test_an_untested_coefficient_has_the_mode_and_quantiles_of_its_prior(prior, 
     np.testing.assert_allclose(np.log(factor[["estimate", *LIMITS]]) / LEVER, expected, rtol=3e-3)
     # A high energy is a long life at use, so the long tail of the prior is on the upper side.
     own, found = (log_reach(model.percentile_interval(0.1, at=at)) for at in (HOT, USE))
-    np.testing.assert_allclose(found, np.hypot(own, LEVER * np.abs(expected[1:] - mode)), rtol=0.01)
+    rng = np.random.default_rng(0)
+    lives = rng.normal(0, own.mean() / Z, 400_000) + LEVER * (prior.rvs(400_000, rng) - mode)
+    np.testing.assert_allclose(found, np.abs(np.quantile(lives, [0.025, 0.975])), atol=0.03)
+
+
+def test_limits_keep_within_a_uniform_prior_at_whose_edge_the_mode_lies(oven):
+    X, y = oven(THREE)
+    model = heated(GammaRE, time_scale="power", random_effects=False)
+    estimate, error = model.fit(X, y).summary().loc[ENERGY, ["estimate", "std_error"]]
+    model.set_params(priors={ENERGY: stats.uniform(estimate + error, 1.0)}).fit(X, y)
+    exact = stats.truncnorm(1, np.inf, estimate, error)
+    expected = [estimate + error, estimate + error, exact.ppf(0.975)]
+    np.testing.assert_allclose(model.summary().loc[ENERGY, ["estimate", *LIMITS]], expected, atol=0.1 * error)
 
 
 def test_the_temperature_of_the_first_reading_and_other_covariates_do_not_get_in_the_way(oven):
@@ -167,7 +180,12 @@ def test_the_conjugate_normal_posterior():
     assert table.loc["rate_mean", "estimate"] == pytest.approx(mean, abs=1e-3 * sd)
     np.testing.assert_allclose(table.loc[["rate_sd", "noise_sd"], LIMITS], [[0.3] * 2, [0.5] * 2], rtol=1e-4)
     exact = 20 / (mean + np.array([Z, -Z]) * sd + 0.3 * stats.norm.ppf(0.9))
-    np.testing.assert_allclose(model.percentile_interval(0.1)[LIMITS].iloc[0], exact, rtol=0.01)
+    np.testing.assert_allclose(
+        model.percentile_interval(0.1, method="wald")[LIMITS].iloc[0], exact, rtol=0.01
+    )
+    # The default keeps its allowance for few units, though here the variances are known.
+    lower, upper = model.percentile_interval(0.1)[LIMITS].iloc[0]
+    assert 0.97 * exact[0] < lower < exact[0] and upper == pytest.approx(exact[1], rel=0.01)
 
 
 @pytest.mark.parametrize("resample", ["model", "units"])
@@ -176,6 +194,9 @@ def test_the_bootstrap_gives_the_conjugate_posterior_and_does_not_undo_the_prior
     boot = Bootstrap(model, n_resamples=79, resample=resample, random_state=0).fit(X, y)
     row = boot.summary(method="basic", confidence=0.8).loc["rate_mean"]
     assert abs(row["bias"]) < 0.3 * sd
+    if resample == "units":  # which shows the scatter that the slopes have, and not the one that was stated
+        weight = 1 - 100 * sd**2
+        sd = np.hypot(weight * lines()[2].std() / np.sqrt(12), (1 - weight) * 0.1)
     assert row["std_error"] == pytest.approx(sd, rel=0.2)
     np.testing.assert_allclose(row[LIMITS], stats.norm(mean, sd).interval(0.8), atol=0.45 * sd)
 
@@ -248,7 +269,9 @@ def test_a_blend_carries_the_prior(auto):
 
 def test_a_blend_does_not_excuse_a_conflict(oven):
     candidates = [GammaRE(time_scale="power"), GammaRE(time_scale="power", tol=1e-9)]
-    model = heated(AutoModel, 1.2, candidates=candidates).fit(*oven(THREE))
+    with pytest.raises(DataError, match="contradict the prior"):
+        heated(AutoModel, 1.2, candidates=candidates).fit(*oven(THREE))
+    model = heated(AutoModel, 1.2, candidates=candidates).set_params(threshold=None).fit(*oven(THREE))
     assert len(model.weights_) == 2
     assert model.findings_.set_index("code").loc["prior_conflict", "severity"] == "caution"
 
@@ -277,16 +300,14 @@ def test_priors_clone_pickle_and_save(auto, oven, tmp_path):
     pd.testing.assert_frame_equal(clone(loaded).fit(*oven(THREE)).percentile_interval(0.1, at=USE), expected)
 
 
-def test_a_file_names_only_distributions_of_scipy(tmp_path):
+def test_a_file_names_only_distributions_of_scipy(oven, tmp_path):
     class Own(type(stats.norm)):
         pass
 
     with pytest.raises(TypeError, match="prior of your own class"):
-        degrakit.save(heated(GammaRE, Own(name="norm")(0.7, 0.1)), tmp_path / "own.json")
-    degrakit.save(heated(GammaRE, stats.norm(0.7, 0.1)), path := tmp_path / "model.json")
-    path.write_text(path.read_text().replace('"norm"', '"describe"'))
+        degrakit.save(heated(GammaRE, Own(name="norm")(0.7, 0.1)).fit(*oven()), tmp_path / "own.json")
     with pytest.raises(ValueError, match="describe"):
-        degrakit.load(path)
+        Reader(None)({"$distribution": ["describe", [[1, 2]], {}]})
 
 
 def test_compare_names_models_by_their_priors(oven):

@@ -1,7 +1,7 @@
 """Limits that carry the doubt of priors.
 
 The readings' part of a limit is found as without priors, with its allowance for few units or from replicates. A
-prior's part is known exactly, skewness and all, and needs no such allowance. The distances from the estimate are
+prior's part is known exactly, skewness and all, and needs no such allowance. The distances from the medians are
 then added in squares, by the method of variance estimates recovery (Zou and Donner 2008).
 """
 
@@ -22,7 +22,7 @@ from ..._panel import Panel
 from ..band import GRID, NODES, Band
 from ..large_sample import Lives, Tails, _student, large_sample_interval
 from ..limits import Resampled
-from ..quantities import Percentiles, Quantity, Reliabilities
+from ..quantities import Parameters, Percentiles, Quantity, Reliabilities
 from ..resampling import Replicates
 from .posterior import SCORES, Posterior
 
@@ -38,13 +38,15 @@ def _effects(function: Callable[[Fit], Array], fit: Fit, posterior: Posterior, s
 
 def _widen(work: Array, limits: Array, effects: Array, posterior: Posterior, tail: float, side: int) -> Array:
     """Limits from the readings alone, moved out for the priors. One of an infinite result moves all the way."""
-    squares, z = np.zeros(len(work)), -ndtri(tail)
+    squares, offset, z = np.zeros(len(work)), np.zeros(len(work)), -ndtri(tail)
     for effect, table in zip(side * effects.T, posterior.quantiles, strict=True):
-        reach = effect * np.interp(np.sign(effect) * z, SCORES, table)
+        median = table[len(SCORES) // 2]
+        reach = effect * (np.interp(np.sign(effect) * z, SCORES, table) - median)
         squares += reach * np.abs(reach)
+        offset += effect * median
     own = np.where(np.isfinite(work), side * (limits - work), 0.0)
     total = own * np.abs(own) + squares
-    moved = limits + side * (np.sign(total) * np.sqrt(np.abs(total)) - own)
+    moved = limits + side * (np.sign(total) * np.sqrt(np.abs(total)) - own + offset)
     return np.where(np.isfinite(limits), moved, limits)
 
 
@@ -114,6 +116,9 @@ def posterior_interval(
             work, error = quantity.measure(fit, posterior.sampling)
             own = work + side * _student(fit.sample_size(panel), tail) * error
             limit = quantity.report(_widen_quantity(quantity, fit, posterior, own, tail, side))
+        if isinstance(quantity, Parameters):
+            for name, marginal in posterior.marginals.items():
+                limit[quantity.index.get_loc(name)] = np.interp(-side * ndtri(tail), SCORES, marginal)
         table[end] = limit if tail > 0.5 else side * np.maximum(side * limit, side * estimate)
     return table
 

@@ -19,6 +19,7 @@ from ..._panel import Panel
 from ..._panel.encoding import Encoding
 from ..._saved import State, keep
 from ...exceptions import DataError
+from ..large_sample import _student
 from ..quantities import all_parameters
 from .laws import PROBITS, Priors, describe, is_distribution, mode, quantiles, spread
 from .search import LogLikelihood, Mode, find_mode
@@ -54,13 +55,15 @@ class Posterior:
     """(k, len(SCORES)) Of each prior's part, in those standard deviations from the mode."""
     n_given: int
     """The number of parameters that the readings have no say in."""
+    marginals: dict[str, Array]
+    """The posterior quantiles at ``SCORES`` of each parameter that has both a distribution and the readings' say."""
 
     @property
     def covariance(self) -> Array:
         return self.sampling + self.shifts @ self.shifts.T
 
     def to_state(self) -> State:
-        return keep(self, "sampling", "shifts", "quantiles", "n_given")
+        return keep(self, "sampling", "shifts", "quantiles", "n_given", "marginals")
 
 
 class Informed(NamedTuple):
@@ -69,8 +72,10 @@ class Informed(NamedTuple):
     fit: Fit
     posterior: Posterior
     findings: list[Finding]
+    observed: Priors
+    """The normal priors that have the same effect, for the refits of resampled units."""
     recentred: Priors
-    """Priors of the same weight that agree with the fit, for the refits of samples that are drawn from it."""
+    """Those moved to agree with the fit, for samples that are drawn from it. Else their pull would pass for bias."""
 
 
 def inform(model: Model, fit: Fit, panel: Panel, encoding: Encoding, priors: Priors) -> Informed:
@@ -87,10 +92,11 @@ def inform(model: Model, fit: Fit, panel: Panel, encoding: Encoding, priors: Pri
         return found
 
     if rest:
-        fit, posterior, findings, recentred = _update(model, fit, panel, encoding, rest, covariance)
+        informed = _update(model, fit, panel, encoding, rest, covariance)
     else:
-        posterior = Posterior(covariance(fit), np.empty((len(fit.vector), 0)), np.empty((0, len(SCORES))), 0)
-        findings, recentred = [], {}
+        none = np.empty((len(fit.vector), 0)), np.empty((0, len(SCORES)))
+        informed = Informed(fit, Posterior(covariance(fit), *none, 0, {}), [], {}, {})
+    fit, posterior, findings, *_ = informed
 
     # The readings say nothing of a covariate that they had at one value, so its posterior is its prior.
     vector, shifts, tables = fit.vector.copy(), list(posterior.shifts.T), list(posterior.quantiles)
@@ -106,8 +112,11 @@ def inform(model: Model, fit: Fit, panel: Panel, encoding: Encoding, priors: Pri
         np.reshape(shifts, (len(shifts), len(vector))).T,
         np.reshape(tables, (len(tables), len(SCORES))),
         posterior.n_given + len(given),
+        posterior.marginals,
     )
-    return Informed(fit.moved(vector) if given else fit, posterior, findings, {**recentred, **given})
+    held = {names[j]: float(vector[places[j]] / encoding.covariates.spreads[j]) for j in untested}
+    fit = fit.moved(vector) if given else fit
+    return Informed(fit, posterior, findings, {**informed.observed, **held}, {**informed.recentred, **held})
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,9 +182,10 @@ def _update(
     try:
         found = find_mode(fit, before, targets, likelihood, model.max_iter)
         fit = model._settled(found.fit, panel)
-        after = before if likelihood is None else covariance(fit)
-        if not (after.diagonal() <= _INFLATED * before.diagonal()).all():
-            after = found.covariance()
+        after, regular = found.covariance() if likelihood else (before, True)
+        # A family knows best how to treat its boundaries, though it expects to be at the maximum.
+        if not regular and ((own := covariance(fit)).diagonal() <= _INFLATED * before.diagonal()).all():
+            after = own
         work, slopes = targets(fit), jacobian(lambda vector: targets(fit.moved(vector)), fit.vector, after)
         if not np.isfinite(joint := slopes @ after @ slopes.T).all():
             raise ArithmeticError("The covariance is not finite.")
@@ -187,7 +197,7 @@ def _update(
     fit = replace(fit, converged=fit.converged and plain.converged and found.converged)
 
     # Each prior counts as one more normal observation of its parameter, as in a Kalman filter.
-    rough = targets.spreads() ** 2
+    rough, marginals = targets.spreads() ** 2, {}
     variances, tables = rough.copy(), np.tile(SCORES, (len(work), 1))
     for j in np.flatnonzero(rough).tolist():
         others = np.arange(len(work)) != j
@@ -195,7 +205,9 @@ def _update(
             joint[j, others] @ _inverse((joint + np.diag(rough))[np.ix_(others, others)]) @ joint[others, j]
         )
         cavity = max(joint[j, j] - explained, 1e-12 * joint[j, j])
-        variances[j], tables[j] = _as_observation(targets, j, work[j], found.scores[j], cavity)
+        variances[j], tables[j], marginals[targets.names[j]] = _as_observation(
+            targets, j, work[j], found.scores[j], cavity, fit.sample_size(panel)
+        )
     used = np.isfinite(variances)
     gain = after @ slopes[used].T @ _inverse(joint[np.ix_(used, used)] + np.diag(variances[used]))
     left, spreads = np.eye(len(after)) - gain @ slopes[used], np.sqrt(variances[used])
@@ -204,16 +216,20 @@ def _update(
         (gain * spreads)[:, spreads > 0],
         tables[used][spreads > 0],
         int(np.sum(rough == 0)),
+        marginals,
     )
-    values = targets.values(work)
     sizes = (targets.values(work + np.sqrt(variances)) - targets.values(work - np.sqrt(variances))) / 2
-    used &= np.isfinite(sizes)
-    recentred = {
-        name: stats.norm(values[j], sizes[j]) if rough[j] else targets.priors[j]
-        for j, name in enumerate(targets.names)
-        if used[j]
-    }
-    return Informed(fit, posterior, _conflict(plain, found, targets, panel), recentred)
+
+    def observations(centres: Array) -> Priors:
+        values, kept = targets.values(centres), np.flatnonzero(used & np.isfinite(sizes))
+        return {
+            targets.names[j]: stats.norm(values[j], sizes[j]) if rough[j] else targets.priors[j] for j in kept
+        }
+
+    findings = _conflict(plain, found, targets, panel)
+    return Informed(
+        fit, posterior, findings, observations(work - found.scores * variances), observations(work)
+    )
 
 
 def _inverse(matrix: Array) -> Array:
@@ -222,12 +238,10 @@ def _inverse(matrix: Array) -> Array:
     return np.linalg.pinv(matrix / sizes, 1e-9) / sizes if len(matrix) else matrix
 
 
-def _as_observation(
-    targets: Targets, j: int, centre: float, score: float, variance: float
-) -> tuple[float, Array]:
-    """The variance of an observation that narrows a parameter as its prior does, and the posterior's quantiles.
+def _marginal(targets: Targets, j: int, centre: float, score: float, variance: float) -> Array:
+    """A parameter's posterior quantiles at ``SCORES``, as working values less that at the mode.
 
-    Without this prior the log-posterior is quadratic about the mode, with this slope and ``variance``. The product
+    Without its prior the log-posterior is quadratic about the mode, with this slope and ``variance``. The product
     of the two is integrated, as in expectation propagation (Minka 2001), since a prior may have no curvature.
     """
     law, least = targets.priors[j], min(np.sqrt(variance), targets.spreads()[j])
@@ -237,10 +251,28 @@ def _as_observation(
     gaps = targets.work(x[:, None])[:, j] - centre
     logs = law.logpdf(x) + score * gaps - gaps**2 / (2 * variance)
     mass = cumulative_trapezoid(np.exp(logs - logs.max()), x, initial=0.0)
-    table = np.interp(ndtr(SCORES), mass / mass[-1], gaps)
-    error = np.ptp(np.interp([-2.0, 2.0], SCORES, table)) / 4
-    precision = 1 / error**2 - 1 / variance
-    return 1 / precision if precision > 0 else np.inf, table / error
+    return np.interp(ndtr(SCORES), mass / mass[-1], gaps)
+
+
+def _as_observation(
+    targets: Targets, j: int, centre: float, score: float, variance: float, n: int
+) -> tuple[float, Array, Array]:
+    """The variance of an observation that narrows a parameter as its prior does, the prior's part, and the marginal.
+
+    The last two allow for the readings' own variances being estimated from n units, as Student's t does.
+    """
+    error = np.ptp(np.interp([-2.0, 2.0], SCORES, _marginal(targets, j, centre, score, variance))) / 4
+    few = (_student(n, ndtr(-2.0)) / 2) ** 2
+    table = _marginal(targets, j, centre, score / few, variance * few)
+    marginal = targets.values(centre + table[:, None])[:, j]
+    share = 1 - error**2 / variance  # the prior's, in the posterior's variance
+    if not share > 0:
+        return np.inf, SCORES, marginal
+    # What is left of each distance from the median, in squares, once the readings' normal part is taken out.
+    median = table[len(SCORES) // 2]
+    squares = (table - median) ** 2 - few * (1 - share) * (SCORES * error) ** 2
+    part = median + np.sign(SCORES * squares) * np.sqrt(np.abs(squares))
+    return error**2 / share, part / (error * np.sqrt(share)), marginal
 
 
 def _conflict(plain: Fit, found: Mode, targets: Targets, panel: Panel) -> list[Finding]:

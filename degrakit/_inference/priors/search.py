@@ -19,7 +19,8 @@ LogLikelihood = Callable[[Fit], float]
 
 _STEP = 1e-4  # standard errors, of a difference for a slope
 _CURVATURE_STEP = 2e-3
-_LEAST_INFORMATION = 1e-2
+_KINK = 0.1  # the share by which the curvatures on the two sides of a smooth mode never differ
+_LEAST_INFORMATION = 1e-3  # of that without priors
 _OFF_BOUNDARY = 0.3  # standard errors from 0, where the search for a variance starts
 _ON_BOUNDARY = 1e-6  # likewise, as near to 0 as it goes
 _TOLERANCE = 1e-6  # in the log-posterior and in standard errors
@@ -33,8 +34,8 @@ class Mode(NamedTuple):
     scores: Array
     """The slope of the profile log-likelihood in each target."""
     converged: bool
-    covariance: Callable[[], Array]
-    """That of the vector, by a costlier way than the fit's own that also serves far from the maximum."""
+    covariance: Callable[[], tuple[Array, bool]]
+    """That of the vector, which is costly, and whether the mode is regular enough to trust it."""
 
 
 class _Surface:
@@ -66,7 +67,8 @@ class _Surface:
         self.opening = self._logs(np.where(self.bounded, np.maximum(value, _OFF_BOUNDARY * size), value))
         slopes = np.where(self.bounded, 1 / (value + self.offset), 1.0)
         self.root = self._whitening(covariance[np.ix_(self.free, self.free)] * slopes * slopes[:, None])
-        self.steps = _STEP * np.linalg.norm(self.root, axis=1)
+        self.errors = np.linalg.norm(self.root, axis=1)
+        self.steps = _STEP * self.errors
 
     def _logs(self, value: Array) -> Array:
         return np.where(self.bounded, np.log(value + self.offset), value)
@@ -102,29 +104,39 @@ class _Surface:
             slopes[i] = (up - down) / (self.steps[i] + below[i])
         return np.nan_to_num(slopes.T) @ self.root
 
-    def covariance(self, u: Array, scores: Array) -> Array:
-        """That of the vector, from the Hessian of the Lagrangian, where the likelihood alone is not concave.
+    def covariance(self, u: Array, scores: Array) -> tuple[Array, bool]:
+        """That of the vector, from the Hessian of the Lagrangian, and whether the mode is smooth and interior.
 
-        At the mode it is still concave with the targets held, and it is taken to say next to nothing of them.
+        Away from its maximum the likelihood need be concave only with the targets held. Where it is not concave
+        in them, it is taken to say next to nothing of them.
         """
+        above, below = (self._hessian(u, scores, side) for side in (1, -1))
+        room = self.origin + self.root @ u - self.lower
+        regular = (room > 2 * _CURVATURE_STEP * self.errors)[self.covered].all()
+        regular = regular and np.abs(above - below).max() < _KINK * np.abs(above).max()
+        hessian, normals = (above + below) / 2 if regular else above, self.slopes(self.targets, u)
+        across, along = np.split(np.linalg.svd(normals)[2].T, [len(normals)], axis=1)
+        regular = regular and (np.linalg.eigvalsh(along.T @ hessian @ along) > _LEAST_INFORMATION).all()
+        held = along @ _inverse(along.T @ hessian @ along) @ along.T
+        across = across - held @ hessian @ across
+        jacobian = self.slopes(lambda fit: fit.vector, u)
+        covariance = held + across @ _inverse(across.T @ hessian @ across) @ across.T
+        return jacobian @ covariance @ jacobian.T, bool(regular)
+
+    def _hessian(self, u: Array, scores: Array, side: int) -> Array:
+        """In u, by second differences to one side."""
 
         def lagrangian(step: Array) -> float:
             fit = self.at(u, step)
             return float(scores @ self.targets(fit)) - self.likelihood(fit)
 
-        sizes = _CURVATURE_STEP / _STEP * self.steps
-        steps, hessian, places = np.diag(sizes), np.zeros((len(u), len(u))), np.flatnonzero(self.covered)
+        sizes, hessian = side * _CURVATURE_STEP * self.errors, np.zeros((len(u), len(u)))
+        steps = np.diag(sizes)
         base, once = lagrangian(0 * sizes), [lagrangian(step) for step in steps]
-        for i, j in combinations_with_replacement(places, 2):
+        for i, j in combinations_with_replacement(np.flatnonzero(self.covered), 2):
             change = lagrangian(steps[i] + steps[j]) - once[i] - once[j] + base
             hessian[i, j] = hessian[j, i] = change / sizes[i] / sizes[j]
-        hessian = self.root.T @ np.nan_to_num(hessian) @ self.root + np.diag(~self.covered)
-        normals = self.slopes(self.targets, u)
-        across, along = np.split(np.linalg.svd(normals)[2].T, [len(normals)], axis=1)
-        held = along @ _inverse(along.T @ hessian @ along) @ along.T
-        across = across - held @ hessian @ across
-        jacobian = self.slopes(lambda fit: fit.vector, u)
-        return jacobian @ (held + across @ _inverse(across.T @ hessian @ across) @ across.T) @ jacobian.T
+        return self.root.T @ np.nan_to_num(hessian) @ self.root + np.diag(~self.covered)
 
 
 def _inverse(information: Array) -> Array:
