@@ -8,7 +8,7 @@ from .._estimator.model import DegradationModel
 from .._findings import Finding
 from .._inference.large_sample import Lives
 from .._inference.priors.laws import Priors
-from .._inference.priors.limits import PosteriorLives
+from .._inference.priors.limits import PosteriorLives, lives_of_readings
 from .._panel.columns import Columns, read_target
 from .._panel.covariates import Covariates
 from ..exceptions import DataError
@@ -33,8 +33,8 @@ def limits_with_priors(blend: Blend, condition: Condition) -> dict[str, tuple[Li
     found: dict[str, tuple[Lives, Limits]] = {}
     for name, member in blend.members.items():
         if (posterior := member.state.posterior) and member.answers(condition):
-            lives = Lives(
-                member.state.fit, posterior.sampling, member.state.panel, member.condition(condition)
+            lives = lives_of_readings(
+                member.state.fit, posterior, member.state.panel, member.condition(condition)
             )
             found[name] = (lives, PosteriorLives(lives, posterior).band)
     return found

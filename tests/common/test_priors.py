@@ -175,17 +175,12 @@ def conjugate():
 
 def test_the_conjugate_normal_posterior():
     model, X, y, mean, sd = conjugate()
-    table = model.fit(X, y).summary(method="wald")
+    table = model.fit(X, y).summary()
     np.testing.assert_allclose(table.loc["rate_mean"], [mean, sd, mean - Z * sd, mean + Z * sd], rtol=2e-3)
     assert table.loc["rate_mean", "estimate"] == pytest.approx(mean, abs=1e-3 * sd)
     np.testing.assert_allclose(table.loc[["rate_sd", "noise_sd"], LIMITS], [[0.3] * 2, [0.5] * 2], rtol=1e-4)
     exact = 20 / (mean + np.array([Z, -Z]) * sd + 0.3 * stats.norm.ppf(0.9))
-    np.testing.assert_allclose(
-        model.percentile_interval(0.1, method="wald")[LIMITS].iloc[0], exact, rtol=0.01
-    )
-    # The default keeps its allowance for few units, though here the variances are known.
-    lower, upper = model.percentile_interval(0.1)[LIMITS].iloc[0]
-    assert 0.97 * exact[0] < lower < exact[0] and upper == pytest.approx(exact[1], rel=0.01)
+    np.testing.assert_allclose(model.percentile_interval(0.1)[LIMITS].iloc[0], exact, rtol=0.01)
 
 
 @pytest.mark.parametrize("resample", ["model", "units"])

@@ -16,6 +16,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from ..._core.fit import Fit
+from ..._core.life import Condition
 from ..._numerics import Array
 from ..._numerics.delta import jacobian
 from ..._panel import Panel
@@ -51,8 +52,22 @@ def _widen(work: Array, limits: Array, effects: Array, posterior: Posterior, tai
 
 
 @dataclass(frozen=True, eq=False)
+class _Lives(Lives):
+    sample_size: int
+
+    @cached_property
+    def _sample_size(self) -> int:
+        return max(self.sample_size, 2)
+
+
+def lives_of_readings(fit: Fit, posterior: Posterior, panel: Panel, condition: Condition) -> Lives:
+    """The percentiles, with only the error that is due to the readings."""
+    return _Lives(fit, posterior.sampling, panel, condition, posterior.sample_size)
+
+
+@dataclass(frozen=True, eq=False)
 class PosteriorLives:
-    """The limits of a fit's percentiles, given the ``lives`` whose covariance is that due to the readings."""
+    """The limits of a fit's percentiles, given its ``lives_of_readings``."""
 
     lives: Lives
     posterior: Posterior
@@ -109,12 +124,12 @@ def posterior_interval(
             continue
         if isinstance(quantity, Percentiles | Reliabilities):
             lives = lives or PosteriorLives(
-                Lives(fit, posterior.sampling, panel, quantity.condition), posterior
+                lives_of_readings(fit, posterior, panel, quantity.condition), posterior
             )
             limit = lives.band(tail, side).read(quantity)
         else:
             work, error = quantity.measure(fit, posterior.sampling)
-            own = work + side * _student(fit.sample_size(panel), tail) * error
+            own = work + side * _student(posterior.sample_size, tail) * error
             limit = quantity.report(_widen_quantity(quantity, fit, posterior, own, tail, side))
         if isinstance(quantity, Parameters):
             for name, marginal in posterior.marginals.items():
@@ -137,6 +152,8 @@ class PosteriorResampled(Resampled):
     ) -> None:
         super().__init__(quantity, fit, posterior.sampling, panel, replicates, methods)
         self.fit, self.posterior, self.panel = fit, posterior, panel
+        if isinstance(quantity, Percentiles | Reliabilities):
+            self.lives = lives_of_readings(fit, posterior, panel, quantity.condition)
 
     @cached_property
     def _lives(self) -> PosteriorLives:

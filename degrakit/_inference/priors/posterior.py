@@ -29,6 +29,7 @@ SCORES = PROBITS[::10]
 """The normal scores at which a saved posterior keeps the quantiles of a prior."""
 _FALSE_ALARM = 0.01  # the chance that a prior which is right is said to conflict with the readings
 _INFLATED = 100.0  # times a variance without priors: a sign that the information has ceased to be definite
+_MANY = 10**6  # units, for which no allowance is made
 _RANGES = {"positive": (0.0, np.inf), "inverse": (0.0, np.inf), "correlation": (-1.0, 1.0)}
 
 
@@ -55,6 +56,8 @@ class Posterior:
     """(k, len(SCORES)) Of each prior's part, in those standard deviations from the mode."""
     n_given: int
     """The number of parameters that the readings have no say in."""
+    sample_size: int
+    """That which sets the allowance for few units: the fit's, or a huge one if no variance is estimated."""
     marginals: dict[str, Array]
     """The posterior quantiles at ``SCORES`` of each parameter that has both a distribution and the readings' say."""
 
@@ -63,7 +66,7 @@ class Posterior:
         return self.sampling + self.shifts @ self.shifts.T
 
     def to_state(self) -> State:
-        return keep(self, "sampling", "shifts", "quantiles", "n_given", "marginals")
+        return keep(self, "sampling", "shifts", "quantiles", "n_given", "sample_size", "marginals")
 
 
 class Informed(NamedTuple):
@@ -95,7 +98,7 @@ def inform(model: Model, fit: Fit, panel: Panel, encoding: Encoding, priors: Pri
         informed = _update(model, fit, panel, encoding, rest, covariance)
     else:
         none = np.empty((len(fit.vector), 0)), np.empty((0, len(SCORES)))
-        informed = Informed(fit, Posterior(covariance(fit), *none, 0, {}), [], {}, {})
+        informed = Informed(fit, Posterior(covariance(fit), *none, 0, fit.sample_size(panel), {}), [], {}, {})
     fit, posterior, findings, *_ = informed
 
     # The readings say nothing of a covariate that they had at one value, so its posterior is its prior.
@@ -112,6 +115,7 @@ def inform(model: Model, fit: Fit, panel: Panel, encoding: Encoding, priors: Pri
         np.reshape(shifts, (len(shifts), len(vector))).T,
         np.reshape(tables, (len(tables), len(SCORES))),
         posterior.n_given + len(given),
+        posterior.sample_size,
         posterior.marginals,
     )
     held = {names[j]: float(vector[places[j]] / encoding.covariates.spreads[j]) for j in untested}
@@ -198,6 +202,10 @@ def _update(
 
     # Each prior counts as one more normal observation of its parameter, as in a Kalman filter.
     rough, marginals = targets.spreads() ** 2, {}
+    free = (
+        one for name, one in all_parameters(fit, encoding).items() if not isinstance(priors.get(name), float)
+    )
+    n = _MANY if all(one.kind == "real" for one in free) else fit.sample_size(panel)
     variances, tables = rough.copy(), np.tile(SCORES, (len(work), 1))
     for j in np.flatnonzero(rough).tolist():
         others = np.arange(len(work)) != j
@@ -206,7 +214,7 @@ def _update(
         )
         cavity = max(joint[j, j] - explained, 1e-12 * joint[j, j])
         variances[j], tables[j], marginals[targets.names[j]] = _as_observation(
-            targets, j, work[j], found.scores[j], cavity, fit.sample_size(panel)
+            targets, j, work[j], found.scores[j], cavity, n
         )
     used = np.isfinite(variances)
     gain = after @ slopes[used].T @ _inverse(joint[np.ix_(used, used)] + np.diag(variances[used]))
@@ -216,6 +224,7 @@ def _update(
         (gain * spreads)[:, spreads > 0],
         tables[used][spreads > 0],
         int(np.sum(rough == 0)),
+        n,
         marginals,
     )
     sizes = (targets.values(work + np.sqrt(variances)) - targets.values(work - np.sqrt(variances))) / 2

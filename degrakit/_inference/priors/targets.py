@@ -13,8 +13,8 @@ from .laws import Priors, is_distribution, spread
 class Targets:
     """Calling it gives a fit's working values.
 
-    That of a positive parameter is log √(value² + shift²): a logarithm when it is large, and smooth in a variance
-    at 0, where the mode of a standard deviation may lie.
+    That of a positive parameter is log(valueᵏ + shiftᵏ)/k: a logarithm when it is large, and straight in the fit's
+    vector at 0, where its mode may lie. So k is 2 for the root of a variance, and else 1.
     """
 
     def __init__(self, fit: Fit, covariance: Array, encoding: Encoding, priors: Priors) -> None:
@@ -23,10 +23,14 @@ class Targets:
         self.logged = (kinds == "positive") | (kinds == "inverse")
         self.sizes = np.array([spread(one) if is_distribution(one) else 0.0 for one in self.priors])
         self.medians = np.array([one.median() if is_distribution(one) else one for one in self.priors])
-        self.shift = np.zeros(len(kinds))
+        self.shift, self.power = np.zeros(len(kinds)), np.ones(len(kinds))
         if (shifted := (kinds == "positive") & (self.sizes > 0)).any():
-            errors = np.sqrt(delta_variance(lambda x: self.stated(fit.moved(x)), fit.vector, covariance, 1.0))
-            self.shift = np.where(shifted, np.fmin(errors, self.sizes) / 2, 0.0)
+            near, far = (
+                np.sqrt(delta_variance(lambda x: self.stated(fit.moved(x)), fit.vector, covariance, step))
+                for step in (1.0, 4.0)
+            )
+            self.shift = np.where(shifted, np.fmin(near, self.sizes) / 2, 0.0)
+            self.power = np.where(shifted & (far < 0.99 * near), 2.0, 1.0)
 
     def __call__(self, fit: Fit) -> Array:
         return self.work(self.stated(fit))
@@ -37,12 +41,13 @@ class Targets:
         return np.array([found[name].value for name in self.names])
 
     def work(self, values: Array) -> Array:
-        return np.where(self.logged, np.log(np.hypot(np.maximum(values, 1e-300), self.shift)), values)
+        logs = np.logaddexp(self.power * np.log(np.maximum(values, 1e-300)), self.power * np.log(self.shift))
+        return np.where(self.logged, logs / self.power, values)
 
     def values(self, work: Array) -> Array:
         """The inverse of ``work``."""
-        size = np.exp(work)
-        return np.where(self.logged, size * np.sqrt(np.maximum(1 - (self.shift / size) ** 2, 1e-300)), work)
+        share = np.maximum(1 - (self.shift / np.exp(work)) ** self.power, 1e-100)
+        return np.where(self.logged, np.exp(work) * share ** (1 / self.power), work)
 
     def ranges(self) -> Array:
         """(2, k) The ends of each prior's support, drawn in to where its density is positive and finite."""
