@@ -238,14 +238,23 @@ def find_mode(
     u = found.x[:size]
     if np.abs(gaps(found.x)).max() > 1e-3 or found.fun >= _IMPOSSIBLE:
         raise ArithmeticError("The constraints cannot be met.")
-    # The Lagrange multipliers, from the balance of the likelihood with the priors and with any walls that it is on.
-    touched = normals[room + normals @ found.x < _ON_BOUNDARY, :size]
-    forces = np.vstack([gap_slopes(found.x)[:, :size], touched])
-    scores = np.linalg.lstsq(forces.T, -surface.gradient(u), rcond=None)[0][: len(units)] / errors
-    return Mode(
-        surface.at(u),
-        2 * surface.loss(u),
-        scores,
-        bool(found.success),
-        partial(surface.covariance, u, scores),
-    )
+    # Whatever has come within the search's tolerance of a bound is put on it, where its family expects it.
+    room = np.maximum(surface.origin + surface.root @ u - surface.lower, 0.0)
+    touched = walls & (room < 10 * _TOLERANCE * surface.errors)
+    scores = _multipliers(surface, u, touched)
+    fit = surface.at(u, np.where(touched, -room, 0.0))
+    return Mode(fit, 2 * surface.loss(u), scores, bool(found.success), partial(surface.covariance, u, scores))
+
+
+def _multipliers(surface: _Surface, u: Array, touched: Array) -> Array:
+    """Lagrange's, from the balance of the likelihood with the priors and with the bounds that are touched.
+
+    A bound on a target itself is left out, so that the likelihood's whole slope falls to that target.
+    """
+    normals, walls = surface.slopes(surface.targets, u), surface.root[touched]
+    sizes = np.linalg.norm(normals, axis=1)
+    normals = normals / np.where(sizes > 0, sizes, 1.0)[:, None]
+    aside = np.linalg.norm(walls - walls @ np.linalg.pinv(normals) @ normals, axis=1)
+    forces = np.vstack([normals, walls[aside > 0.01 * surface.errors[touched]]])
+    found = np.linalg.lstsq(forces.T, -surface.gradient(u), rcond=None)[0]
+    return found[: len(sizes)] / np.where(sizes > 0, sizes, np.inf)

@@ -189,7 +189,8 @@ class _Heights(Quantity):
         self.index = pd.Index(self.t, name="t")
 
     def measure(self, fit: Fit, covariance: Array | None) -> tuple[Array, Array]:
-        assert isinstance(fit, ProcessFit) and covariance is not None
+        assert isinstance(fit, ProcessFit)
+        covariance = np.zeros((len(fit.vector),) * 2) if covariance is None else covariance
         times = np.minimum(self.t / self.scale.time, 1e40)
 
         def logs(vector: Array) -> Array:
