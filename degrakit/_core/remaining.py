@@ -1,16 +1,68 @@
-"""The time left to units, from their own readings."""
+"""The time left to units, and their paths to come, from their own readings."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
+from scipy.special import softmax
 
 from .._numerics import Array
-from .._numerics.roots import invert_cdf
 from .._panel import Panel
-from .fit import LifeModel
-from .life import Condition
+from .fit import Forecast
+from .life import Condition, MovingLevel
+from .predictive import Distribution, Predictor
+
+_BLOCK = 2**18  # readings, counted once for each time asked, in one block of work
+
+
+@dataclass(frozen=True, eq=False)
+class Wait(Distribution):
+    """The time from ``now`` until each unit first reaches its level."""
+
+    now: Array
+    level: Array | MovingLevel
+    forecast: Forecast
+
+    def cdf(self, x: Array) -> Array:
+        return self.forecast.cdf(x, self._level(self.now + x))
+
+    def guess(self, p: float) -> Array:
+        return np.broadcast_to(self.forecast.guess(p, self._level(self.now)), self.now.shape)
+
+    def quantile(self, p: float) -> Array:
+        wait = None if callable(self.level) else self.forecast.quantile(p, self.level)
+        return super().quantile(p) if wait is None else wait
+
+    def _level(self, t: Array) -> Array:
+        return self.level(t) if callable(self.level) else self.level
+
+
+@dataclass(frozen=True, eq=False)
+class Level(Distribution):
+    """Each unit's true level after its wait, as exp(asinh(level)), which is positive."""
+
+    wait: Array
+    latest: Array
+    forecast: Forecast
+
+    def cdf(self, x: Array) -> Array:
+        return 1 - past(self.forecast, self.wait, np.sinh(np.log(np.clip(x, 1e-60, 1e60))))
+
+    def guess(self, p: float) -> Array:
+        return np.exp(np.arcsinh(self.latest))
+
+
+def past(forecast: Any, wait: Array, level: Array) -> Array:
+    """The chance that each unit's true path is past its level after its wait, wherever it is now."""
+    if hasattr(forecast, "groups"):
+        chances = [group.past(wait, level) for group in forecast.groups]
+        return np.sum(softmax(forecast.log_joint, axis=0) * chances, axis=0)
+    return forecast.past(wait, level)
 
 
 def remaining_lives(
-    fit: LifeModel,
+    predictor: Predictor,
     panel: Panel,
     condition: Condition,
     stress: Array,
@@ -23,24 +75,29 @@ def remaining_lives(
     """
     results = np.zeros((len(probabilities) + 1, panel.n_units))
     results[-1] = 1.0
-    past = (panel.value >= condition.levels(panel.time)) & (panel.censor >= 0)
-    sound = np.flatnonzero(panel.sum(past.astype(int)) == 0)
+    failed = (panel.value >= condition.levels(panel.time)) & (panel.censor >= 0)
+    sound = np.flatnonzero(panel.sum(failed.astype(int)) == 0)
     if not len(sound):
         return results
     panel = panel.take(sound)
     now = panel.time[panel.last]
-    forecast = fit.forecast(panel, stress[sound])
-    level = condition.levels(now)
-
-    def cdf(wait: Array) -> Array:
-        return forecast.cdf(wait, condition.levels(now + wait) if callable(condition.level) else level)
-
-    for row, p in enumerate(probabilities):
-        wait = None if callable(condition.level) else forecast.quantile(p, level)
-        if wait is None:
-            guess = np.nan_to_num(forecast.guess(p, level), nan=1.0, posinf=1.0)
-            wait = invert_cdf(cdf, np.full(len(sound), p), np.where(guess > 0, guess, 1e-3), tol=1e-6)
-        results[row, sound] = wait
+    level = condition.level if callable(condition.level) else condition.levels(now)
+    wait = predictor.predict(panel, stress[sound], partial(Wait, now, level))
+    results[:-1, sound] = [wait.quantile(p) for p in probabilities]
     if horizon is not None:
-        results[-1, sound] = np.clip(cdf(np.full(len(sound), min(horizon, 1e40))), 0.0, 1.0)
+        results[-1, sound] = np.clip(wait.cdf(np.full(len(sound), min(horizon, 1e40))), 0.0, 1.0)
     return results
+
+
+def future_levels(
+    predictor: Predictor, panel: Panel, stress: Array, units: Array, wait: Array, probabilities: list[float]
+) -> Array:
+    """(len(probabilities), len(units)) Quantiles of the true level of each of ``units`` after its ``wait``."""
+    edges = np.flatnonzero(np.diff(np.cumsum(panel.counts[units]) // _BLOCK)) + 1
+    levels = np.empty((len(probabilities), len(units)))
+    for rows in np.split(np.arange(len(units)), edges):
+        copies = panel.take(units[rows])
+        question = partial(Level, wait[rows], copies.value[copies.last])
+        level = predictor.predict(copies, stress[units[rows]], question)
+        levels[:, rows] = np.sinh(np.log([level.quantile(p) for p in probabilities]))
+    return levels

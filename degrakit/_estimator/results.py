@@ -7,17 +7,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._core.lifetime import Lifetime, make_generator
-from .._core.remaining import remaining_lives
 from .._core.types import Scalar, Threshold, UseCondition, Vector
 from .._findings import caution, findings_table, warn
 from .._inference.large_sample import Tails
 from .._numerics import Array
 from .._panel.columns import read_elapsed
 from .._panel.later import later_queries, later_schedule
-from .._panel.renewal import current_parts
 from ..exceptions import DataError
-from .fitted import unit_table
 from .intervals import IntervalMethods
+from .service import Fleet
 from .unwrap import unwrap
 
 
@@ -94,7 +92,8 @@ class Estimator(IntervalMethods):
         X, y
             Readings of new units, or of fitted ones, whose earlier readings then count too.
         confidence : float, default=0.9
-            The chance that the time left lies between ``lower`` and ``upper``, taking the fit as true.
+            The chance that the time left lies between ``lower`` and ``upper``, allowing for the error of
+            the fitted parameters.
         horizon : float or duration, default=None
             If given, the column ``failure_probability`` is the chance of failing within it.
         threshold : float or callable, default=None
@@ -110,27 +109,47 @@ class Estimator(IntervalMethods):
             A record that jumps back to new and wears again is taken, with a warning, as a replaced part.
         """
         inner, tail = unwrap(self), Tails.of(confidence).lower
-        state, joined = inner.state, current_parts(inner.state.training, inner.readings(X, y))
-        panel, fit, scale = joined.panel, state.fit, state.encoding.scale.time
-        condition = state.condition(inner.threshold(threshold))
-        stress = panel.stress[panel.last] if at is None else np.tile(inner.stress(at), (panel.n_units, 1))
-        span = (
-            None
-            if horizon is None
-            else read_elapsed(horizon, "horizon", state.encoding.layout.time_unit).item() / scale
-        )
-        with np.errstate(all="ignore"):
-            fractions = [0.5, tail, 1 - tail]
-            *waits, chance = remaining_lives(state.life(condition), panel, condition, stress, fractions, span)
-            ends = panel.clock(fit.beta)[0][panel.last] + waits[0] * np.exp(stress @ fit.beta)
-        state.warn_if_extrapolated(condition, ends[waits[0] > 0])
-        warn(joined.findings)
-        columns = {
-            "time": (panel.time[panel.last] + joined.epochs) * scale,
-            "level": state.encoding.readings(panel.value[panel.last], joined.baselines),
-            **{name: wait * scale for name, wait in zip(("median", "lower", "upper"), waits, strict=True)},
-        }
-        return unit_table(panel, columns if horizon is None else columns | {"failure_probability": chance})
+        fleet, time_unit = Fleet.read(inner, X, y, at), inner.state.encoding.layout.time_unit
+        span = None if horizon is None else read_elapsed(horizon, "horizon", time_unit).item()
+        return fleet.remaining_life(inner.state.condition(inner.threshold(threshold)), tail, span)
+
+    def forecast(
+        self, X: Any, y: ArrayLike, times: ArrayLike, *, confidence: float = 0.9, at: UseCondition = None
+    ) -> pd.DataFrame:
+        """The path that each unit will follow, given its own readings. It needs no refit and no threshold.
+
+        Parameters
+        ----------
+        X, y
+            Readings of new units, or of fitted ones, whose earlier readings then count too.
+        times : float or array-like of shape (n_times,)
+            Ages, as numbers or durations, counted as the ``time`` of ``remaining_life`` is.
+        confidence : float, default=0.9
+            The chance that the true level at a time lies between ``lower`` and ``upper``, allowing for the
+            error of the fitted parameters. A reading adds its noise to that level.
+        at : dict, default=None
+            The stress from now on. By default each unit stays at that of its last reading.
+
+        Returns
+        -------
+        DataFrame
+            A row for each ``unit`` and ``time``, with the median level as ``estimate``, and ``lower`` and
+            ``upper``, on the scale of ``y``. They are NaN at a time before the unit's last reading.
+
+        Examples
+        --------
+        >>> from degrakit import WienerRE
+        >>> from degrakit.datasets import make_wiener
+        >>> X, y, _ = make_wiener(21, random_state=0)
+        >>> fitted, new = X["unit"] <= 20, (X["unit"] == 21) & (X["time"] < 0.45)
+        >>> model = WienerRE().fit(X[fitted], y[fitted])
+        >>> model.forecast(X[new], y[new], [0.6, 1.0]).round(1)
+        XXX
+        """
+        tail = Tails.of(confidence).lower
+        if not len(ages := self._times(times)) or np.isinf(ages).any():
+            raise DataError("times must hold at least one time, and only finite ones.")
+        return Fleet.read(unwrap(self), X, y, at).forecast(ages, tail)
 
     # Readings
 

@@ -13,6 +13,7 @@ from scipy.special import ndtr, ndtri
 
 from .._core.fit import Fit
 from .._core.life import Condition
+from .._core.predictive import PlugIn
 from .._core.remaining import remaining_lives
 from .._estimator.fitted import Fitted
 from .._inference.band import GRID, Band
@@ -154,7 +155,7 @@ class _Pool:
         if panel.destructive or panel.n_units > _MOST_FORECAST:
             return np.inf
         ahead = np.tile(stress, (panel.n_units, 1))
-        wait = remaining_lives(self.mixture, panel, self.condition, ahead, [0.5], None)[0]
+        wait = remaining_lives(PlugIn(self.mixture), panel, self.condition, ahead, [0.5], None)[0]
         lives = panel.clock(beta)[0][panel.last] / np.exp(stress @ beta) + wait
         least = np.min(lives, where=lives > 0, initial=np.inf)
         reach = np.clip(np.log(least) - self.log_tested, 0.0, 100.0)

@@ -10,6 +10,8 @@ import numpy as np
 
 from .._core.fit import Forecast
 from .._core.life import Condition, MovingLevel
+from .._core.predictive import Distribution, Estimated, Mixed, Question, mix
+from .._core.remaining import past
 from .._estimator.fitted import Fitted
 from .._numerics import Array
 from .._panel import Panel
@@ -53,19 +55,32 @@ class Member:
         return self.state.fit.cdf(t, np.clip(self.level(level), -1e100, 1e100), self.stress(stress))
 
     def forecast(self, panel: Panel, stress: Array) -> Forecast:
-        return _MemberForecast(self, self.panel(panel), self.stress(stress))
+        own, valid = self._readable(panel)
+        return _MemberForecast(self, valid, self.state.fit.forecast(own, self.stress(stress)))
+
+    def predict(self, panel: Panel, stress: Array, question: Question) -> Distribution:
+        (own, valid), state = self._readable(panel), self.state
+        return Estimated(state.fit, state.covariance, state.panel).predict(
+            own, self.stress(stress), lambda forecast: question(_MemberForecast(self, valid, forecast))
+        )
+
+    def _readable(self, panel: Panel) -> tuple[Panel, Array]:
+        """The panel in this model's units, and the units whose readings all lie on its response scale."""
+        panel = self.panel(panel)
+        valid = np.isfinite(panel.value)
+        return replace(panel, value=np.where(valid, panel.value, 0.0)), panel.sum((~valid).astype(int)) == 0
 
     def mean_path(self, panel: Panel) -> Array:
         return self.asked_in.encode(self.state.encoding.decode(self.state.fit.mean_path(self.panel(panel))))
 
 
+@dataclass(frozen=True, eq=False)
 class _MemberForecast(Forecast):
     """NaN for a unit whose readings or level lie outside the model's response scale."""
 
-    def __init__(self, member: Member, panel: Panel, stress: Array) -> None:
-        valid = np.isfinite(panel.value)
-        self.member, self.valid = member, panel.sum((~valid).astype(int)) == 0
-        self.own = member.state.fit.forecast(replace(panel, value=np.where(valid, panel.value, 0.0)), stress)
+    member: Member
+    valid: Array
+    own: Forecast
 
     def cdf(self, wait: Array, level: Array) -> Array:
         valid = self.valid & np.isfinite(level := self.member.level(level))
@@ -74,6 +89,13 @@ class _MemberForecast(Forecast):
     def guess(self, p: float, level: Array) -> Array | float:
         return self.own.guess(p, self.member.level(level))
 
+    def quantile(self, p: float, level: Array) -> Array | None:
+        return self.own.quantile(p, np.nan_to_num(self.member.level(level), posinf=1.0, neginf=1.0))
+
+    def past(self, wait: Array, level: Array) -> Array:
+        level = np.clip(self.member.level(level), -1e60, 1e60)
+        return np.where(self.valid, past(self.own, wait, level), np.nan)
+
 
 @dataclass(frozen=True, eq=False)
 class _MixedForecast(Forecast):
@@ -81,8 +103,7 @@ class _MixedForecast(Forecast):
     weights: Array
 
     def cdf(self, wait: Array, level: Array) -> Array:
-        chances = np.array([one.cdf(wait, level) for one in self.forecasts])
-        return self.weights @ np.nan_to_num(chances) / (self.weights @ ~np.isnan(chances))
+        return mix(self.weights, np.array([one.cdf(wait, level) for one in self.forecasts]))
 
     def guess(self, p: float, level: Array) -> Array | float:
         return self.forecasts[0].guess(p, level)
@@ -100,3 +121,6 @@ class Mixture:
 
     def forecast(self, panel: Panel, stress: Array) -> Forecast:
         return _MixedForecast([view.forecast(panel, stress) for view in self.views.values()], self.weights)
+
+    def predict(self, panel: Panel, stress: Array, question: Question) -> Distribution:
+        return Mixed([view.predict(panel, stress, question) for view in self.views.values()], self.weights)

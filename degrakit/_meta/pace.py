@@ -14,6 +14,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from .._core.fit import Forecast
+from .._core.predictive import Distribution, Question
 from .._numerics import Array
 from .._panel import Panel
 
@@ -120,6 +121,9 @@ class LatestPace:
     def forecast(self, panel: Panel, stress: Array) -> Forecast:
         return _PaceForecast(self, panel)
 
+    def predict(self, panel: Panel, stress: Array, question: Question) -> Distribution:
+        return question(self.forecast(panel, stress))
+
     def mean_path(self, panel: Panel) -> Array:
         """The median of the continuations; NaN before most of them begin."""
         units = self.continuation(self._tested.spaced(_MOST_LIVES))
@@ -199,6 +203,14 @@ class _PaceForecast(Forecast):
             chance[long] = ndtr(np.log(wait[long] / np.maximum(left, 1e-9 * now[long])) / _WAIT_SD)
         before, after = (self.pace.cdf(t[~long], level[~long], np.empty(0)) for t in (now, now + wait))
         chance[~long] = np.where(before < 1, (after - before) / (1 - before), np.nan)
+        return chance
+
+    def past(self, wait: Array, level: Array) -> Array:
+        chance, long = np.full(len(wait), np.nan), self.long
+        if self.own is not None:
+            wear = _wear(self.panel, level[long])
+            reached = ndtr(np.log(wait[long] / (self.own.life(wear) - self.own.time)) / _WAIT_SD)
+            chance[long] = np.where(wear > self.own.wear, np.nan_to_num(reached), 1.0)
         return chance
 
 

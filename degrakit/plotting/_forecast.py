@@ -1,19 +1,20 @@
 """One unit's readings, and where it is going."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._core.fit import LifeModel
 from .._core.life import Condition
-from .._core.remaining import remaining_lives
+from .._core.predictive import Predictor
+from .._core.remaining import Wait, remaining_lives
 from .._core.types import Threshold, UseCondition
+from .._estimator.service import predictor
 from .._findings import warn
 from .._inference.large_sample import Tails
 from .._numerics import Array
-from .._numerics.roots import invert_cdf
 from .._panel import Panel
 from .._panel.renewal import current_parts
 from ..exceptions import DataError
@@ -81,7 +82,7 @@ def plot_forecast(
     panel = _one_unit(joined.panel, unit)
     stress = panel.stress[-1] if at is None else data.unwrapped.stress(at)
     condition, p = data.condition(threshold), [0.5, tail, 1 - tail]
-    life = data.state.life(condition)
+    life = predictor(data.state, condition)
     with np.errstate(all="ignore"):
         waits = remaining_lives(life, panel, condition, stress[None], p, None)[:3, 0] * data.duration
     time, readings = panel.time * data.duration, data.encoding.decode(panel.value)
@@ -123,15 +124,17 @@ def _one_unit(panel: Panel, unit: Any) -> Panel:
 
 
 @np.errstate(all="ignore")
-def _draw_fan(ax: Axes, data: PlotData, life: LifeModel, panel: Panel, stress: Array, p: list[float]) -> None:
+def _draw_fan(ax: Axes, data: PlotData, life: Predictor, panel: Panel, stress: Array, p: list[float]) -> None:
     """Quantiles of the time to reach each level between the unit's present one and the edge of the axes."""
     present = float(np.fmin(panel.value[-1], data.fit.unit_path(panel)[-1]))
     edge = float(np.minimum(data.encoding.encode(np.array(ax.get_ylim())).max(), present + 1e3))
     levels = present + (edge - present) * np.linspace(0.01, 1, _LEVELS) ** 2
-    forecast = life.forecast(panel.take(np.zeros(_LEVELS, dtype=np.intp)), np.tile(stress, (_LEVELS, 1)))
-    waits = [
-        invert_cdf(lambda wait: forecast.cdf(wait, levels), np.full(_LEVELS, one), 0.3, 1e-5) for one in p
-    ]
+    copies, question = (
+        panel.take(np.zeros(_LEVELS, dtype=np.intp)),
+        partial(Wait, 0 * levels + panel.time[-1], levels),
+    )
+    wait = life.predict(copies, np.tile(stress, (_LEVELS, 1)), question)
+    waits = [wait.quantile(one) for one in p]
     times = np.minimum((panel.time[-1] + np.array(waits)) * data.duration, 10 * ax.get_xlim()[1])
     values = data.encoding.decode(levels)
     line(ax, times[0], values, "Median forecast")

@@ -8,6 +8,7 @@ are found by a search.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 
@@ -29,6 +30,7 @@ _PLACES = np.linspace(-8.0, 8.0, 17)  # on a line, in standard deviations: the b
 _UNIT_REACH = 12.0  # the same for one unit's line, which is followed further since its tail is conditioned on
 _BLOCK = 2**19  # numbers in one block of work
 _THIN = 0.05  # of a standard deviation: two nodes are then in error by about its fourth power
+_FAR_LEVEL = 3.0  # times the wear seen in the test
 _OFF_SCALE = 1e3  # a path that has got this far gives no reading
 
 # The share of the path's variance that one effect must explain by itself for the lines to follow it. With less,
@@ -242,6 +244,16 @@ class PathForecast(Forecast):
         time = self._population.curve.time_to(level, params)
         return None if time is None else np.maximum(time - self._now, 0.0) / self._speed
 
+    def past(self, wait: Array, level: Array) -> Array:
+        """The chance that the true path is past the level after the wait, wherever it is now."""
+        curve, params = self._population.curve, self._population.at(self._centre)
+        time = steepest = self._now + wait * self._speed
+        # A path that has run away has no gradient, so it is taken where the path passes the level.
+        if (gone := np.isinf(curve.value_or_inf(time, params))).any():
+            steepest = np.where(gone, self._time_to(np.minimum(level, _FAR_LEVEL)), time)
+        places = self._crossing(time, level, self._direction(steepest), curve.value_or_inf)
+        return ndtr(-places)
+
     def log_survival(self, level: Array) -> Array:
         """The log of the chance that each unit is short of ``level`` so far."""
         return self._lines(level)[1]
@@ -249,25 +261,33 @@ class PathForecast(Forecast):
     def _lines(self, level: Array) -> tuple[Array, Array]:
         """(k, n_units) Each unit's direction, and the log of the chance that it is short of ``level`` so far."""
         if self._last_lines is None or not np.array_equal(self._last_lines[0], level):
-            curve, params = self._population.curve, self._population.at(self._centre)
-            if (time := curve.time_to(level, params)) is None:
-                time = _TIMES.take(
-                    sum(curve.value(t + 0 * level, params) < level for t in _TIMES), mode="clip"
-                )
-            time = np.clip(time, self._now + _TIMES[0], 1e3 * (self._now + 1))
-            gradient = self._population.linearised(time, self._centre)[1].T
-            gradient = gradient / (np.abs(gradient).max(axis=1, keepdims=True, initial=0.0) + 1e-300)
-            direction = matvec(self._covariance, gradient)
-            direction = direction.T / np.sqrt(np.maximum(np.einsum("nk,nk->n", direction, gradient), 1e-300))
+            direction = self._direction(self._time_to(level))
             self._last_lines = level, direction, log_ndtr(self._crossing(self._now, level, direction))
         return self._last_lines[1:]
 
-    def _crossing(self, t: Array, level: Array, direction: Array) -> Array:
-        """The place on each line above which paths have reached ``level`` by ``t``."""
+    def _time_to(self, level: Array) -> Array:
+        """About when each unit's likeliest path reaches its level, from now on."""
+        curve, params = self._population.curve, self._population.at(self._centre)
+        if (time := curve.time_to(level, params)) is None:
+            time = _TIMES.take(sum(curve.value(t + 0 * level, params) < level for t in _TIMES), mode="clip")
+        return np.clip(time, self._now + _TIMES[0], 1e3 * (self._now + 1))
+
+    def _direction(self, time: Array) -> Array:
+        """(k, n_units) The standard deviation of each unit's effects that most raises its path at its ``time``."""
+        gradient = self._population.linearised(time, self._centre)[1].T
+        gradient = gradient / (np.abs(gradient).max(axis=1, keepdims=True, initial=0.0) + 1e-300)
+        direction = matvec(self._covariance, gradient)
+        return direction.T / np.sqrt(np.maximum(np.einsum("nk,nk->n", direction, gradient), 1e-300))
+
+    def _crossing(
+        self, t: Array, level: Array, direction: Array, height: Callable[..., Array] | None = None
+    ) -> Array:
+        """The place on each line above which paths have reached ``level`` by ``t``, or have that ``height`` then."""
+        height = height or self._population.curve.highest
 
         def gap(a: Array | float, units: Array | slice) -> Array:
             params = self._population.at(self._centre[:, units] + a * direction[:, units])
-            return np.arctan(self._population.curve.highest(t[units], params) - level[units])
+            return np.arctan(height(t[units], params) - level[units])
 
         # Walk out from the mean to the nearest crossing, since a line may turn back far from it.
         near_gap = gap(0.0, slice(None))

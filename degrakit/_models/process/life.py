@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -11,6 +11,7 @@ from ..._core.fit import Forecast
 from ..._numerics import Array
 from ..._numerics.quadrature import normal_rule, trapezoid_rule
 from ..._numerics.roots import invert_cdf_near
+from .likelihood.brownian import Brownian
 from .likelihood.model import Estimate
 from .likelihood.process import Predictive
 from .likelihood.steps import Steps
@@ -69,9 +70,20 @@ class ProcessForecast(Forecast):
         self.position = (values - (self.smoothed.errors if self.smoothed else 0.0))[panel.last]
 
     def cdf(self, wait: Array, level: Array) -> Array:
-        curve, later = self.model.curve, self.now + self._factor("time") * wait
-        lambdas = self._factor("mean") * (curve(later) - curve(self.now))
-        return self._reached(lambdas, self._distance(level), np.arange(len(wait)))
+        return self._reached(self._lambdas(wait), self._distance(level), np.arange(len(wait)))
+
+    def past(self, wait: Array, level: Array) -> Array:
+        """The chance that the true path is past the level after the wait. A Wiener path may have come back."""
+        lambdas, distance, given = self._lambdas(wait), self._distance(level), self.predictive
+        if not isinstance(given, Brownian):
+            return _passage(given, lambdas, distance)
+        lambdas, carried = np.maximum(lambdas, _TINY), 0.0
+        if self.smoothed:  # the error of the last level, with the error of the rate that goes with it
+            units = np.arange(len(wait))
+            given, higher = (cast(Brownian, self.smoothed.predictive(units, 0 * wait + z)) for z in (0, 1))
+            carried = self.smoothed.level_sd + (higher.rate - given.rate) * lambdas
+        sd = np.sqrt(given.variance(lambdas) + carried**2)
+        return given.standard_cdf((given.rate * lambdas - distance) / sd)
 
     def quantile(self, p: float, level: Array) -> Array:
         """The search is for λ, and starts from a lognormal with about the right mean and variance."""
@@ -85,6 +97,10 @@ class ProcessForecast(Forecast):
         )
         later = curve.inverse(curve(self.now) + lambdas / self._factor("mean"))
         return np.where(np.isinf(lambdas), np.inf, np.maximum(later - self.now, 0.0) / self._factor("time"))
+
+    def _lambdas(self, wait: Array) -> Array:
+        curve, later = self.model.curve, self.now + self._factor("time") * wait
+        return self._factor("mean") * (curve(later) - curve(self.now))
 
     def _factor(self, what: str) -> Any:
         return self.model.factor(what, self.stress)

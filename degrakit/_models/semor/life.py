@@ -86,6 +86,11 @@ class CrossingForecast(Forecast):
         # A path that has all but surely crossed, under a reading that has not, fails at once.
         return np.where(self.surviving > 1e-250, 1 - left / np.maximum(self.surviving, 1e-250), 1.0)
 
+    def past(self, wait: Array, level: Array) -> Array:
+        """The chance that the true path is past the level after the wait, wherever it is now."""
+        self._set_level(level)
+        return 1 - self._survival(np.maximum(self.now + wait * self.speed, 1e-9))
+
     def guess(self, p: float, level: Array) -> Array:
         self._set_level(level)
         mean = np.sum(self.weights * self.centre, axis=0)
