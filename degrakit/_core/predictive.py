@@ -23,6 +23,7 @@ from .fit import Fit, Forecast, LifeModel
 
 _STEP = 1e-3  # of the forward differences, in standard errors: well above the tolerance of any search
 _LEAST_FREEDOM = 3.0  # the fewest degrees at which Student's t has a variance
+_MOST_SPENT = 3.0  # degrees, on a unit's level, rate and shape; more leverage comes from extrapolating
 # Widening by more than this factor would reach into tails of the fitted forecast that rounding decides. The
 # rest stretches it about its median.
 _MOST_IN_TAILS = 1.25
@@ -124,8 +125,10 @@ class _Widened(Distribution):
         # Both are relative to the fitted forecast's spread. For a normal sample of n they are 1/n and 1/(2n).
         place, spread = propagate((high + low) / 2, covariance), propagate((high - low) / 2, covariance)
         error = (np.sqrt(spread) + place / np.sqrt(2 * max(size, 1))) / (1 + place)
-        self.freedom = np.clip(1 / (2 * error**2) - 1, _LEAST_FREEDOM, 1e9)
-        factor = np.sqrt((1 + place) * (1 + 1 / self.freedom))
+        draws = np.clip(1 / (2 * error**2), _LEAST_FREEDOM + 1, 1e9)
+        # In a regression, the mean leverage times n is the number of coefficients, each of which costs a degree.
+        self.freedom = np.maximum(draws - np.clip(place * draws, 1, _MOST_SPENT), _LEAST_FREEDOM)
+        factor = np.sqrt((1 + place) * draws / self.freedom)
         self.in_tails = np.where(self.finite, np.minimum(factor, _MOST_IN_TAILS), factor)
         self.stretch = factor / self.in_tails
 
