@@ -3,8 +3,10 @@
 import hashlib
 import warnings
 from argparse import Namespace
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
@@ -16,7 +18,7 @@ from .._meta.auto import AutoModel
 from .._meta.blend import Blend
 from .._meta.bootstrap import Bootstrap
 from .._models import FAMILIES
-from .._report import Analysis, Question
+from .._report import Analysis, Basis, Labels, Question
 from ..diagnostics import crossing_times
 from ..exceptions import ExtrapolationWarning, ModelFitWarning
 from .arguments import UsageError
@@ -54,21 +56,55 @@ def build_estimator(readings: Readings, options: Namespace, progress: bool) -> A
     )
 
 
-def analyse(estimator: Any, readings: Readings, options: Namespace, command: str) -> Analysis:
-    """Fit, answer the question, and keep every warning given on the way."""
+class Source(NamedTuple):
+    """The files that a model comes from, and what they say of the question."""
+
+    files: list[str]
+    choices: Mapping[str, Any] | None
+    at: dict[str, Any]
+    labels: Labels
+    untested: tuple[str, ...]
+    findings: tuple[Finding, ...]
+
+
+def fit(estimator: Any, readings: Readings, options: Namespace) -> Source:
+    """Fit, and keep every warning given on the way."""
+    with recorded() as caught:
+        estimator.fit(readings.X, readings.y)
+    doubts = [caution("reading_assumed", doubt) for doubt in readings.doubts()]
+    findings = (*doubts, *_in_flags(unwrap(estimator).findings), *restated(caught))
+    choices = readings.X.attrs["read_panel"]
+    return Source(options.files, choices, readings.at, readings.labels, readings.untested, findings)
+
+
+def describe(estimator: Any, source: Source, options: Namespace, command: str) -> Basis:
+    """A fitted model and the question, with no answer yet."""
     question = Question(
         options.threshold,
-        readings.at,
+        source.at,
         tuple(dict.fromkeys(options.percentiles or _FRACTIONS)),
         tuple(dict.fromkeys(options.reliability_at)),
         options.confidence,
         options.side,
     )
-    at, limits = readings.at or None, {"confidence": question.confidence, "side": question.side}
-    with warnings.catch_warnings(record=True) as caught:
-        for category in (ModelFitWarning, ExtrapolationWarning, ConvergenceWarning):
-            warnings.simplefilter("always", category)
-        estimator.fit(readings.X, readings.y)
+    return Basis(
+        file=describe_files(source.files),
+        sha256=checksum(source.files),
+        command=command,
+        choices=source.choices,
+        question=question,
+        labels=source.labels,
+        estimator=estimator,
+        findings=tuple(dict.fromkeys([*source.findings, *_in_flags(unwrap(estimator).findings)])),
+    )
+
+
+def analyse(estimator: Any, source: Source, options: Namespace, command: str) -> Analysis:
+    """Answer the question about new units, and keep every warning given on the way."""
+    basis = describe(estimator, source, options, command)
+    question = basis.question
+    at, limits = source.at or None, {"confidence": question.confidence, "side": question.side}
+    with recorded() as caught:
         life = estimator.percentile_interval(question.fractions, at=at, **limits)
         reliability = (
             estimator.reliability_interval(question.times, at=at, **limits)
@@ -79,19 +115,8 @@ def analyse(estimator: Any, readings: Readings, options: Namespace, command: str
         crossings = crossing_times(estimator)
         comparison, inner = _comparison(estimator, at), unwrap(estimator)
         blend = inner.state.views(inner.condition(None, at)) if isinstance(inner.state, Blend) else None
-    findings = [caution("reading_assumed", doubt) for doubt in readings.doubts()]
-    found = dict.fromkeys(
-        [*inner.findings, *(one for warning in caught for one in _findings(warning.message))]
-    )
-    findings += [one._replace(message=in_flags(one.message)) for one in found]
     return Analysis(
-        file=options.files[0] + f" and {len(options.files) - 1} more" * (len(options.files) > 1),
-        sha256=_checksum([Path(file).expanduser() for file in options.files]),
-        command=command,
-        choices=readings.X.attrs["read_panel"],
-        question=question,
-        labels=readings.labels,
-        estimator=estimator,
+        **vars(basis) | {"findings": tuple(dict.fromkeys([*basis.findings, *restated(caught)]))},
         comparison=comparison,
         blend=blend,
         life=life,
@@ -99,9 +124,26 @@ def analyse(estimator: Any, readings: Readings, options: Namespace, command: str
         parameters=parameters,
         n_crossed=int(crossings["failed"].sum()),
         duration=inner.state.encoding.scale.time,
-        untested=readings.untested,
-        findings=tuple(findings),
+        untested=source.untested,
     )
+
+
+@contextmanager
+def recorded() -> Iterator[list[warnings.WarningMessage]]:
+    """Collect warnings, in place of showing them."""
+    with warnings.catch_warnings(record=True) as caught:
+        for category in (ModelFitWarning, ExtrapolationWarning, ConvergenceWarning):
+            warnings.simplefilter("always", category)
+        yield caught
+
+
+def restated(caught: list[warnings.WarningMessage]) -> list[Finding]:
+    """The findings behind some warnings, in terms of flags."""
+    return _in_flags(one for warning in caught for one in _findings(warning.message))
+
+
+def _in_flags(findings: Iterable[Finding]) -> list[Finding]:
+    return [one._replace(message=in_flags(one.message)) for one in findings]
 
 
 def _candidates(options: Namespace) -> list[Any]:
@@ -160,10 +202,14 @@ def _findings(warning: Warning | str) -> list[Finding]:
     return getattr(warning, "findings", None) or [caution("other_warning", str(warning))]
 
 
-def _checksum(paths: list[Path]) -> str | None:
+def describe_files(files: list[str]) -> str:
+    return files[0] + f" and {len(files) - 1} more" * (len(files) > 1)
+
+
+def checksum(files: list[str]) -> str | None:
     """The SHA-256 of the files one after another; None for a pipe, which cannot be read again."""
     digest = hashlib.sha256()
-    for path in paths:
+    for path in (Path(file).expanduser() for file in files):
         if not path.is_file():
             return None
         digest.update(path.read_bytes())

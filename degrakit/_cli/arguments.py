@@ -29,6 +29,24 @@ STANDARDS = {
     "thermal-index": ("temperature", "retention", "hours", "method"),
 }
 """The options of each prescribed calculation."""
+_OF_A_FIT = [
+    "model",
+    "shape",
+    "effect",
+    "origin",
+    "start",
+    "baseline",
+    "response",
+    "direction",
+    "covariate",
+    "censored",
+    "max_iter",
+    "resamples",
+    "seed",
+    "destructive",
+    "time_unit",
+    "save",
+]
 _NEGATIVE = re.compile(r"-\.?\d")
 _EXAMPLES = """\
 examples:
@@ -36,6 +54,8 @@ examples:
   degrakit wear.csv --threshold 10 --reliability-at 5000 --report wear.html
   degrakit ovens.xlsx --threshold -0.5 --covariate temp_c=arrhenius --at temp_c=80
   degrakit cells/*.csv --value Capacity --threshold 2
+  degrakit wear.csv --threshold 10 --remaining-life fleet.csv --horizon 500
+  degrakit --load model.json --remaining-life fleet.csv
   degrakit assay.csv --standard ich-q1e --lower 95
 """
 
@@ -46,8 +66,6 @@ class UsageError(Exception):
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        if message.startswith("the following arguments are required"):
-            message = "Name the file of readings first, as in: degrakit wear.csv --threshold 10. See degrakit --help."
         raise UsageError(message.removeprefix("argument "))
 
 
@@ -68,18 +86,53 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         raise UsageError(
             f"Give the files together; {unknown[0].strip()!r} is left over. Put quotes around a name with spaces."
         )
-    # The shells of Windows leave *.csv to the program.
-    options.files = [
-        path for name in options.files for path in (not os.path.exists(name) and sorted(glob(name))) or [name]
-    ]
+    options.files = _expanded(options.files)
+    options.remaining_life = options.remaining_life and _expanded(options.remaining_life)
+    _check_service(options)
     _check_standard(options)
-    if options.threshold is None and not options.standard:
+    if options.threshold is None and not options.standard and options.load is None:
         raise UsageError("Give the reading at which a unit has failed, as in --threshold 10.")
     if options.shape == "auto":
         options.shape = None
     if options.censored and set(options.model or ()) - {"auto", "NLMEMaximumLikelihood"}:
         raise UsageError("--censored needs --model nlme-ml, or no --model.")
     return options
+
+
+def _expanded(names: list[str]) -> list[str]:
+    """The shells of Windows leave *.csv to the program."""
+    return [path for name in names for path in (not os.path.exists(name) and sorted(glob(name))) or [name]]
+
+
+def _check_service(options: argparse.Namespace) -> None:
+    """Settle which files are units in service, and refuse what has no place beside them or a saved model."""
+    asked = options.remaining_life is not None
+    if not options.files and options.load is None:
+        raise UsageError(
+            "Name the file of readings first, as in: degrakit wear.csv --threshold 10. "
+            + ("Or give a saved model with --load." if asked else "See degrakit --help.")
+        )
+    if options.horizon is not None and not asked:
+        raise UsageError("--horizon goes with --remaining-life.")
+    if options.standard and (asked or options.load is not None):
+        flag = "--remaining-life" if asked else "--load"
+        raise UsageError(f"{flag} has no place in --standard {options.standard}. Leave it out.")
+    if asked and options.destructive:
+        raise UsageError("--remaining-life needs units that are read several times, so not --destructive.")
+    if options.load is None:
+        return
+    default = _parser().get_default
+    if name := next((name for name in _OF_A_FIT if getattr(options, name) != default(name)), None):
+        raise UsageError(
+            f"--{name.replace('_', '-')} has no place beside --load, whose model is already fitted. Leave one out."
+        )
+    if options.files and (options.remaining_life or not asked):
+        raise UsageError(
+            "With --load nothing is fitted. Name the units in service once, as in: "
+            "degrakit --load model.json --remaining-life fleet.csv."
+        )
+    if options.files:
+        options.files, options.remaining_life = [], options.files
 
 
 def _check_standard(options: argparse.Namespace) -> None:
@@ -115,7 +168,8 @@ def _check_standard(options: argparse.Namespace) -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="degrakit",
-        usage="degrakit FILE ... --threshold LEVEL [options]\n       degrakit FILE ... --standard NAME [options]",
+        usage="degrakit FILE ... --threshold LEVEL [options]\n       degrakit FILE ... --standard NAME [options]\n"
+        "       degrakit --load FILE.json [options]",
         description="Estimate life, with confidence limits, from a file of degradation readings.",
         epilog=_EXAMPLES,
         formatter_class=lambda prog: argparse.RawDescriptionHelpFormatter(prog, max_help_position=30),
@@ -123,7 +177,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument(
         "files",
-        nargs="+",
+        nargs="*",
         metavar="FILE",
         help="text, xlsx, xls, ods or Parquet; long, wide, or a file a unit",
     )
@@ -163,6 +217,17 @@ def _parser() -> argparse.ArgumentParser:
         metavar="SIDE",
         help="two-sided (default), or lower or upper for a one-sided limit",
     )
+
+    add = parser.add_argument_group("units in service").add_argument
+    add(
+        "--remaining-life",
+        nargs="*",
+        action="extend",
+        metavar="FILE",
+        help="list the time left to the units of FILE, or else to the fitted ones, the most urgent first",
+    )
+    add("--horizon", type=_time, metavar="TIME", help="also give the failures expected within this time")
+    add("--load", metavar="FILE.json", help="use a model written by --save, and fit nothing")
 
     add = parser.add_argument_group("a prescribed calculation, in place of --threshold").add_argument
     add("--standard", choices=list(STANDARDS), type=str.lower, metavar="NAME", help=", ".join(STANDARDS))
@@ -208,7 +273,7 @@ def _parser() -> argparse.ArgumentParser:
 
     add = parser.add_argument_group("the output").add_argument
     add("--report", metavar="FILE.html", help="also write one self-contained page, with figures")
-    add("--save", metavar="FILE.json", help="also write the fitted model, for degrakit.load")
+    add("--save", metavar="FILE.json", help="also write the fitted model, for --load or degrakit.load")
     add("--json", action="store_true", help="print JSON in place of text")
     add("--title", metavar="TEXT", help="the title of the report")
     add("--time-label", metavar="TEXT", help="what the times count, such as hours; converts nothing")

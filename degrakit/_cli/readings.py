@@ -43,7 +43,7 @@ class Readings:
         """The covariates whose use condition lies outside the levels tested."""
         tested = self.X[self.y.notna()]
         numeric = {
-            name: tested[name].astype(float) for name, kind in self.covariates.items() if kind != "category"
+            name: tested[name].astype(float) for name in self.at if self.covariates[name] != "category"
         }
         return tuple(
             name for name, levels in numeric.items() if not levels.min() <= self.at[name] <= levels.max()
@@ -116,8 +116,7 @@ def match_options(X: pd.DataFrame, y: pd.Series, options: Namespace) -> Readings
     if len(kinds) < len(options.covariate):
         raise UsageError("--covariate names one column twice. Give each once.")
     covariates = Covariates.learn(kinds, Columns(X), y.notna().to_numpy())
-    at = _use_condition(covariates, options.at)
-    covariates.at(at)
+    at = use_condition(covariates, options)
     censored = options.censored and _column(X, options.censored, "--censored")
     if bounds := X.attrs["read_panel"].get("censored"):
         if set(options.model or ()) - {"auto", "NLMEMaximumLikelihood"}:
@@ -127,7 +126,12 @@ def match_options(X: pd.DataFrame, y: pd.Series, options: Namespace) -> Readings
         censored = censored or bounds
         X = X.assign(**{censored: X[bounds].where(X[bounds] != 0, X[censored])})
     return Readings(
-        X, y, {str(item.column): item.kind for item in covariates.items}, at, censored, _labels(X, y, options)
+        X,
+        y,
+        {str(item.column): item.kind for item in covariates.items},
+        at,
+        censored,
+        read_labels(X, y, options),
     )
 
 
@@ -140,7 +144,7 @@ def _is_stress(name: str) -> bool:
     return says(name, STRESS | CLIMATE) or bool(re.fullmatch(r"section( \d+)?|line \d+|file", name))
 
 
-def _find(name: str, names: list[str]) -> str | None:
+def find_name(name: str, names: list[str]) -> str | None:
     """The one name that matches, where case and spaces matter only to settle a tie."""
     found = [other for other in names if squeeze(other) == squeeze(name)]
     return name if name in names else found[0] if len(found) == 1 else None
@@ -148,9 +152,9 @@ def _find(name: str, names: list[str]) -> str | None:
 
 def _column(X: pd.DataFrame, name: str, flag: str) -> str:
     others = list(X.columns[2:])
-    if (found := _find(name, others)) is not None:
+    if (found := find_name(name, others)) is not None:
         return found
-    if flag == "--covariate" and _find(name.rpartition("=")[0], others):
+    if flag == "--covariate" and find_name(name.rpartition("=")[0], others):
         raise UsageError(
             f"--covariate {typed(name)}: the kind must be one of {', '.join(KINDS)}. --at takes the value."
         )
@@ -160,23 +164,28 @@ def _column(X: pd.DataFrame, name: str, flag: str) -> str:
     )
 
 
-def _use_condition(covariates: Covariates, settings: list[str]) -> dict[str, Any]:
+def use_condition(covariates: Covariates, options: Namespace, remedy: str | None = None) -> dict[str, Any]:
+    """That of --at. Units in service need none, since each has its own stress."""
     items, at = {str(item.column): item for item in covariates.items}, {}
-    for setting in settings:
+    if options.remaining_life is not None and not (
+        options.at or options.percentiles or options.reliability_at
+    ):
+        return {}
+    for setting in options.at:
         splits = [(setting[: sign.start()], setting[sign.end() :]) for sign in re.finditer("=", setting)]
         name, text = next(
-            ((found, text) for name, text in splits if (found := _find(name, list(items)))), (None, "")
+            ((found, text) for name, text in splits if (found := find_name(name, list(items)))), (None, "")
         )
         if name is None:
-            raise UsageError(
-                f"--at {typed(setting)} needs a model of that stress. Add --covariate {typed(splits[-1][0])}."
-            )
+            remedy = remedy or f"Add --covariate {typed(splits[-1][0])}"
+            raise UsageError(f"--at {typed(setting)} needs a model of that stress. {remedy}.")
         if name in at:
             raise UsageError(f"--at gives {quote(name)} twice. Run the command once for each use condition.")
         at[name] = _level(items[name], text.strip(), setting)
     if missing := [name for name in items if name not in at]:
         flags = " ".join(f"--at {typed(name + '=VALUE')}" for name in missing)
         raise UsageError(f"Life depends on {listing(missing)}. Give the use condition, as in {flags}.")
+    covariates.at(at)
     return {name: at[name] for name in items}
 
 
@@ -184,7 +193,7 @@ def _level(item: Covariate, text: str, setting: str) -> Any:
     number = float(pd.to_numeric(pd.Series([text]), errors="coerce").iloc[0])
     if item.kind == "category":
         names = [str(level) for level in item.levels]
-        if (name := _find(text, names)) is not None:
+        if (name := find_name(text, names)) is not None:
             return item.levels[names.index(name)]
         if number in item.levels:
             return item.levels[item.levels.index(number)]
@@ -199,7 +208,7 @@ def _level(item: Covariate, text: str, setting: str) -> Any:
     return number
 
 
-def _labels(X: pd.DataFrame, y: pd.Series, options: Namespace) -> Labels:
+def read_labels(X: pd.DataFrame, y: pd.Series, options: Namespace) -> Labels:
     column = X.attrs["read_panel"]["time"]
     if types.is_numeric_dtype(X["time"]):
         if options.time_unit:

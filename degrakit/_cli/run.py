@@ -10,16 +10,19 @@ from typing import Any
 
 from joblib import Parallel, delayed
 
+from .._estimator.unwrap import unwrap
 from .._io.atomic import write_atomically
 from .._io.reading import describe_choices
 from .._io.saving import save
-from .._report import render_json, render_page, render_text, standard
+from .._report import Basis, render_json, render_page, render_text, standard
 from . import standard_files, standards
-from .analysis import analyse, build_estimator
+from .analysis import analyse, build_estimator, describe, fit
 from .arguments import UsageError, parse
 from .console import Stream
 from .messages import in_flags, typed
 from .readings import match_options, read_file
+from .saved import describe_saved, load_model
+from .service import Units, add_service, compare_headings, match_units, read_units
 from .targets import check_targets
 
 FAILED, MISUSED, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
@@ -45,16 +48,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(options: Namespace, command: str, out: Stream, err: Stream) -> None:
-    for file in options.files:
+    for file in (*options.files, *(options.remaining_life or ())):
         check_targets(file, options.report, options.save)
-    with err.status("Reading ..."):
-        X, y = standard_files.read(options) if options.standard else read_file(options)
-    if not options.json:
-        out.say(*describe_choices(X.attrs["read_panel"]).split("\n"), "")
     # A person keeps the answer even if a file then fails; a script gets all or nothing.
-    estimator, page, record = (_prescribe if options.standard else _estimate)(
-        X, y, options, command, out, err
-    )
+    if options.load is not None:
+        check_targets(options.load, options.report, None)
+        estimator, page, record = _reuse(options, command, out, err)
+    else:
+        with err.status("Reading ..."):
+            X, y = standard_files.read(options) if options.standard else read_file(options)
+        if not options.json:
+            out.say(*describe_choices(X.attrs["read_panel"]).split("\n"), "")
+        estimator, page, record = (_prescribe if options.standard else _estimate)(
+            X, y, options, command, out, err
+        )
     if options.save is not None:
         save(estimator, options.save)
     if options.report is not None:
@@ -74,12 +81,45 @@ def _estimate(X: Any, y: Any, options: Namespace, command: str, out: Stream, err
     readings = match_options(X, y, options)
     options.censored = readings.censored
     estimator = build_estimator(readings, options, progress=err.is_terminal)
+    if units := _read_units(options, out, err):
+        units = compare_headings(units, X.attrs["read_panel"])
+        units = match_units(units, readings.covariates, readings.censored, readings.at)
     with err.status("Fitting ..."):
         _start_workers(options.jobs)
-        analysis = analyse(estimator, readings, options, command)
+        source = fit(estimator, readings, options)
+        answer = describe if readings.covariates and not readings.at else analyse
+        report = answer(estimator, source, options, command)
+    return _finish(report, units, options, out, err)
+
+
+def _reuse(options: Namespace, command: str, out: Stream, err: Stream) -> _Outputs:
+    """A saved model gives the lives of new units only if it is asked about no others, or for those too."""
+    estimator = load_model(options)
+    units = _read_units(options, out, err)
+    source, encoding = describe_saved(estimator, units, options), unwrap(estimator).state.encoding
+    if units:
+        units = match_units(units, encoding.covariates.columns, encoding.layout.censored, source.at)
+    lives = options.remaining_life is None or options.percentiles or options.reliability_at
+    with err.status("Finding the limits ..."):
+        report = (analyse if lives else describe)(estimator, source, options, command)
+    return _finish(report, units, options, out, err)
+
+
+def _read_units(options: Namespace, out: Stream, err: Stream) -> Units | None:
+    with err.status("Reading ..."):
+        units = read_units(options)
+    if units and not options.json:
+        out.say("Units in service:", *describe_choices(units.choices).split("\n"), "")
+    return units
+
+
+def _finish(report: Basis, units: Units | None, options: Namespace, out: Stream, err: Stream) -> _Outputs:
+    if options.remaining_life is not None:
+        with err.status("Forecasting ..."):
+            report = add_service(report, units, options.horizon)
     if not options.json:
-        out.write(render_text(analysis, out.width, out.spell) + "\n")
-    return estimator, partial(render_page, analysis), partial(render_json, analysis)
+        out.write(render_text(report, out.width, out.spell) + "\n")
+    return report.estimator, partial(render_page, report), partial(render_json, report)
 
 
 def _prescribe(X: Any, y: Any, options: Namespace, command: str, out: Stream, err: Stream) -> _Outputs:

@@ -4,7 +4,6 @@ import re
 import warnings
 from argparse import Namespace
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,10 +15,10 @@ from .._report.standard import Prescribed
 from ..exceptions import DataError, ModelFitWarning
 from ..standards import LumenMaintenance, ShelfLife, ThermalIndex
 from ..standards._shelf_life import specification
-from .analysis import _checksum, _findings, analyse, build_estimator
+from .analysis import _findings, analyse, build_estimator, checksum, describe_files, fit
 from .arguments import STANDARDS, UsageError
 from .messages import in_flags, typed
-from .readings import _column, _labels, match_options
+from .readings import _column, match_options, read_labels
 from .standard_files import changed, doubts, find_temperature, in_prescribed_time, time_options
 
 _OWN = "|".join({name for names in STANDARDS.values() for name in names})
@@ -48,11 +47,11 @@ def prescribe(
         for one in dict.fromkeys([*procedure._findings, *warned])
     ]
     result = Prescribed(
-        file=options.files[0] + f" and {len(options.files) - 1} more" * (len(options.files) > 1),
-        sha256=_checksum([Path(file).expanduser() for file in options.files]),
+        file=describe_files(options.files),
+        sha256=checksum(options.files),
         command=command,
         choices=X.attrs["read_panel"],
-        labels=_labels(X, y, options),
+        labels=read_labels(X, y, options),
         findings=tuple(findings),
         standard=options.standard,
         procedure=procedure,
@@ -72,7 +71,7 @@ def add_models(
     try:
         readings = match_options(X, y, options)
         estimator = build_estimator(readings, options, progress)
-        models = analyse(estimator, readings, options, result.command)
+        models = analyse(estimator, fit(estimator, readings, options), options, result.command)
         # Replicates are usual in these tests, and the report says how the models take them.
         findings = tuple(one for one in models.findings if one.code != "repeats_averaged")
         return replace(result, models=replace(models, findings=findings))

@@ -61,6 +61,12 @@ def past(forecast: Any, wait: Array, level: Array) -> Array:
     return forecast.past(wait, level)
 
 
+def has_failed(panel: Panel, condition: Condition) -> Array:
+    """Whether each unit has a reading at or past the level."""
+    reached = (panel.value >= condition.levels(panel.time)) & (panel.censor >= 0)
+    return panel.sum(reached.astype(int)) > 0
+
+
 def remaining_lives(
     predictor: Predictor,
     panel: Panel,
@@ -71,12 +77,11 @@ def remaining_lives(
 ) -> Array:
     """For each unit, the quantiles of its wait, and then its chance of failing within ``horizon``.
 
-    A unit with any reading at or past the level has failed: its waits are 0 and its chance is 1.
+    For a unit that has failed, the waits are 0 and the chance is 1.
     """
     results = np.zeros((len(probabilities) + 1, panel.n_units))
     results[-1] = 1.0
-    failed = (panel.value >= condition.levels(panel.time)) & (panel.censor >= 0)
-    sound = np.flatnonzero(panel.sum(failed.astype(int)) == 0)
+    sound = np.flatnonzero(~has_failed(panel, condition))
     if not len(sound):
         return results
     panel = panel.take(sound)

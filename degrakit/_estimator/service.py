@@ -8,7 +8,7 @@ import pandas as pd
 from .._core.fit import Fit
 from .._core.life import Condition
 from .._core.predictive import Estimated, Predictor
-from .._core.remaining import future_levels, remaining_lives
+from .._core.remaining import future_levels, has_failed, remaining_lives
 from .._findings import warn
 from .._numerics import Array
 from .._panel.later import Joined
@@ -35,10 +35,24 @@ class Fleet(NamedTuple):
 
     @classmethod
     def read(cls, inner: Unwrapped, X: Any, y: Any, at: Any) -> Self:
-        joined = current_parts(inner.state.training, inner.readings(X, y))
+        return cls._at(inner, current_parts(inner.state.training, inner.readings(X, y)), at)
+
+    @classmethod
+    def tested(cls, inner: Unwrapped, at: Any) -> Self:
+        """The units that the model was fitted to."""
+        training = inner.state.training
+        rows = np.arange(len(training.panel.unit))
+        joined = Joined(training.panel, rows >= 0, rows, training.baselines)
+        return cls._at(inner, current_parts(training, joined), at)
+
+    @classmethod
+    def _at(cls, inner: Unwrapped, joined: Joined, at: Any) -> Self:
         panel = joined.panel
         stress = panel.stress[panel.last] if at is None else np.tile(inner.stress(at), (panel.n_units, 1))
         return cls(inner.state, joined, stress)
+
+    def failed(self, condition: Condition) -> pd.Series:
+        return unit_table(self.joined.panel, {"failed": has_failed(self.joined.panel, condition)})["failed"]
 
     @np.errstate(all="ignore")
     def remaining_life(self, condition: Condition, tail: float, horizon: float | None) -> pd.DataFrame:

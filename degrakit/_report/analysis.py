@@ -39,30 +39,44 @@ class Labels:
 
 
 @dataclass(frozen=True, eq=False)
-class Analysis:
-    """One analysis of one file."""
+class Service:
+    """The time left to units. Those that were fitted have no file of their own."""
+
+    file: str | None
+    sha256: str | None
+    choices: Mapping[str, Any] | None
+    readings: tuple[Any, Any]
+    """``X`` and ``y`` as the model takes them."""
+    horizon: float | None
+    units: pd.DataFrame
+    """The table of ``remaining_life`` with a column ``failed``, the most urgent first."""
+
+    @property
+    def sound(self) -> pd.DataFrame:
+        return self.units[~self.units["failed"]]
+
+    @property
+    def expected_failures(self) -> float | None:
+        """Within the horizon, among the units that have not failed yet."""
+        return None if self.horizon is None else float(self.sound["failure_probability"].sum())
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Basis:
+    """A model, where it came from and what it was asked, with any units in service."""
 
     file: str
+    """Of readings, or of a saved model."""
     sha256: str | None
     command: str
-    choices: Mapping[str, Any]
-    """``X.attrs["read_panel"]``."""
+    choices: Mapping[str, Any] | None
+    """``X.attrs["read_panel"]``; None for a saved model."""
     question: Question
     labels: Labels
     estimator: Any
     """The fitted model, or the AutoModel or Bootstrap around it."""
-    comparison: pd.DataFrame | None
-    blend: pd.DataFrame | None
-    """The B10, median and weight of each view, if the answer is a blend."""
-    life: pd.DataFrame
-    reliability: pd.DataFrame
-    parameters: pd.DataFrame
-    n_crossed: int
-    duration: float
-    """The time of the latest reading."""
-    untested: tuple[str, ...]
-    """The covariates whose use condition lies outside the levels tested."""
     findings: tuple[Finding, ...]
+    service: Service | None = None
 
     @property
     def warnings(self) -> list[Finding]:
@@ -80,6 +94,23 @@ class Analysis:
     def form(self) -> dict[str, Any]:
         """The response scale, and the choices that the model made or was given."""
         return {"response": self.model.response, **self.model._state().fit.choices}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Analysis(Basis):
+    """All that, and the lives of new units."""
+
+    comparison: pd.DataFrame | None
+    blend: pd.DataFrame | None
+    """The B10, median and weight of each view, if the answer is a blend."""
+    life: pd.DataFrame
+    reliability: pd.DataFrame
+    parameters: pd.DataFrame
+    n_crossed: int
+    duration: float
+    """The time of the latest reading."""
+    untested: tuple[str, ...]
+    """The covariates whose use condition lies outside the levels tested."""
 
     @property
     def bootstrap(self) -> dict[str, Any] | None:

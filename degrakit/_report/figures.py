@@ -3,7 +3,7 @@
 import io
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
@@ -11,7 +11,7 @@ from .. import plotting
 from ..exceptions import DataError
 from ..plotting._style import LIMIT, Axes, life_name, percent, plain
 from . import wording
-from .analysis import Analysis
+from .analysis import Analysis, Basis, Service
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,6 +37,28 @@ class Picture(NamedTuple):
 
 
 def draw_figures(analysis: Analysis) -> list[Picture]:
+    return _draw(_plans(analysis))
+
+
+def draw_forecasts(analysis: Basis, service: Service) -> list[Picture]:
+    """Of the two most urgent units."""
+    question, labels = analysis.question, analysis.labels
+    two_sided = (
+        question.confidence if question.side == "two-sided" else max(2 * question.confidence - 1, 0.01)
+    )
+
+    def forecast(unit: Any, ax: Axes) -> None:
+        options: dict[str, Any] = {"confidence": two_sided, "at": dict(question.at) or None, "ax": ax}
+        plotting.plot_forecast(analysis.estimator, *service.readings, unit=unit, **options)
+        ax.set_xlabel(plain(wording.time_heading(analysis, "Time")))
+        if labels.value and analysis.model.baseline is None:
+            ax.set_ylabel(plain(labels.value))
+
+    caption = "Its readings, and when it may reach each level. The bar on the threshold is when it may fail."
+    return _draw((f"Unit {unit}", caption, partial(forecast, unit)) for unit in service.sound.index[:2])
+
+
+def _draw(plans: Iterable[tuple[str, str, Callable[..., object]]]) -> list[Picture]:
     """The figures in matplotlib's default style, whatever the user's own settings."""
     from matplotlib import style
     from matplotlib.figure import Figure
@@ -45,7 +67,7 @@ def draw_figures(analysis: Analysis) -> list[Picture]:
     with style.context(["default", _STYLE]), warnings.catch_warnings():
         # The analysis already holds the warnings about this model and this condition.
         warnings.simplefilter("ignore", UserWarning)
-        for title, caption, draw in _plans(analysis):
+        for title, caption, draw in plans:
             figure, svg = Figure(figsize=_SIZE, layout="constrained"), io.BytesIO()
             try:
                 draw(ax=(ax := figure.subplots()))

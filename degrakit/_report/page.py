@@ -12,10 +12,11 @@ from .._findings import Finding, grave
 from .._io.reading import describe_choices
 from .._models import FAMILIES
 from ..plotting._style import percent
-from . import wording
-from .analysis import Analysis, versions
-from .figures import Picture, draw_figures
+from . import service, wording
+from .analysis import Analysis, Basis, Service, versions
+from .figures import Picture, draw_figures, draw_forecasts
 
+_MOST_UNITS = 500  # in service, that are listed
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
@@ -39,18 +40,43 @@ def _escape(text: str) -> str:
     return html.escape(wording.visible(text))
 
 
-def render_page(analysis: Analysis) -> str:
+def render_page(analysis: Basis) -> str:
     """The answer and the warnings first, then the figures, and last what a specialist would check."""
+    units, panel = analysis.service, analysis.model._state().panel
+    n_readings = analysis.choices["n_readings"] if analysis.choices else len(panel.unit)
+    size = f"{n_readings:,} readings of {analysis.model.n_units_:,} units"
+    if isinstance(analysis, Analysis):
+        answer = _answer(analysis)
+        rest = [
+            section("Results", *lives(analysis)),
+            section("Figures", figures(draw_figures(analysis))),
+            section("Method", *method(analysis)),
+        ]
+        if units is None:
+            return assemble(analysis, "Life estimate", size, answer, findings(analysis.findings), *rest)
+        rest[0] = section("The life of a new unit", answer, *lives(analysis))
+    else:
+        rest = [section("Method", _facts({"Model": f"{wording.basis(analysis)}."}))]
+    assert units is not None
+    first, *others = service.answer(analysis, units)
     return assemble(
         analysis,
-        "Life estimate",
-        f"{analysis.choices['n_readings']:,} readings of {analysis.model.n_units_:,} units",
-        _answer(analysis),
+        "Remaining life",
+        f"{wording.count(len(units.units), 'unit')} in service, from a model of {size}",
+        _box(first, " ".join(others), [wording.failure(analysis), *service.failed(units)]),
         findings(analysis.findings),
-        section("Results", *lives(analysis)),
-        section("Figures", figures(draw_figures(analysis))),
-        section("Method", *method(analysis)),
+        *_in_service(analysis, units),
+        *rest,
     )
+
+
+def _in_service(analysis: Basis, units: Service) -> list[Markup]:
+    if units.sound.empty:
+        return []
+    table = grid(service.table(analysis, units, _MOST_UNITS), 0)
+    meaning = tag("p", service.meaning(analysis, units, _MOST_UNITS), class_="aside")
+    pictures = figures(draw_forecasts(analysis, units))
+    return [section("Units in service", pictures, table, meaning, class_="service")]
 
 
 def assemble(analysis: Any, subject: str, size: str, *sections: Markup) -> str:
@@ -86,11 +112,14 @@ def section(title: str, *children: str, **attributes: str) -> Markup:
 
 def _answer(analysis: Analysis) -> Markup:
     first, second = wording.answer(analysis)
-    basis = [wording.failure(analysis), *wording.evidence(analysis)]
+    return _box(first, second, [wording.failure(analysis), *wording.evidence(analysis)])
+
+
+def _box(first: str, second: str, basis: list[str]) -> Markup:
     return tag(
         "section",
         tag("p", first, class_="lead"),
-        tag("p", second, class_="limits"),
+        tag("p", second, class_="limits") if second else "",
         tag("p", " ".join(basis)),
         class_="answer",
     )
@@ -193,19 +222,21 @@ def method(analysis: Analysis) -> list[Markup]:
     return parts
 
 
-def _record(analysis: Analysis, file: str) -> Markup:
+def _record(analysis: Basis, file: str) -> Markup:
+    def source(label: str, name: str, sha256: str | None, choices: Any) -> Markup:
+        lines = describe_choices(choices).split("\n") if choices else []
+        read_as = Markup("".join(tag("div", line) for line in lines))
+        facts = {label: name, "SHA-256": sha256 and tag("code", sha256), "Read as": read_as}
+        return _facts({key: fact for key, fact in facts.items() if fact})
+
+    sources = [source("File" if analysis.choices else "Model", file, analysis.sha256, analysis.choices)]
+    if (units := getattr(analysis, "service", None)) and units.file:
+        sources.append(source("In service", PurePath(units.file).name, units.sha256, units.choices))
     facts = {
-        "File": file,
-        "SHA-256": analysis.sha256 and tag("code", analysis.sha256),
-        "Read as": Markup(
-            "".join(tag("div", line) for line in describe_choices(analysis.choices).split("\n"))
-        ),
         "Command": tag("code", analysis.command),
         "Versions": ", ".join(f"{name} {version}" for name, version in versions().items()),
     }
-    return section(
-        "To repeat this analysis", _facts({key: fact for key, fact in facts.items() if fact}), class_="record"
-    )
+    return section("To repeat this analysis", *sources, _facts(facts), class_="record")
 
 
 def _facts(facts: dict[str, str]) -> Markup:

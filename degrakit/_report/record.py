@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from .._findings import write_findings
-from .analysis import Analysis, versions
+from .analysis import Analysis, Basis, Service, versions
 
 FORMAT_VERSION = 1
 
 
-def render_json(analysis: Analysis) -> str:
+def render_json(analysis: Basis) -> str:
     return dump(contents(analysis))
 
 
@@ -23,8 +23,8 @@ def dump(record: dict[str, Any]) -> str:
     return json.dumps(_strict(record), indent=2, allow_nan=False)
 
 
-def contents(analysis: Analysis) -> dict[str, Any]:
-    question, model, comparison = analysis.question, analysis.model, analysis.comparison
+def contents(analysis: Basis) -> dict[str, Any]:
+    question, model = analysis.question, analysis.model
     return {
         "format_version": FORMAT_VERSION,
         "file": analysis.file,
@@ -35,14 +35,25 @@ def contents(analysis: Analysis) -> dict[str, Any]:
         "confidence": question.confidence,
         "side": question.side,
         "time_unit": analysis.labels.time_unit,
-        "duration": analysis.duration,
-        "n_crossed": analysis.n_crossed,
         "model": {
             "family": type(model).__name__,
             "direction": model.direction_,
             "converged": model.converged_,
             "form": analysis.form,
         },
+        **(_lives(analysis) if isinstance(analysis, Analysis) else {}),
+        **({"remaining_life": _in_service(analysis.service)} if analysis.service else {}),
+        "findings": write_findings(analysis.findings),
+        "warnings": [one.message for one in analysis.warnings],
+        "versions": versions(),
+    }
+
+
+def _lives(analysis: Analysis) -> dict[str, Any]:
+    comparison = analysis.comparison
+    return {
+        "duration": analysis.duration,
+        "n_crossed": analysis.n_crossed,
         "bootstrap": analysis.bootstrap,
         "life": rows(analysis.life, "p"),
         "reliability": rows(analysis.reliability, "t"),
@@ -52,9 +63,18 @@ def contents(analysis: Analysis) -> dict[str, Any]:
         if comparison is None
         else rows(comparison.drop(columns="fit_time").astype({"rank": "Int64"}), "model"),
         "blend": [] if analysis.blend is None else rows(analysis.blend, "model"),
-        "findings": write_findings(analysis.findings),
-        "warnings": [one.message for one in analysis.warnings],
-        "versions": versions(),
+    }
+
+
+def _in_service(service: Service) -> dict[str, Any]:
+    return {
+        "file": service.file,
+        "sha256": service.sha256,
+        "read": service.choices,
+        "horizon": service.horizon,
+        "n_failed": len(service.units) - len(service.sound),
+        "expected_failures": service.expected_failures,
+        "units": rows(service.units, "unit"),
     }
 
 

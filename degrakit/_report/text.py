@@ -5,9 +5,10 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from .._findings import Finding
-from . import wording
-from .analysis import Analysis
+from . import service, wording
+from .analysis import Analysis, Basis, Service
 
+_MOST_UNITS = 50  # in service, that are listed
 _LEAST_NAME = 24  # letters, below which a row's name is not wrapped
 
 
@@ -50,9 +51,29 @@ class Typesetter(NamedTuple):
         return blocks
 
 
-def render_text(analysis: Analysis, width: int, spell: Callable[[str], str]) -> str:
+def render_text(analysis: Basis, width: int, spell: Callable[[str], str]) -> str:
     """Tables, the answer and then the warnings, which stay on the screen."""
     setter = Typesetter(width, spell)
+    if isinstance(analysis, Analysis):
+        blocks = _lives(analysis, setter)
+    else:
+        blocks = [
+            "\n".join(map(setter.paragraph, [f"Model: {wording.basis(analysis)}", wording.failure(analysis)]))
+        ]
+    if analysis.service is not None:
+        blocks += _in_service(analysis, analysis.service, setter)
+    return "\n\n".join(blocks + setter.findings(analysis.findings))
+
+
+def _in_service(analysis: Basis, units: Service, setter: Typesetter) -> list[str]:
+    blocks = list(map(setter.paragraph, service.failed(units)))
+    if len(units.sound):
+        blocks.append(setter.grid(service.table(analysis, units, _MOST_UNITS)))
+        blocks.append(setter.paragraph(service.meaning(analysis, units, _MOST_UNITS)))
+    return [*blocks, "\n".join(map(setter.paragraph, service.answer(analysis, units)))]
+
+
+def _lives(analysis: Analysis, setter: Typesetter) -> list[str]:
     paragraph, bullets, grid = setter.paragraph, setter.bullets, setter.grid
     blocks = []
     method = [f"Model: {wording.model_name(analysis)}", f"Limits: {wording.limits_method(analysis)}"]
@@ -70,4 +91,4 @@ def render_text(analysis: Analysis, width: int, spell: Callable[[str], str]) -> 
         blocks.append(grid(wording.reliability_table(analysis)))
     blocks.append(paragraph(" ".join([wording.failure(analysis), *wording.evidence(analysis)])))
     blocks.append("\n".join(map(paragraph, wording.answer(analysis))))
-    return "\n\n".join(blocks + setter.findings(analysis.findings))
+    return blocks

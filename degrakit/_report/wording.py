@@ -11,12 +11,12 @@ import pandas as pd
 from .._findings import Finding
 from .._selection.names import plain_name, titled
 from ..plotting._style import life_name, percent
-from .analysis import Analysis
+from .analysis import Analysis, Basis
 
 _FEW_UNITS = 10  # with fewer, not even one is expected to fail before B10
 _BEYOND = 1.05  # times the length of the test, past which a life is said to be a forecast
 _MOST_MODELS = 10
-_ENDS = {"two-sided": ("lower", "upper"), "lower": ("lower",), "upper": ("upper",)}
+ENDS = {"two-sided": ("lower", "upper"), "lower": ("lower",), "upper": ("upper",)}
 
 
 class Table(NamedTuple):
@@ -72,11 +72,18 @@ def stated(finding: Finding) -> str:
     return "The readings contradict this fit. " * (finding.severity == "contradicted") + finding.message
 
 
-def model_name(analysis: Analysis) -> str:
+def model_name(analysis: Basis) -> str:
     form = analysis.form
     if not isinstance(path := getattr(analysis.model, "path", ""), str):
         form["path"] = repr(path)  # which shows the parameters held fixed
     return titled(type(analysis.model).__name__, form)
+
+
+def basis(analysis: Basis) -> str:
+    """The model in a line, for an answer that has no section on its method."""
+    others = len(getattr(analysis.estimator, "weights_", [1])) - 1
+    blended = f", blended with {count(others, 'other view')} of how the paths go on" * (others > 0)
+    return f"{model_name(analysis)}{blended}"
 
 
 def headline(analysis: Analysis) -> tuple[float, pd.Series]:
@@ -94,16 +101,16 @@ def moment(analysis: Analysis, shown: str) -> str:
     return f"time {shown}" + (f" ({labels.time_column})" if labels.time_column else "")
 
 
-def time_heading(analysis: Analysis, noun: str) -> str:
+def time_heading(analysis: Basis, noun: str) -> str:
     unit = analysis.labels.time_unit or analysis.labels.time_column
     return f"{noun} ({unit})" if unit else noun
 
 
-def condition(analysis: Analysis) -> str:
+def condition(analysis: Basis) -> str:
     return ", ".join(f"{column} = {given(value)}" for column, value in analysis.question.at.items())
 
 
-def failure(analysis: Analysis) -> str:
+def failure(analysis: Basis) -> str:
     """What counts as failure."""
     model, name = analysis.model, analysis.labels.value
     what = f"its reading ({name})" if name else "its reading"
@@ -260,7 +267,7 @@ def _estimates(
     table: pd.DataFrame,
     show: Callable[[float], str],
 ) -> Table:
-    ends = _ENDS[analysis.question.side]
+    ends = ENDS[analysis.question.side]
     cells = table[["estimate", *ends]].to_numpy().tolist()
     rows = [[name, *map(show, row)] for name, row in zip(names, cells, strict=True)]
     return Table(title, [first, "Estimate", *(f"{end.title()} limit" for end in ends)], rows)
