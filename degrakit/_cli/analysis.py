@@ -5,6 +5,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -115,8 +116,9 @@ def analyse(estimator: Any, source: Source, options: Namespace, command: str) ->
         crossings = crossing_times(estimator)
         comparison, inner = _comparison(estimator, at), unwrap(estimator)
         blend = inner.state.views(inner.condition(None, at)) if isinstance(inner.state, Blend) else None
+    basis = replace(basis, findings=tuple(dict.fromkeys([*basis.findings, *restated(caught)])))
     return Analysis(
-        **vars(basis) | {"findings": tuple(dict.fromkeys([*basis.findings, *restated(caught)]))},
+        **vars(basis),
         comparison=comparison,
         blend=blend,
         life=life,

@@ -29,24 +29,10 @@ STANDARDS = {
     "thermal-index": ("temperature", "retention", "hours", "method"),
 }
 """The options of each prescribed calculation."""
-_OF_A_FIT = [
-    "model",
-    "shape",
-    "effect",
-    "origin",
-    "start",
-    "baseline",
-    "response",
-    "direction",
-    "covariate",
-    "censored",
-    "max_iter",
-    "resamples",
-    "seed",
-    "destructive",
-    "time_unit",
-    "save",
-]
+_OF_A_FIT = (
+    "model shape effect origin start baseline response direction covariate censored max_iter resamples seed "
+    "destructive time_unit save"
+)
 _NEGATIVE = re.compile(r"-\.?\d")
 _EXAMPLES = """\
 examples:
@@ -122,7 +108,7 @@ def _check_service(options: argparse.Namespace) -> None:
     if options.load is None:
         return
     default = _parser().get_default
-    if name := next((name for name in _OF_A_FIT if getattr(options, name) != default(name)), None):
+    if name := next((name for name in _OF_A_FIT.split() if getattr(options, name) != default(name)), None):
         raise UsageError(
             f"--{name.replace('_', '-')} has no place beside --load, whose model is already fitted. Leave one out."
         )

@@ -48,11 +48,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(options: Namespace, command: str, out: Stream, err: Stream) -> None:
-    for file in (*options.files, *(options.remaining_life or ())):
-        check_targets(file, options.report, options.save)
+    sources = [*options.files, *(options.remaining_life or ()), *filter(None, [options.load])]
+    check_targets(sources, options.report, options.save)
     # A person keeps the answer even if a file then fails; a script gets all or nothing.
     if options.load is not None:
-        check_targets(options.load, options.report, None)
         estimator, page, record = _reuse(options, command, out, err)
     else:
         with err.status("Reading ..."):

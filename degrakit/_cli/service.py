@@ -16,6 +16,7 @@ from .._inference.large_sample import Tails
 from .._io.reading.spelling import listing, quote
 from .._io.reading.vocabulary import squeeze
 from .._report import Basis, Service
+from .._report.service import SURE
 from ..exceptions import DataError
 from .analysis import checksum, describe_files, recorded, restated
 from .messages import typed
@@ -56,7 +57,7 @@ def match_units(units: Units, covariates: Iterable[Any], censored: Any, at: Mapp
             X[name] = units.X[found]
         elif name in at:
             X[name] = at[name]
-            message = f"{file} has no column {quote(name)}, so its units were taken to have been at {at[name]} all along."
+            message = f"{file} has no column {quote(name)}, so it was taken to be {at[name]} all along."
             findings.append(caution("reading_assumed", message))
         else:
             raise DataError(
@@ -95,7 +96,7 @@ def add_service(report: _Report, units: Units | None, horizon: float | None) -> 
     tails, at = Tails.of(question.confidence, question.side), question.at or None
     readings = (None, None) if units is None else (_as_fitted(units.X, inner.state), units.y)
     with recorded() as caught:
-        fleet = Fleet.tested(inner, at) if units is None else Fleet.read(inner, *readings, at)
+        fleet = Fleet.tested(inner, at) if units is None else Fleet.read(inner, readings[0], readings[1], at)
         condition = inner.state.condition(question.threshold)
         table = fleet.remaining_life(condition, max(tails.lower, tails.upper), horizon)
     table["failed"] = fleet.failed(condition)
@@ -103,9 +104,9 @@ def add_service(report: _Report, units: Units | None, horizon: float | None) -> 
         table["lower"] = 0.0
     if not tails.upper:
         table["upper"] = np.where(table["failed"], 0.0, np.inf)
-    chance = table.get("failure_probability", 0.0)
-    # Chances that differ only beyond the digits that mean anything leave the order to the time left.
-    keys = table["lower"], table["median"], -np.round(chance + 0 * table["time"], 4), ~table["failed"]
+    # Among units that are all but sure to fail, or not to, the time left decides.
+    chance = np.zeros(len(table)) if horizon is None else table["failure_probability"].clip(SURE, 1 - SURE)
+    keys = table["lower"], table["median"], -chance, ~table["failed"]
     service = Service(
         file=units and describe_files(units.files),
         sha256=units and checksum(units.files),

@@ -7,10 +7,10 @@ from pathlib import Path
 from .arguments import UsageError
 
 
-def check_targets(source: str, report: str | None, model: str | None) -> None:
+def check_targets(sources: list[str], report: str | None, model: str | None) -> None:
     for flag, path, suffixes in (("--report", report, (".html", ".htm")), ("--save", model, (".json",))):
         if path is not None:
-            _check(flag, path, suffixes, source)
+            _check(flag, path, suffixes, sources)
     if report and model and _resolve(report) == _resolve(model):
         raise UsageError("--report and --save lead to the same file. Give each its own.")
 
@@ -19,10 +19,10 @@ def _resolve(path: str) -> Path:
     return Path(os.path.realpath(os.path.expanduser(path)))
 
 
-def _check(flag: str, path: str, suffixes: tuple[str, ...], source: str) -> None:
-    target, readings = _resolve(path), _resolve(source)
+def _check(flag: str, path: str, suffixes: tuple[str, ...], sources: list[str]) -> None:
+    target, inputs = _resolve(path), map(_resolve, sources)
     try:
-        if target.exists() and readings.exists() and target.samefile(readings):
+        if target.exists() and any(one.exists() and target.samefile(one) for one in inputs):
             raise UsageError(
                 f"{flag} {path} is the file of readings, which is never overwritten. Give another name."
             )

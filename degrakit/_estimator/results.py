@@ -144,7 +144,9 @@ class Estimator(IntervalMethods):
         >>> fitted, new = X["unit"] <= 20, (X["unit"] == 21) & (X["time"] < 0.45)
         >>> model = WienerRE().fit(X[fitted], y[fitted])
         >>> model.forecast(X[new], y[new], [0.6, 1.0]).round(1)
-        XXX
+           unit  time  estimate  lower  upper
+        0    21   0.6       5.5    4.4    6.5
+        1    21   1.0       9.3    7.1   11.5
         """
         tail = Tails.of(confidence).lower
         if not len(ages := self._times(times)) or np.isinf(ages).any():

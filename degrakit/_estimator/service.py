@@ -86,11 +86,11 @@ class Fleet(NamedTuple):
             )
         wait, levels = np.clip(wait[ahead], 0.0, 1e30), np.full((3, len(units)), np.nan)
         # Every model of a blend can take a level that was read.
-        condition = Condition(float(state.panel.value.max()), np.zeros(stress.shape[1]))
+        condition = Condition(highest := float(state.panel.value.max()), np.zeros(stress.shape[1]))
         levels[:, ahead] = future_levels(
             predictor(state, condition), panel, stress, units[ahead], wait, [0.5, tail, 1 - tail]
         )
-        furthest = float(np.max(levels[0], where=np.isfinite(levels[0]), initial=condition.level))
+        furthest = float(np.max(levels[0], where=np.isfinite(levels[0]), initial=highest))
         state.warn_if_extrapolated(Condition(furthest, condition.stress), self._clock(units[ahead], wait))
         warn([*joined.findings, *use_temperatures(encoding.covariates, state.panel, stress[0])])
         estimate, *ends = encoding.readings(levels, joined.baselines[units])

@@ -7,7 +7,7 @@ from . import wording
 from .analysis import Basis, Service
 
 _MOST_NAMED = 20  # units that have failed
-_SURE = 0.001  # a forecast for one unit is not good to a finer chance than this
+SURE = 0.001  # a forecast for one unit is not good to a finer chance than this
 
 
 def answer(basis: Basis, service: Service) -> list[str]:
@@ -38,10 +38,8 @@ def failed(service: Service) -> list[str]:
     if not names:
         return []
     others = f" and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED)
-    return [
-        f"{wording.count(len(names), 'unit')} had already reached the threshold: "
-        f"{', '.join(names[:_MOST_NAMED])}{others}."
-    ]
+    listed = ", ".join(names[:_MOST_NAMED]) + others
+    return [f"The threshold had already been reached by {wording.count(len(names), 'unit')}: {listed}."]
 
 
 def table(basis: Basis, service: Service, most: int) -> wording.Table:
@@ -90,4 +88,4 @@ def _span(basis: Basis, shown: str) -> str:
 
 
 def _chance(p: float) -> str:
-    return f"<{_SURE:.1%}" if p < _SURE else f">{1 - _SURE:.1%}" if p > 1 - _SURE else f"{p:.1%}"
+    return f"<{SURE:.1%}" if p < SURE else f">{1 - SURE:.1%}" if p > 1 - SURE else f"{p:.1%}"

@@ -67,14 +67,14 @@ def plot_forecast(
 
     Examples
     --------
-    >>> from degrakit import WienerRE, plotting
+    >>> from degrakit import NLMELeastSquares, plotting
     >>> from degrakit.datasets import load_alloy_a
     >>> X, y = load_alloy_a(return_X_y=True)
-    >>> model = WienerRE(threshold=1.6, response="log", time_scale="power").fit(X, y)
+    >>> model = NLMELeastSquares(threshold=1.6, response="log", path="paris").fit(X, y)
     >>> ax = plotting.plot_forecast(model, unit=15)
     >>> print(ax.get_legend().get_title().get_text())
-    Unit 15: 0.013 left
-    (0.00983 to 0.0173)
+    Unit 15: 0.0107 left
+    (0.00904 to 0.0126)
     """
     data, tail = PlotData(model, X, y), Tails.of(confidence).lower
     joined = current_parts(data.state.training, data.joined)

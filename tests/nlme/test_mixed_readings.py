@@ -9,6 +9,7 @@ from degrakit import NLMELeastSquares
 from degrakit.datasets import load_alloy_a
 from degrakit.datasets._table import as_table
 from degrakit.paths import Custom
+from tests.plug_in import parameters_as_true
 
 T = np.arange(1.0, 11)
 
@@ -58,7 +59,8 @@ def test_unit_effects_and_forecasts_follow_the_normal_posterior(straight):
     model, X, y, _, _, modes, posterior = straight
     np.testing.assert_allclose(model.unit_effects_, modes, rtol=1e-6)
     np.testing.assert_allclose(model.predict(X), (modes @ np.vander(T, 2, True).T).ravel(), rtol=1e-6)
-    table = model.remaining_life(X, y)
+    with parameters_as_true():
+        table = model.remaining_life(X, y)
     for column, p in (("lower", 0.05), ("median", 0.5), ("upper", 0.95)):
         rows = np.column_stack([np.ones(30), 10 + table[column]])
         margin = (np.sum(rows * modes, axis=1) - 40) / np.sqrt(np.sum(rows @ posterior * rows, axis=1))

@@ -14,6 +14,7 @@ from degrakit import Bootstrap, WienerRE, load, save
 from degrakit._core.fit import _KINDS
 from degrakit._io.saving import files, format1, objects
 from degrakit.exceptions import DataError
+from tests.plug_in import parameters_as_true
 from tests.saving.kinds import FUNCTIONS, KINDS, answers, readings
 
 HERE = Path(__file__).parent
@@ -30,7 +31,8 @@ def stored_name(file):
 
 def assert_old_answers(model, file):
     expected = json.loads(file.parent.with_suffix(".answers.json").read_text())[file.stem]
-    found = answers(model)
+    with parameters_as_true():  # as the stored remaining lives took them
+        found = answers(model)
     for name in expected:
         now = np.array(found[name])
         if name == "reliability" and stored_name(file) in MOVED:
@@ -54,6 +56,18 @@ def keys(node):
 def test_stored_files_give_the_answers_that_they_gave(file, tmp_path):
     save(load(file, **FUNCTIONS), tmp_path / "again.json")
     assert_old_answers(load(tmp_path / "again.json", **FUNCTIONS), file)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("file", [file for file in STORED if file.stem != "destructive"], ids=stored_name)
+def test_stored_files_allow_for_their_error_in_units_in_service(file):
+    model, (X, y) = load(file, **FUNCTIONS), readings()
+    new = X[X["time"] < 7], y[X["time"] < 7]
+    with parameters_as_true():
+        plain = model.remaining_life(*new)
+    left, path = model.remaining_life(*new), model.forecast(*new, 9)
+    assert (left["upper"] - left["lower"] > plain["upper"] - plain["lower"]).all()
+    assert ((path["lower"] < path["estimate"]) & (path["estimate"] < path["upper"])).all()
 
 
 def test_every_kind_of_fit_has_a_stored_file():
