@@ -27,6 +27,9 @@ _MOST_SPENT = 3.0  # degrees, on a unit's level, rate and shape; more leverage c
 # Widening by more than this factor would reach into tails of the fitted forecast that rounding decides. The
 # rest stretches it about its median.
 _MOST_IN_TAILS = 1.25
+# The stretch reaches over so many of the forecast's local standard deviations. What lies beyond, such as a second
+# mode, is only moved outward.
+_STRETCHED = 5.0
 _SHARP = 1e-4  # a standard deviation of the logarithm, below which a cdf is too steep to differentiate
 _LEAST_SD = 1e-7
 _CERTAIN = 1e-12
@@ -131,13 +134,16 @@ class _Widened(Distribution):
         factor = np.sqrt((1 + place) * draws / self.freedom)
         self.in_tails = np.where(self.finite, np.minimum(factor, _MOST_IN_TAILS), factor)
         self.stretch = factor / self.in_tails
+        nudge = _STEP * np.minimum(self.sd, 1.0)
+        slope = np.max(self._probits(self.fitted, np.exp(nudge)) - self._unmoved, axis=0) / nudge
+        self.reach = _STRETCHED * np.where(self.sharp, self.sd, 1 / np.fmax(slope, 1 / self.sd))
 
     def cdf(self, x: Array) -> Array:
-        centre = np.where(self.finite, self.median, 1.0)
-        shrunk = centre * (x / centre) ** (1 / self.stretch)
-        chance = self.fitted.cdf(shrunk)
+        gap = np.log(x / np.where(self.finite, self.median, 1.0))
+        shift = (self.stretch - 1) * np.clip(gap / self.stretch, -self.reach, self.reach)
+        chance = self.fitted.cdf(x * np.exp(-shift))
         # Where the parameters' error is all but the whole, the shape is theirs.
-        normal = ndtr(np.log(shrunk / centre) / self.sd)
+        normal = ndtr(gap / self.stretch / self.sd)
         chance = np.where(self.sharp & (self.stretch > 10) & ~np.isnan(chance), normal, chance)
         widened = stdtr(self.freedom, probit(chance) / self.in_tails)
         return np.where((chance < _CERTAIN) | (chance > 1 - _CERTAIN), chance, widened)
@@ -151,8 +157,8 @@ class _Widened(Distribution):
     def quantile(self, p: float) -> Array:
         return self.median if p == 0.5 else super().quantile(p)
 
-    def _probits(self, answer: Distribution) -> Array:
-        return probit(np.array([answer.cdf(x) for x in self.anchors]))
+    def _probits(self, answer: Distribution, factor: Array | float = 1.0) -> Array:
+        return probit(np.array([answer.cdf(x * factor) for x in self.anchors]))
 
     def _scores(self, answer: Distribution) -> Array:
         """(2, n_units) The normal scores of the anchors. A cdf that is all but a step is followed by its median."""

@@ -76,6 +76,16 @@ def test_an_error_far_beyond_the_units_own_scatter_is_carried_whole(variance):
     assert np.log(wait.quantile(0.95)) - 1 == pytest.approx([0.5 * stats.norm.ppf(0.95)], rel=0.01)
 
 
+def test_a_second_mode_is_moved_and_not_thrown_far_out():
+    class TwoModes(NormalSample):
+        def cdf(self, wait, level):
+            return 0.7 * super().cdf(wait, level) + 0.3 * super().cdf(wait / 2, level)
+
+    wait = TwoModes(np.array([0.0, 1e-6]), 10_000).wait(np.diag([1e-4, 0.0]))
+    # Each mode has a standard deviation of 1%, once the error is added.
+    np.testing.assert_allclose([wait.quantile(0.05), wait.quantile(0.95)], [[0.985], [2.02]], rtol=0.03)
+
+
 def test_the_limits_widen_about_the_same_median_and_less_with_more_units(family, wear):
     widening = []
     for n_units in (8, 120):

@@ -88,8 +88,11 @@ class CrossingForecast(Forecast):
 
     def past(self, wait: Array, level: Array) -> Array:
         """The chance that the true path is past the level after the wait, wherever it is now."""
-        self._set_level(level)
-        return 1 - self._survival(np.maximum(self.now + wait * self.speed, 1e-9))
+        ages = self.nodes * (self.now + wait * self.speed)
+        heights = self.curve(ages.ravel())[0].reshape(ages.shape) + self.levels * self.varies
+        heights, node_sd = self._blurred(heights, np.inf)
+        spread = np.maximum(np.hypot(node_sd, self.level_sd), 1e-12)
+        return np.einsum("ij,ij->j", self.weights, ndtr((heights - level) / spread))
 
     def guess(self, p: float, level: Array) -> Array:
         self._set_level(level)
@@ -108,13 +111,15 @@ class CrossingForecast(Forecast):
         target = level - self.levels if self.varies else level
         age = np.maximum(self.curve.inverse(target), 1e-12)
         span = self.curve.inverse(target + self.level_sd) - self.curve.inverse(target - self.level_sd)
-        centre = np.log(age / self.nodes)
-        node_sd = np.minimum(np.abs(np.gradient(centre, axis=0)) / 2, 0.5)
-        # Draw the nodes together by as much as their own widths spread them.
-        mean = np.sum(self.weights * centre, axis=0)
-        added = np.sum(self.weights * node_sd**2, axis=0) / np.sum(
-            self.weights * (centre - mean) ** 2, axis=0
-        )
-        self.centre = mean + (centre - mean) * np.sqrt(1 - np.fmin(added, 0.5))
+        self.centre, node_sd = self._blurred(np.log(age / self.nodes), 0.5)
         self.spread = np.maximum(np.hypot(node_sd, np.minimum(span / (2 * age), 1.0)), 1e-12)
         self.surviving, self.level = self._survival(self.now), level.copy()
+
+    def _blurred(self, values: Array, widest: float) -> tuple[Array, Array]:
+        """Values at the nodes, drawn together by as much as the nodes' own widths spread them, and those widths."""
+        node_sd = np.minimum(np.abs(np.gradient(values, axis=0)) / 2, widest)
+        mean = np.sum(self.weights * values, axis=0)
+        added = np.sum(self.weights * node_sd**2, axis=0) / np.sum(
+            self.weights * (values - mean) ** 2, axis=0
+        )
+        return mean + (values - mean) * np.sqrt(1 - np.fmin(added, 0.5)), node_sd
