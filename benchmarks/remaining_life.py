@@ -69,14 +69,18 @@ def simulated(n_units, fits, new_units, _):
             X, y, _ = make()
             true = make(noise=0.0)[1] if "noise" in inspect.signature(design.make).parameters else y
             X["unit"] += n_units
-            lives, end = crossings(X, true, model.threshold), true[X["time"] == times[10 * STEPS]].to_numpy()
+            lives, end = (
+                crossings(X, true, model.threshold),
+                true.set_axis(X["unit"])[X["time"].to_numpy() == times[10 * STEPS]],
+            )
             tenths = pd.Series(np.resize([2, 4, 6], len(lives)), lives.index)
             X, y = X[read := X["time"].isin(times[::STEPS])], y[read]
             tables.append(
                 judge(model, X, y, lives, first + tenths * (last - first) / 10).join(tenths.rename("age"))
             )
             seen = X["time"] <= times[4 * STEPS]
-            band = model.forecast(X[seen], y[seen], last).dropna()
+            band = model.forecast(X[seen], y[seen], last).set_index("unit")
+            end = end.reindex(band.index, fill_value=np.inf)  # a crack that has run away gives no reading
             paths.append(((band["lower"] <= end) & (end <= band["upper"])).mean())
         table = pd.concat(tables)
         by_age = {f"After {age}0%": f"{one.mean():.1%}" for age, one in table.groupby("age")["covers"]}
