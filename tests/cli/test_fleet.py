@@ -55,7 +55,7 @@ def test_the_text_gives_the_order_and_the_expected_failures(quick):
     assert (
         f"{record['remaining_life']['expected_failures']:.1f} are expected to fail within 700 hours" in text
     )
-    assert f"reached by {found['failed'].sum()} units: {', '.join(found.index[found['failed']])}." in text
+    assert f"reached by 1 unit: {found.index[found['failed']].item()}." in text
     assert "Every unit has already" in quick("--remaining-life", "--threshold", 0.5).text
 
 

@@ -7,6 +7,7 @@ from scipy import stats
 from degrakit import GammaRE, InverseGaussianRE, WienerRE
 from degrakit.datasets import make_gamma, make_inverse_gaussian, make_wiener
 from degrakit.exceptions import ModelFitWarning
+from tests.plug_in import parameters_as_true
 
 pytestmark = pytest.mark.filterwarnings("ignore::degrakit.exceptions.ExtrapolationWarning")
 
@@ -135,6 +136,7 @@ def test_the_three_covariate_forms_of_the_gamma_process(paths, table, effect, me
 @pytest.mark.parametrize(
     ("model", "noise"), [(WienerRE, 0), (WienerRE, 0.5), (GammaRE, 0), (InverseGaussianRE, 0)]
 )
+@parameters_as_true()
 def test_remaining_life_intervals_cover_and_narrow(model, noise, paths, table):
     rng = np.random.default_rng(0)
     levels = paths(model, heights(2100, FINE), rng)

@@ -14,6 +14,7 @@ from degrakit import AutoModel, Bootstrap, NLMELeastSquares, WienerRE, compare, 
 from degrakit._inference.pooled import ALLOWANCE, pool_limits
 from degrakit._meta.pace import LatestPace
 from degrakit.exceptions import DataError, ModelFitWarning
+from tests.plug_in import parameters_as_true
 
 P = [0.01, 0.05, 0.1, 0.5, 0.9]
 LINE = NLMELeastSquares(path="linear")
@@ -74,6 +75,7 @@ def test_lives_and_remaining_lives_are_the_mixture_of_the_models(pair, undecided
     )
 
 
+@parameters_as_true()
 def test_a_new_unit_has_the_life_of_the_population(auto):
     left = auto.remaining_life(pd.DataFrame({"unit": ["new"], "time": [0.0]}), [0.0], confidence=0.8)
     assert left[["lower", "median", "upper"]].iloc[0].tolist() == pytest.approx(

@@ -10,6 +10,7 @@ from scipy.stats import multivariate_normal, norm
 
 from degrakit import SemorFrailty
 from degrakit.datasets import make_semor
+from tests.plug_in import parameters_as_true
 
 
 def fitted(design, n_units=15, seed=0, **settings):
@@ -83,6 +84,7 @@ def test_resampling_smooths_the_frailties_and_reuses_the_residuals():
 
 
 @pytest.mark.parametrize("spread", [0.0, 0.3])
+@parameters_as_true()
 def test_remaining_life_covers_and_narrows(paths, spread):
     rng, times = np.random.default_rng(0), np.linspace(0.1, 1.9, 19)
 
