@@ -69,10 +69,8 @@ def simulated(n_units, fits, new_units, _):
             X, y, _ = make()
             true = make(noise=0.0)[1] if "noise" in inspect.signature(design.make).parameters else y
             X["unit"] += n_units
-            lives, end = (
-                crossings(X, true, model.threshold),
-                true.set_axis(X["unit"])[X["time"].to_numpy() == times[10 * STEPS]],
-            )
+            lives = crossings(X, true, model.threshold)
+            end = true.set_axis(X["unit"])[X["time"].to_numpy() == times[10 * STEPS]]
             tenths = pd.Series(np.resize([2, 4, 6], len(lives)), lives.index)
             X, y = X[read := X["time"].isin(times[::STEPS])], y[read]
             tables.append(
