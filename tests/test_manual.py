@@ -13,6 +13,7 @@ SELF_CONTAINED = [
     "docs/intervals.md",
     "docs/remaining-life.md",
     "docs/planning.md",
+    "docs/priors.md",
 ]
 
 

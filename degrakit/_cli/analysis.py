@@ -39,6 +39,7 @@ def build_estimator(readings: Readings, options: Namespace, progress: bool) -> A
         "start": options.start,
         "baseline": options.baseline,
         "covariates": readings.covariates or None,
+        "priors": dict(options.prior) or None,
         "censored": readings.censored,
         "time_unit": options.time_unit,
         "max_iter": options.max_iter,

@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import argparse
 import difflib
-import math
 import os
 import re
-from collections.abc import Callable, Sequence
-from decimal import Decimal
+from collections.abc import Sequence
 from glob import glob
 from typing import NoReturn, get_args
 
@@ -16,12 +14,12 @@ from .._core.types import Side
 from .._inference.resampling import MAX_RESAMPLES
 from .._io.reading.options import LAYOUTS
 from .._models import FAMILIES
-from .._models.nlme.likelihood.distributions import Distribution
 from .._panel.columns import SECONDS
 from .._panel.covariates import KINDS
 from .._panel.encoding import RESPONSES
 from .._panel.table import ORIGINS
 from .._version import __version__
+from . import values
 
 STANDARDS = {
     "ich-q1e": ("lower", "upper", "pool_alpha", "error"),
@@ -30,7 +28,7 @@ STANDARDS = {
 }
 """The options of each prescribed calculation."""
 _OF_A_FIT = (
-    "model shape effect origin start baseline response direction covariate censored max_iter resamples seed "
+    "model shape effect origin start baseline response direction covariate prior censored max_iter resamples seed "
     "destructive time_unit save"
 )
 _NEGATIVE = re.compile(r"-\.?\d")
@@ -139,6 +137,7 @@ def _check_standard(options: argparse.Namespace) -> None:
         raise UsageError(f"--standard {options.standard} takes {level} in place of --threshold.")
     idle = [
         "covariate",
+        "prior",
         "censored",
         "effect",
         "baseline",
@@ -170,10 +169,10 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"degrakit {__version__}")
 
     add = parser.add_argument_group("the question").add_argument
-    add("--threshold", type=_number, metavar="LEVEL", help="the reading at which a unit has failed")
+    add("--threshold", type=values.number, metavar="LEVEL", help="the reading at which a unit has failed")
     add(
         "--percentiles",
-        type=_percent,
+        type=values.percent,
         nargs="+",
         action="extend",
         metavar="PERCENT",
@@ -181,7 +180,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add(
         "--reliability-at",
-        type=_time,
+        type=values.time,
         nargs="+",
         action="extend",
         default=[],
@@ -195,7 +194,13 @@ def _parser() -> argparse.ArgumentParser:
         metavar="COLUMN=VALUE",
         help="the use condition; once for each --covariate",
     )
-    add("--confidence", type=_confidence, default=0.95, metavar="LEVEL", help="as 0.95 or 95 (default: 0.95)")
+    add(
+        "--confidence",
+        type=values.confidence,
+        default=0.95,
+        metavar="LEVEL",
+        help="as 0.95 or 95 (default: 0.95)",
+    )
     add(
         "--side",
         choices=get_args(Side),
@@ -212,16 +217,18 @@ def _parser() -> argparse.ArgumentParser:
         metavar="FILE",
         help="list the time left to the units of FILE, or else to the fitted ones, the most urgent first",
     )
-    add("--horizon", type=_time, metavar="TIME", help="also give the failures expected within this time")
+    add(
+        "--horizon", type=values.time, metavar="TIME", help="also give the failures expected within this time"
+    )
     add("--load", metavar="FILE.json", help="use a model written by --save, and fit nothing")
 
     add = parser.add_argument_group("a prescribed calculation, in place of --threshold").add_argument
     add("--standard", choices=list(STANDARDS), type=str.lower, metavar="NAME", help=", ".join(STANDARDS))
-    add("--lower", type=_number, metavar="LEVEL", help="ich-q1e: the lower specification limit")
-    add("--upper", type=_number, metavar="LEVEL", help="ich-q1e: the upper specification limit")
+    add("--lower", type=values.number, metavar="LEVEL", help="ich-q1e: the lower specification limit")
+    add("--upper", type=values.number, metavar="LEVEL", help="ich-q1e: the upper specification limit")
     add(
         "--pool-alpha",
-        type=_number,
+        type=values.number,
         metavar="LEVEL",
         help="ich-q1e: of the poolability tests (default: 0.25)",
     )
@@ -238,13 +245,13 @@ def _parser() -> argparse.ArgumentParser:
     )
     add(
         "--retention",
-        type=_share,
+        type=values.share,
         metavar="SHARE",
         help="the share of the initial value that ends life (default: 0.7 for tm-21, else 0.5)",
     )
     add(
         "--hours",
-        type=_time,
+        type=values.time,
         metavar="HOURS",
         help="thermal-index: the life that defines it (default: 100000)",
     )
@@ -269,11 +276,11 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument_group("the model").add_argument
     add(
         "--model",
-        type=_family,
+        type=values.family,
         nargs="+",
         action="extend",
         metavar="NAME",
-        help=f"auto (default), or one or more of {_family_options()}",
+        help=f"auto (default), or one or more of {values.family_options()}",
     )
     shapes = list(
         dict.fromkeys(["auto", *(shape for family in FAMILIES.values() for shape in family.shapes)])
@@ -287,7 +294,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add(
         "--effect",
-        type=_effect,
+        type=values.effect,
         action="append",
         default=[],
         metavar="PARAMETER=LAW",
@@ -299,7 +306,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="WHEN",
         help="when a unit is new: zero (the default), or first for its own first reading, as with an odometer",
     )
-    add("--start", type=_number, metavar="LEVEL", help="the level of every unit at time 0, if known")
+    add("--start", type=values.number, metavar="LEVEL", help="the level of every unit at time 0, if known")
     add(
         "--baseline",
         choices=("subtract", "divide"),
@@ -322,31 +329,41 @@ def _parser() -> argparse.ArgumentParser:
     )
     add(
         "--covariate",
-        type=_covariate,
+        type=values.covariate,
         action="append",
         default=[],
         metavar="COLUMN[=KIND]",
         help=f"a stress; KIND is {', '.join(KINDS)} (arrhenius takes Celsius); may be repeated",
     )
     add(
+        "--prior",
+        type=values.prior,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="what is known of a parameter: 0.7 (fixed), 0.7+-0.1 (normal) or 0.6..0.8 (uniform); may be repeated",
+    )
+    add(
         "--censored",
         metavar="COLUMN",
         help="a column that is 1 where the true reading is higher, -1 lower, else 0",
     )
-    add("--max-iter", type=_whole(1), metavar="N", help="the most iterations of a fit")
+    add("--max-iter", type=values.whole(1), metavar="N", help="the most iterations of a fit")
 
     add = parser.add_argument_group("the limits").add_argument
     add(
         "--resamples",
-        type=_whole(0, MAX_RESAMPLES, but=1),
+        type=values.whole(0, MAX_RESAMPLES, but=1),
         default=999,
         metavar="N",
         help="bootstrap resamples (default: 999); 0 gives quick large-sample limits",
     )
-    add("--seed", type=_whole(0), default=0, metavar="N", help="the seed of the resampling (default: 0)")
+    add(
+        "--seed", type=values.whole(0), default=0, metavar="N", help="the seed of the resampling (default: 0)"
+    )
     add(
         "--jobs",
-        type=_whole(-1, 1024, but=0),
+        type=values.whole(-1, 1024, but=0),
         default=1,
         metavar="N",
         help="processes to use, or -1 for one a core (default: 1); the results are the same",
@@ -375,7 +392,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--sheet", metavar="SHEET", help="the sheet of a workbook, by name or position from 0")
     header.add_argument(
-        "--header-line", type=_whole(1), metavar="N", help="the line that names the columns, from 1"
+        "--header-line", type=values.whole(1), metavar="N", help="the line that names the columns, from 1"
     )
     header.add_argument("--no-header", action="store_true", help="no line names the columns")
     add(
@@ -406,83 +423,3 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--encoding", metavar="NAME", help="such as cp1252")
     return parser
-
-
-def _refuse(text: str, expected: str) -> NoReturn:
-    raise argparse.ArgumentTypeError(f"{text.strip()!r} is not {expected}.")
-
-
-def _number(text: str) -> float:
-    """A finite number. A percent sign is dropped, as the reader drops it."""
-    try:
-        value = float(text.removesuffix("%"))
-    except ValueError:
-        advice = ". Use a point for decimals, a space between numbers, and no commas"
-        _refuse(text, "a number" + advice * ("," in text))
-    return value if math.isfinite(value) else _refuse(text, "a finite number")
-
-
-def _hundredth(value: float) -> float:
-    """Divide in decimal, so that 99.9 gives 0.999 exactly."""
-    return float(Decimal(repr(value)) / 100)
-
-
-def _percent(text: str) -> float:
-    fraction = _hundredth(_number(text.removeprefix("B")))
-    return fraction if 0 < fraction < 1 else _refuse(text, "a percentage above 0 and below 100")
-
-
-def _time(text: str) -> float:
-    return value if (value := _number(text)) > 0 and "%" not in text else _refuse(text, "a time after 0")
-
-
-def _share(text: str) -> float:
-    """As 0.7, 70 or 70%."""
-    value = _number(text)
-    share = _hundredth(value) if value > 1 or "%" in text else value
-    return share if 0 < share < 1 else _refuse(text, "a share above 0 and below 100%, such as 0.7 or 70")
-
-
-def _confidence(text: str) -> float:
-    value = _number(text)
-    level = _hundredth(value) if value >= 1 or "%" in text else value
-    expected = "a confidence level of at least 50% and below 100%, such as 0.95 or 95"
-    return level if 0.5 <= level < 1 else _refuse(text, expected)
-
-
-def _whole(least: int, most: float = math.inf, but: int | None = None) -> Callable[[str], int]:
-    expected = (
-        f"a whole number from {least}"
-        + f" to {most:,}" * (most < math.inf)
-        + f", other than {but}" * (but is not None)
-    )
-
-    def convert(text: str) -> int:
-        valid = re.fullmatch(r" ?-?\d{1,30}", text) and least <= int(text) <= most and int(text) != but
-        return int(text) if valid else _refuse(text, expected)
-
-    return convert
-
-
-def _family_options() -> str:
-    return ", ".join(family.alias for family in FAMILIES.values())
-
-
-def _family(text: str) -> str:
-    """The name of the class, which is accepted too, or "auto"."""
-    names = {alias.lower(): name for name, family in FAMILIES.items() for alias in (name, family.alias)}
-    return (names | {"auto": "auto"}).get(text.lower()) or _refuse(text, f"one of auto, {_family_options()}")
-
-
-def _effect(text: str) -> tuple[str, str]:
-    name, _, law = text.strip().lower().replace("-", "_").partition("=")
-    if not name or law not in (laws := get_args(Distribution)):
-        raise argparse.ArgumentTypeError(
-            f"{text.strip()!r} is not PARAMETER=LAW, with a law among {', '.join(laws)}"
-        )
-    return name, law
-
-
-def _covariate(text: str) -> tuple[str, str | None]:
-    column, equals, kind = text.rpartition("=")
-    return (column, kind.lower()) if equals and kind.lower() in KINDS else (text, None)

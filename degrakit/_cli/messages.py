@@ -13,6 +13,7 @@ _SAME = (
 )
 _FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME.split()} | {
     "covariates": "--covariate",
+    "priors": "--prior",
     "n_resamples": "--resamples",
     "path": "--shape",
     "time_scale": "--shape",

@@ -115,7 +115,9 @@ def match_options(X: pd.DataFrame, y: pd.Series, options: Namespace) -> Readings
     kinds = {_column(X, name, "--covariate"): kind for name, kind in options.covariate}
     if len(kinds) < len(options.covariate):
         raise UsageError("--covariate names one column twice. Give each once.")
-    covariates = Covariates.learn(kinds, Columns(X), y.notna().to_numpy())
+    if len(known := dict(options.prior)) < len(options.prior):
+        raise UsageError("--prior names one parameter twice. Give each once.")
+    covariates = Covariates.learn(kinds, Columns(X), y.notna().to_numpy(), known)
     at = use_condition(covariates, options)
     censored = options.censored and _column(X, options.censored, "--censored")
     if bounds := X.attrs["read_panel"].get("censored"):

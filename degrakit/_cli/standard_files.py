@@ -165,12 +165,8 @@ def find_temperature(X: pd.DataFrame, options: Namespace) -> str | None:
 
 
 def doubts(X: pd.DataFrame, temperature: str | None, options: Namespace) -> list[Finding]:
-    """A warning for readings that are only bounds, and for each column that may set rows apart and was not used."""
+    """A warning for each column that may set rows apart and was not used."""
     bounds, messages = X.attrs["read_panel"].get("censored"), []
-    if bounds:
-        messages.append(
-            "Readings written as bounds, such as <0.01, were taken at the bound, since the standard has no others."
-        )
     for name in X.columns[2:].drop([temperature, bounds], errors="ignore"):
         levels, numeric = X[name].nunique(), types.is_numeric_dtype(X[name])
         counts = says(name, REPLICATE) or (numeric and is_only(name, UNIT | _NUMBER))

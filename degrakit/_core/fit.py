@@ -64,6 +64,10 @@ class Forecast(ABC):
     def cdf(self, wait: Array, level: Array) -> Array:
         """The chance that each unit reaches its ``level`` within its ``wait``; all have shape (n_units,)."""
 
+    @abstractmethod
+    def past(self, wait: Array, level: Array) -> Array:
+        """The chance that each unit's true path is past its ``level`` after its ``wait``, wherever it is now."""
+
     def guess(self, p: float, level: Array) -> Array | float:
         """A positive wait near the p-quantile, where the search for it starts."""
         return 0.5

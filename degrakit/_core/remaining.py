@@ -2,10 +2,8 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
-from scipy.special import softmax
 
 from .._numerics import Array
 from .._panel import Panel
@@ -47,18 +45,10 @@ class Level(Distribution):
     forecast: Forecast
 
     def cdf(self, x: Array) -> Array:
-        return 1 - past(self.forecast, self.wait, np.sinh(np.log(np.clip(x, 1e-60, 1e60))))
+        return 1 - self.forecast.past(self.wait, np.sinh(np.log(np.clip(x, 1e-60, 1e60))))
 
     def guess(self, p: float) -> Array:
         return np.exp(np.arcsinh(self.latest))
-
-
-def past(forecast: Any, wait: Array, level: Array) -> Array:
-    """The chance that each unit's true path is past its level after its wait, wherever it is now."""
-    if hasattr(forecast, "groups"):
-        chances = [group.past(wait, level) for group in forecast.groups]
-        return np.sum(softmax(forecast.log_joint, axis=0) * chances, axis=0)
-    return forecast.past(wait, level)
 
 
 def has_failed(panel: Panel, condition: Condition) -> Array:

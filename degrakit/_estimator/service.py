@@ -23,7 +23,11 @@ from .unwrap import Unwrapped
 def predictor(state: Fitted, condition: Condition) -> Predictor:
     """One fit with the error of its parameters, or a blend, which knows those of its own models."""
     life = state.life(condition)
-    return Estimated(life, state.covariance, state.panel) if isinstance(life, Fit) else cast(Predictor, life)
+    return (
+        Estimated(life, state.covariance, state.training.panel)
+        if isinstance(life, Fit)
+        else cast(Predictor, life)
+    )
 
 
 class Fleet(NamedTuple):
@@ -86,13 +90,13 @@ class Fleet(NamedTuple):
             )
         wait, levels = np.clip(wait[ahead], 0.0, 1e30), np.full((3, len(units)), np.nan)
         # Every model of a blend can take a level that was read.
-        condition = Condition(highest := float(state.panel.value.max()), np.zeros(stress.shape[1]))
+        condition = Condition(highest := float(state.training.panel.value.max()), np.zeros(stress.shape[1]))
         levels[:, ahead] = future_levels(
             predictor(state, condition), panel, stress, units[ahead], wait, [0.5, tail, 1 - tail]
         )
         furthest = float(np.max(levels[0], where=np.isfinite(levels[0]), initial=highest))
         state.warn_if_extrapolated(Condition(furthest, condition.stress), self._clock(units[ahead], wait))
-        warn([*joined.findings, *use_temperatures(encoding.covariates, state.panel, stress[0])])
+        warn([*joined.findings, *use_temperatures(encoding.covariates, state.training.panel, stress[0])])
         estimate, *ends = encoding.readings(levels, joined.baselines[units])
         columns = {"time": time, "estimate": estimate, "lower": np.minimum(*ends), "upper": np.maximum(*ends)}
         return pd.DataFrame({"unit": order.index.repeat(len(times)), **columns})

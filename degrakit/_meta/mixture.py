@@ -11,7 +11,6 @@ import numpy as np
 from .._core.fit import Forecast
 from .._core.life import Condition, MovingLevel
 from .._core.predictive import Distribution, Estimated, Mixed, Question, mix
-from .._core.remaining import past
 from .._estimator.fitted import Fitted
 from .._numerics import Array
 from .._panel import Panel
@@ -94,7 +93,7 @@ class _MemberForecast(Forecast):
 
     def past(self, wait: Array, level: Array) -> Array:
         level = np.clip(self.member.level(level), -1e60, 1e60)
-        return np.where(self.valid, past(self.own, wait, level), np.nan)
+        return np.where(self.valid, self.own.past(wait, level), np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +103,9 @@ class _MixedForecast(Forecast):
 
     def cdf(self, wait: Array, level: Array) -> Array:
         return mix(self.weights, np.array([one.cdf(wait, level) for one in self.forecasts]))
+
+    def past(self, wait: Array, level: Array) -> Array:
+        return mix(self.weights, np.array([one.past(wait, level) for one in self.forecasts]))
 
     def guess(self, p: float, level: Array) -> Array | float:
         return self.forecasts[0].guess(p, level)

@@ -11,6 +11,7 @@ import pandas as pd
 from .._estimator.model import DegradationModel
 from .._estimator.unwrap import unwrap
 from .._findings import Finding, grave
+from .._inference.priors.laws import describe
 from .._version import __version__
 
 
@@ -89,6 +90,11 @@ class Basis:
     @property
     def model(self) -> DegradationModel:
         return unwrap(self.estimator).model
+
+    @property
+    def priors(self) -> dict[str, str]:
+        """What was taken as known of each parameter, in words that are the same in every run."""
+        return {name: describe(prior) for name, prior in (self.model.priors or {}).items()}
 
     @property
     def form(self) -> dict[str, Any]:

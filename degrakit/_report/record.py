@@ -40,6 +40,7 @@ def contents(analysis: Basis) -> dict[str, Any]:
             "direction": model.direction_,
             "converged": model.converged_,
             "form": analysis.form,
+            "priors": analysis.priors,
         },
         **(_lives(analysis) if isinstance(analysis, Analysis) else {}),
         **({"remaining_life": _in_service(analysis.service)} if analysis.service else {}),

@@ -161,6 +161,9 @@ def evidence(analysis: Analysis) -> list[str]:
     ]
     if analysis.model.n_units_ < _FEW_UNITS:
         sentences.append("So few units say little about the earliest failures.")
+    if analysis.priors:
+        known = "; ".join(f"{name} = {prior}" for name, prior in analysis.priors.items())
+        sentences.append(f"The answer also rests on what was given as known: {known}.")
     if analysis.untested:
         sentences.append(
             f"The use condition lies outside the tested range of {' and '.join(analysis.untested)}, so the answer "

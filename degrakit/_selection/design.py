@@ -92,7 +92,7 @@ def _sorted_codes(codes: Array, ids: Array, read: Array) -> Array:
     """The units that have a reading, numbered in the order of their ids as text."""
     used = np.unique(codes[read])
     rank = np.full(len(ids) + 1, -1)
-    rank[used[np.argsort(ids[used].astype(str), kind="stable")]] = np.arange(len(used))
+    rank[used[np.argsort([str(one) for one in ids[used].tolist()], kind="stable")]] = np.arange(len(used))
     return rank[codes]
 
 

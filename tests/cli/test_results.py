@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from degrakit import AutoModel, Bootstrap, NLMEMaximumLikelihood, WienerRE, load, read_panel
 
@@ -71,6 +72,28 @@ def test_covariates_and_the_use_condition(quick):
     text = quick(*OVENS, file="ovens.csv").text
     assert "activation_energy[Temp C] (eV)" in text
     assert "outside the tested range of Temp C" in text
+
+
+@pytest.mark.parametrize(
+    ("typed", "prior"),
+    [("0.7", 0.7), ("0.7+-0.1", stats.norm(0.7, 0.1)), ("0.6..0.8", stats.uniform(0.6, 0.2))],
+)
+def test_a_prior_gives_a_life_at_another_temperature_from_a_test_at_one(quick, wear, typed, prior):
+    wear.assign(**{"Temp C": 80}).to_csv("oven.csv", index=False)
+    name, words = "activation_energy[Temp C]", (*OVENS, "--percentiles", 10)
+    model = linear(covariates={"Temp C": "arrhenius"}, priors={name: prior}).fit(*read_panel("oven.csv"))
+    record = quick(*words, "--prior", f"{name}={typed}", "--json", file="oven.csv").record
+    assert_same(record["life"], model.percentile_interval(0.1, at={"Temp C": 40}))
+    assert list(record["model"]["priors"]) == [name]
+    text = quick(*words, "--prior", f"{name}={typed}", "--report", "oven.html", file="oven.csv").text
+    assert f"given as known: {name} =" in text
+
+
+@pytest.mark.parametrize(
+    ("typed", "said"), [("0.7", "NAME=0.7"), ("a=2..1", "rising range"), ("a=b", "a number")]
+)
+def test_a_prior_that_cannot_be_read_is_refused(quick, typed, said):
+    assert said in quick("--prior", typed).error
 
 
 @pytest.mark.parametrize(("levels", "typed"), [((60, 80), "80.0"), (("a=1", "b=2"), "B=2")])

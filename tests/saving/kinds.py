@@ -6,10 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.stats import norm
 
 import degrakit as dk
 from degrakit._io.saving.files import FORMAT_VERSION
 from degrakit.paths import Custom, Power
+from tests.plug_in import parameters_as_true
 
 
 def bend(t, rate, power):
@@ -48,6 +50,9 @@ KINDS = {
     "destructive": dk.NLMEMaximumLikelihood(threshold=12, unit=None, path="power"),
     "mixture": dk.NLMELeastSquares(
         threshold=12, start=2, path="root_linear", effects={"rate": "mixture"}, **STRESS
+    ),
+    "priors": dk.GammaRE(
+        threshold=12, time_scale="linear", priors={"activation_energy[temp_c]": norm(0.2, 0.05)}, **STRESS
     ),
     "semor": dk.SemorFrailty(threshold=12, n_knots=1, **STRESS),
     "bootstrap": dk.Bootstrap(dk.SemorFrailty(threshold=12, n_knots=0), n_resamples=9, random_state=0),
@@ -89,5 +94,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
     for name, estimator in KINDS.items():
         dk.save(estimator.fit(*readings()), folder / f"{name}.json")
-    expected = {name: answers(estimator) for name, estimator in KINDS.items()}
+    with parameters_as_true():
+        expected = {name: answers(estimator) for name, estimator in KINDS.items()}
     folder.with_suffix(".answers.json").write_text(json.dumps(expected) + "\n")

@@ -203,6 +203,14 @@ def test_scores_that_differ_by_rounding_alone_are_a_tie(paths):
     assert choose(scores, models) == (["a", "b", "c"], {})
 
 
+def test_ids_may_be_tuples(paths):
+    X, y = paths()
+    found = AutoModel(threshold=10, candidates=[LINE]).fit(
+        X.assign(unit=[("a", one) for one in X["unit"]]), y
+    )
+    assert found.percentile_(0.5) == pytest.approx(10, rel=0.1)
+
+
 def test_two_units_are_judged_by_forecasts_alone(paths):
     auto = AutoModel(threshold=10, candidates=[LINE]).fit(*paths(n_units=2))
     assert auto.findings_["code"].tolist() == ["few_units"]

@@ -169,3 +169,8 @@ class _MixtureForecast(Forecast):
         """A unit's survival so far is evidence of its group, as its readings are."""
         chances = softmax(self.log_joint + [group.log_survival(level) for group in self.groups], axis=0)
         return (chances * [group.cdf(wait, level) for group in self.groups]).sum(axis=0)
+
+    def past(self, wait: Array, level: Array) -> Array:
+        return (softmax(self.log_joint, axis=0) * [group.past(wait, level) for group in self.groups]).sum(
+            axis=0
+        )
