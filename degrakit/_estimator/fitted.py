@@ -52,7 +52,7 @@ class Fitted:
         cls, data: State, fit: State, findings: list[State], posterior: State | None = None
     ) -> Fitted:
         training = Training.from_state(**data)
-        error = Posterior(**posterior) if posterior else None
+        error = Posterior.from_state(**posterior) if posterior else None
         return cls(training, read_fit(training.panel.scale, **fit), read_findings(findings), error)
 
     @property

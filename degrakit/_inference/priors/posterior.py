@@ -66,7 +66,14 @@ class Posterior:
         return self.sampling + self.shifts @ self.shifts.T
 
     def to_state(self) -> State:
-        return keep(self, "sampling", "shifts", "quantiles", "n_given", "sample_size", "marginals")
+        marginals = [{"name": name, "quantiles": one} for name, one in self.marginals.items()]
+        return keep(self, "sampling", "shifts", "quantiles", "n_given", "sample_size") | {
+            "marginals": marginals
+        }
+
+    @classmethod
+    def from_state(cls, marginals: list[State], **state: Any) -> Posterior:
+        return cls(marginals={one["name"]: one["quantiles"] for one in marginals}, **state)
 
 
 class Informed(NamedTuple):
