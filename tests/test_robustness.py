@@ -5,9 +5,10 @@ import pytest
 
 from benchmarks.designs import DESIGNS
 from benchmarks.laboratory import draw, refutes
-from benchmarks.robustness import Outcome, try_panel
+from benchmarks.robustness import Outcome, try_model, try_panel
 
 NO_NOISE = 78  # exact lines, from which WienerRE takes a B10 before the first reading
+OPEN_CURVE = 3214  # three readings on a plateau, which leave the frailties undetermined
 
 
 @pytest.mark.parametrize("seed", [*range(1, 11), NO_NOISE])
@@ -15,6 +16,11 @@ def test_no_model_has_a_fault(seed):
     outcomes = try_panel(seed, [*DESIGNS, "Bootstrap"])
     assert [(one.model, one.faults) for one in outcomes if one.faults] == []
     assert not any(one.codes or one.refused for one in outcomes if one.well_specified)
+
+
+@pytest.mark.parametrize(("seed", "name"), [(2, "AutoModel"), (3, "AutoModel"), (OPEN_CURVE, "SemorFrailty")])
+def test_the_blend_and_a_fit_with_vast_errors_have_no_fault(seed, name):
+    assert try_model(name, seed).faults == []
 
 
 def test_the_readings_refute_a_b10_on_either_side():

@@ -6,6 +6,9 @@ import numpy as np
 
 from . import Array
 
+# Times a parameter's own size. One that the readings leave open has an error so vast that any share of it overflows.
+_LONGEST = 10.0
+
 
 def delta_variance(
     function: Callable[[Array], Array], vector: Array, covariance: Array, step: float = 1e-5
@@ -31,6 +34,9 @@ def jacobian(
     slopes = np.zeros((len(base), len(vector)))
     for index in np.flatnonzero(covariance.diagonal() > 0):
         shifted = vector.copy()
-        shifted[index] += max(step * np.sqrt(covariance[index, index]), 1e-13 * abs(vector[index]))
+        size = abs(vector[index])
+        shifted[index] += np.clip(
+            step * np.sqrt(covariance[index, index]), 1e-13 * size, _LONGEST * (1 + size)
+        )
         slopes[:, index] = (function(shifted) - base) / (shifted[index] - vector[index])
     return slopes
