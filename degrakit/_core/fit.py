@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
 
@@ -15,6 +15,7 @@ from .._numerics.delta import delta_variance
 from .._panel import Panel, Scale
 from .._saved import State, keep
 from ..exceptions import DataError
+from .ensemble import Ensemble
 
 
 class Parameter(NamedTuple):
@@ -237,6 +238,16 @@ class Fit(ABC):
         return delta_variance(
             lambda vector: self.moved(vector).cdf(t, level, stress), self.vector, covariance
         )
+
+    @property
+    def form(self) -> Hashable:
+        """Equal for fits of this class that one ``ensemble`` can hold. ``moved`` keeps it."""
+        return len(self.vector)
+
+    @classmethod
+    def ensemble(cls, fits: Sequence[Self]) -> Ensemble:
+        """Fits of one ``form``, to be asked at once. The default asks each in turn, which is slow."""
+        return Ensemble(fits)
 
     def sample_size(self, panel: Panel) -> int:
         """The number of independent draws behind the fit, which sets the allowance for a small sample."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, Self
 
@@ -22,6 +22,7 @@ from .._inference.large_sample import Tails
 from .._inference.priors.laws import read_priors
 from .._inference.priors.posterior import inform
 from .._inference.quantities import Quantity
+from .._inference.resampling import Replicate, attempt
 from .._numerics import Array
 from .._panel import Panel
 from .._panel.columns import SECONDS
@@ -67,6 +68,18 @@ class DegradationModel(SharedParameters, Estimator, ABC):
     @abstractmethod
     def _fit_panel(self, panel: Panel, warm: Fit | None = None) -> Fit:
         """Fit a panel; ``warm`` is this estimator's fit of the data that the panel resamples."""
+
+    def _refit(self, samples: Sequence[Panel], warm: Fit) -> list[Replicate | str]:
+        """Fit resamples of the data that gave ``warm``: for each a fit with its covariance, or why there is none.
+
+        A family that can fit them as one ``Batch`` overrides this, and gives the results of ``_fit_panel``.
+        """
+
+        def refit(sample: Panel) -> Replicate:
+            fit = self._fit_panel(sample, warm)
+            return Replicate(fit, fit.covariance(sample) if fit.converged else None)
+
+        return attempt(refit, samples)
 
     def _check_parameters(self) -> None:
         """Raise ValueError for a bad parameter of the family's own."""

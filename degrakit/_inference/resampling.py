@@ -1,9 +1,10 @@
 """Draw bootstrap samples of a panel and refit them."""
 
+import operator
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -18,8 +19,11 @@ from ..exceptions import DataError
 
 T = TypeVar("T")
 
+NOT_CONVERGED = "The fit did not converge."
 MAX_RESAMPLES = 100_000  # every replicate is kept in memory
 JACKKNIFE_GROUPS = 20  # enough for BCa's acceleration, at a cost that does not grow with the number of units
+_BATCH_READINGS = 25_000  # in the samples that are fitted together: their arrays should stay in the cache
+_BATCH_SIZES = (1, 100)  # the upper one leaves batches for several workers
 _MAX_FAILED = 0.1  # the samples that fail are not a random few, so leaving out more would bias the rest
 
 
@@ -41,13 +45,13 @@ class Replicates:
 
 @dataclass(frozen=True, eq=False)
 class Resampler:
-    """Makes replicate i from the seed and i alone, so that it does not matter which worker does it.
+    """Makes sample i from the seed and i alone, and fits it in a batch that does not depend on the workers.
 
     Negative indexes are the jackknife, which leaves out one group of units at a time.
     """
 
-    refit: Callable[[Panel, Fit], Fit]
-    """From a sample and the fit to the original data, to the fit to the sample."""
+    refit: Callable[[Sequence[Panel], Fit], list[Replicate | str]]
+    """From samples and the fit to the original data, to the fit to each sample or the reason why there is none."""
     panel: Panel
     fit: Fit
     scheme: str
@@ -56,8 +60,6 @@ class Resampler:
     A test needs the last, since a bootstrap that draws from the residuals copies their faults into the null.
     """
     entropy: int
-    informed: Callable[[Panel, Fit], tuple[Fit, Array]] | None = None
-    """With priors, what stands in for ``refit``. It gives the covariance too."""
 
     @property
     def jackknife_indexes(self) -> range:
@@ -74,18 +76,21 @@ class Resampler:
             return apply_exit_rule(self._schedule.with_values(self.fit.simulate(self._schedule, rng)))
         return apply_exit_rule(self.fit.resample(self._schedule, rng))
 
+    def run(self, size: int, n_jobs: int | None, verbose: int = 0) -> tuple[list[Replicate | str], ...]:
+        """So many replicates, and then the jackknife's; each is a reason for failure if it failed."""
+        indexes = range(self.jackknife_indexes.start, size)
+        together = int(np.clip(_BATCH_READINGS // len(self.panel.unit), *_BATCH_SIZES))
+        results = _run_batches(self.replicates, indexes, together, n_jobs, verbose)
+        return results[-indexes.start :], results[: -indexes.start]
+
     @np.errstate(all="ignore")
-    def replicate(self, index: int) -> Replicate:
-        sample = self.sample(index)
-        fit, known = (
-            self.informed(sample, self.fit) if self.informed else (self.refit(sample, self.fit), None)
-        )
-        if not fit.converged:
-            raise ArithmeticError("The fit did not converge.")
-        covariance = None if index < 0 else fit.covariance(sample) if known is None else known
-        if not all(np.isfinite(part).all() for part in (fit.vector, covariance) if part is not None):
-            raise ArithmeticError("The estimates are not finite.")
-        return Replicate(fit.slim(), covariance)
+    def replicates(self, indexes: range) -> list[Replicate | str]:
+        samples = attempt(self.sample, indexes)
+        fitted = iter(self.refit([one for one in samples if isinstance(one, Panel)], self.fit))
+        return [
+            sample if isinstance(sample, str) else _kept(next(fitted), jackknife=index < 0)
+            for index, sample in zip(indexes, samples, strict=True)
+        ]
 
     @cached_property
     def _groups(self) -> Array:
@@ -109,28 +114,45 @@ class Resampler:
         return planned_schedule(self.panel)
 
 
-def run_replicates(
-    task: Callable[[int], T], indexes: range, n_jobs: int | None, verbose: int = 0
-) -> list[T | str]:
-    """The task's result for each index, or the reason why it failed. The progress bar leaves out the jackknife."""
+def _kept(result: Replicate | str, jackknife: bool) -> Replicate | str:
+    if isinstance(result, str):
+        return result
+    fit, covariance = result.fit, None if jackknife else result.covariance
+    if not fit.converged:
+        return NOT_CONVERGED
+    if not all(np.isfinite(part).all() for part in (fit.vector, covariance) if part is not None):
+        return "The estimates are not finite."
+    return Replicate(fit.slim(), covariance)
+
+
+def run_replicates(task: Callable[[int], T], indexes: range, n_jobs: int | None) -> list[T | str]:
+    """The task's result for each index, or the reason why it failed."""
+    size = -(-len(indexes) // (8 * effective_n_jobs(n_jobs)))
+    return _run_batches(partial(attempt, task), indexes, size, n_jobs)
+
+
+def _run_batches(
+    task: Callable[[range], list[T]], indexes: range, size: int, n_jobs: int | None, verbose: int = 0
+) -> list[T]:
+    """The progress bar leaves out the jackknife."""
     from tqdm import tqdm
 
-    size = -(-len(indexes) // max(8 * effective_n_jobs(n_jobs), 50 if verbose else 1))
-    chunks = [indexes[start : start + size] for start in range(0, len(indexes), size)]
-    results: list[T | str] = []
+    batches = [indexes[start : start + size] for start in range(0, len(indexes), size)]
+    results: list[T] = []
     with tqdm(total=indexes.stop, desc="Bootstrap", unit="fit", disable=not verbose) as bar:
-        for chunk, done in zip(chunks, run_tasks(_attempt, task, chunks, n_jobs), strict=True):
+        for batch, done in zip(batches, run_tasks(operator.call, task, batches, n_jobs), strict=True):
             results += done
-            bar.update(sum(index >= 0 for index in chunk))
+            bar.update(sum(index >= 0 for index in batch))
     return results
 
 
-def _attempt(task: Callable[[int], T], indexes: range) -> list[T | str]:
+def attempt(task: Callable[[Any], T], items: Iterable[Any]) -> list[T | str]:
+    """The task's result for each item in turn, or the reason why it failed."""
     results: list[T | str] = []
-    for index in indexes:
+    for item in items:
         try:
             with np.errstate(all="ignore"):
-                results.append(task(index))
+                results.append(task(item))
         except (ValueError, ArithmeticError) as error:
             results.append(str(error))
     return results

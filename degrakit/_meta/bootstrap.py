@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, Self, cast
@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from .._core.fit import read_fit
+from .._core.fit import Fit, read_fit
 from .._core.lifetime import make_generator
 from .._core.validation import check_count, check_option
 from .._estimator.base import MetaEstimatorMixin
@@ -31,9 +31,10 @@ from .._inference.resampling import (
     Replicate,
     Replicates,
     Resampler,
+    attempt,
     review_failures,
-    run_replicates,
 )
+from .._panel import Panel
 from .._saved import State
 from ..exceptions import DataError
 from .auto import AutoModel
@@ -140,12 +141,10 @@ class Bootstrap(MetaEstimatorMixin, MetaEstimator):
     def _resample(self, model: Any, scheme: str, entropy: int, size: int) -> tuple[list[Any], Replicates]:
         """Each resample's replicate or reason for failure, and those that succeeded with the jackknife."""
         state = model._state()
-        resampler = Resampler(clone(model)._fit_panel, state.panel, state.fit, scheme, entropy)
+        resampler = Resampler(clone(model)._refit, state.panel, state.fit, scheme, entropy)
         if state.posterior:
             resampler = _with_priors(resampler, clone(model), state)
-        indexes = range(resampler.jackknife_indexes.start, size)
-        results = run_replicates(resampler.replicate, indexes, self.n_jobs, self.verbose)
-        jackknife, resampled = results[: -indexes.start], results[-indexes.start :]
+        resampled, jackknife = resampler.run(size, self.n_jobs, self.verbose)
         return resampled, Replicates(_succeeded(resampled), _succeeded(jackknife))
 
     def _resample_others(self, auto: AutoModel, scheme: str, entropy: int) -> None:
@@ -246,7 +245,11 @@ def _with_priors(resampler: Resampler, model: Any, state: Fitted) -> Resampler:
     with np.errstate(all="ignore"):
         informed = inform(model, model._fit_panel(panel), panel, encoding, read_priors(model.priors))
     priors = informed.observed if resampler.scheme == "units" else informed.recentred
-    return replace(resampler, informed=Refit(model, encoding, priors))
+    return replace(resampler, refit=partial(_refit_each, Refit(model, encoding, priors)))
+
+
+def _refit_each(refit: Refit, samples: Sequence[Panel], warm: Fit) -> list[Replicate | str]:
+    return attempt(lambda sample: Replicate(*refit(sample, warm)), samples)
 
 
 def _resampled(

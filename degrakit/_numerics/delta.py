@@ -22,21 +22,25 @@ def propagate(slopes: Array, covariance: Array) -> Array:
     return np.maximum(np.sum(slopes * (slopes @ covariance), axis=1), 0.0)
 
 
-def jacobian(
-    function: Callable[[Array], Array], vector: Array, covariance: Array, step: float = 1e-5
-) -> Array:
-    """(m, p) The derivatives in the parameters that have any variance, and 0 for the rest.
+def difference_steps(vector: Array, variances: Array, step: float = 1e-5) -> Array:
+    """How far to move each parameter for a derivative; 0 if it has no variance.
 
     The steps go upward only, so that a parameter on its lower boundary stays valid. Each is the
     share ``step`` of the parameter's standard error, which keeps the result free of units.
     """
-    base = function(vector)
+    size = np.abs(vector)
+    wanted = np.clip(step * np.sqrt(np.maximum(variances, 0.0)), 1e-13 * size, _LONGEST * (1 + size))
+    return np.where(variances > 0, (vector + wanted) - vector, 0.0)
+
+
+def jacobian(
+    function: Callable[[Array], Array], vector: Array, covariance: Array, step: float = 1e-5
+) -> Array:
+    """(m, p) The derivatives in the parameters that have any variance, and 0 for the rest."""
+    base, steps = function(vector), difference_steps(vector, covariance.diagonal(), step)
     slopes = np.zeros((len(base), len(vector)))
-    for index in np.flatnonzero(covariance.diagonal() > 0):
+    for index in np.flatnonzero(steps):
         shifted = vector.copy()
-        size = abs(vector[index])
-        shifted[index] += np.clip(
-            step * np.sqrt(covariance[index, index]), 1e-13 * size, _LONGEST * (1 + size)
-        )
-        slopes[:, index] = (function(shifted) - base) / (shifted[index] - vector[index])
+        shifted[index] += steps[index]
+        slopes[:, index] = (function(shifted) - base) / steps[index]
     return slopes

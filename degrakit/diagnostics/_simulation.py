@@ -38,16 +38,19 @@ def simulate_statistic(
     check_simulations(n_simulations)
     entropy = int(make_generator(random_state).integers(2**63))
     uncensored = replace(panel, censor=np.zeros_like(panel.censor))
-    resampler = Resampler(clone(model)._fit_panel, uncensored, fit, "parametric", entropy)
-    results = run_replicates(partial(_simulated, statistic, resampler), range(n_simulations), n_jobs)
+    unfitted = clone(model)
+    resampler = Resampler(unfitted._refit, uncensored, fit, "parametric", entropy)
+    results = run_replicates(
+        partial(_simulated, statistic, unfitted, resampler), range(n_simulations), n_jobs
+    )
     too_many = "too many to calibrate a test: try a simpler model"
     warn(review_failures(results, "simulated data sets could not be fitted", too_many))
     return np.array([one for one in results if not isinstance(one, str)])
 
 
-def _simulated(statistic: Statistic, resampler: Resampler, index: int) -> Array:
+def _simulated(statistic: Statistic, model: DegradationModel, resampler: Resampler, index: int) -> Array:
     sample = resampler.sample(index)
-    return statistic(resampler.refit(sample, resampler.fit), sample)
+    return statistic(model._fit_panel(sample, resampler.fit), sample)
 
 
 def upper_tail(observed: Array, simulated: Array) -> Array:

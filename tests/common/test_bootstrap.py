@@ -21,7 +21,7 @@ GAMMA = GammaRE(threshold=12, time_scale="power")
 
 def resampler(model, scheme):
     state = model._state()
-    return Resampler(model._fit_panel, state.panel, state.fit, scheme, 0)
+    return Resampler(model._refit, state.panel, state.fit, scheme, 0)
 
 
 @pytest.mark.parametrize("method", ["percentile", "basic", "bca"])
@@ -118,7 +118,7 @@ def test_progress_is_shown_only_on_request(wear, capsys):
 def test_a_replicate_does_not_grow_with_the_data(family, wear):
     def size(n_units):
         model = family().fit(*wear(n_units=n_units))
-        return len(pickle.dumps(resampler(model, "model").replicate(0)))
+        return len(pickle.dumps(resampler(model, "model").replicates(range(1))))
 
     assert size(3000) < size(750) + 4000
 
