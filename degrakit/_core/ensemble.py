@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._numerics import Array
 from .._numerics.delta import difference_steps
+
+_MOST = 250  # fits in an ensemble, which bounds the memory and costs no speed
 
 
 class Ensemble:
@@ -50,12 +52,30 @@ class Ensemble:
 
     def moved(self, vectors: Array) -> Ensemble:
         """Each fit at its row of ``vectors``."""
-        moved = [fit.moved(vector) for fit, vector in zip(self.fits, vectors, strict=True)]
-        return type(moved[0]).ensemble(moved)
+        return self._of([fit.moved(vector) for fit, vector in zip(self.fits, vectors, strict=True)])
+
+    def take(self, members: Array) -> Ensemble:
+        """Some of the fits, in order."""
+        return self if len(members) == len(self.fits) else self._of([self.fits[index] for index in members])
+
+    def _of(self, fits: Sequence[Any]) -> Ensemble:
+        return Ensemble(fits) if type(self) is Ensemble else type(fits[0]).ensemble(fits)
 
     @staticmethod
     def in_turn(answer: Callable[[int, slice], Array], which: Array) -> Array:
         """Join the answers of each fit to its run of rows."""
+        if len(which) and which[0] == which[-1]:
+            return answer(which[0], slice(None))
         indexes, starts = np.unique(which, return_index=True)
         runs = map(slice, starts, [*starts[1:], len(which)])
         return np.concatenate([np.empty(0), *map(answer, indexes, runs)])
+
+
+def ensembles(fits: Sequence[Any]) -> Iterator[tuple[list[int], Ensemble]]:
+    """Any fits, sorted into ensembles: the places of each one's members, and the ensemble."""
+    groups: dict[Hashable, list[int]] = {}
+    for index, fit in enumerate(fits):
+        groups.setdefault((type(fit), fit.form), []).append(index)
+    for group in groups.values():
+        for members in (group[start : start + _MOST] for start in range(0, len(group), _MOST)):
+            yield members, type(fits[members[0]]).ensemble([fits[index] for index in members])

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._numerics import Array
-from .._numerics.roots import invert_cdf
+from .._numerics.roots import invert_some
 from .._panel.encoding import Encoding
 from ..exceptions import DataError
 from .fit import Fit, LifeModel
@@ -74,15 +74,7 @@ class Condition:
         return np.where(t > 0, (reached[1:] - reached[0]) / max(1 - reached[0], 1e-300), 0.0)
 
     def quantile(self, fit: LifeModel, p: Array, guess: Array | float = 1.0, tol: float = 1e-10) -> Array:
-        times, shares = np.full((2, len(p)), np.nan)
-
-        def cdf(t: Array) -> Array:
-            # A search that has ended asks for the same time again, until the slowest has ended too.
-            if (new := t != times).any():
-                times[new], shares[new] = t[new], self.cdf(fit, t[new])
-            return shares
-
-        return invert_cdf(cdf, p, guess, tol)
+        return invert_some(lambda t, _: self.cdf(fit, t), p, guess, tol)
 
 
 @dataclass(frozen=True, eq=False)

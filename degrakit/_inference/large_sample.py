@@ -16,8 +16,9 @@ from .._numerics import Array
 from .._numerics.roots import probit
 from .._panel import Panel
 from .band import GRID, NODES, Band, rising
+from .percentile import ROUGH
 from .plateau import Continued
-from .quantities import ROUGH, Percentiles, Quantity, Reliabilities
+from .quantities import Percentiles, Quantity, Reliabilities
 
 _VAGUE = 0.5  # a standard error of log life, above which a percentile may be one that is never reached
 # The share that ever fails moves as a tail probability does, so its standard error is an unsure guide.

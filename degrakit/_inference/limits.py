@@ -12,7 +12,8 @@ from .._numerics import Array
 from .._panel import Panel
 from .band import GRID, NODES, Band
 from .large_sample import Lives, Tails, interval_table
-from .quantities import ROUGH, Percentiles, Quantity, Reliabilities
+from .percentile import ROUGH
+from .quantities import Percentiles, Quantity, Reliabilities
 from .resampling import Replicates
 
 METHODS = ("auto", "percentile", "basic", "bca", "studentized")
@@ -88,17 +89,16 @@ def _draw(
     """The replicates' values, a row each, and the draws of each result, with only what ``methods`` need."""
     errors = any(method in _STUDENTIZED for method in methods)
     value, error = quantity.measure(fit, covariance if errors else None)
-    measured = np.array(
-        [quantity.measure(one.fit, one.covariance if errors else None) for one in replicates.resampled]
+    fits, covariances = (
+        [one.fit for one in replicates.resampled],
+        [one.covariance for one in replicates.resampled],
     )
-    jackknife = replicates.jackknife if "bca" in methods else ()
-    left_out = np.reshape(
-        [quantity.measure(one.fit, None)[0] for one in jackknife], (len(jackknife), len(value))
-    )
+    values, spreads = quantity.measure_all(fits, covariances if errors else None)
+    left_out = quantity.measure_all([one.fit for one in replicates.jackknife if "bca" in methods], None)[0]
     near = np.broadcast_to(quantity.near_boundary, len(value))
-    return measured[:, 0], [
-        Draws(value[j], error[j], measured[present, 0, j], measured[present, 1, j], left_out[:, j], near[j])
-        for j, present in enumerate(~np.isnan(measured[:, 0].T))
+    return values, [
+        Draws(value[j], error[j], values[present, j], spreads[present, j], left_out[:, j], near[j])
+        for j, present in enumerate(~np.isnan(values.T))
     ]
 
 

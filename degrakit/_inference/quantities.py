@@ -1,7 +1,7 @@
 """The things that get an interval, each on a working scale where its estimate is close to normal."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,19 +9,17 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from .._core.ensemble import Ensemble, ensembles
 from .._core.fit import Fit, Parameter
 from .._core.life import Condition
 from .._numerics import Array
 from .._numerics.delta import delta_variance
-from .._numerics.roots import locate_steps, probit
+from .._numerics.roots import probit
 from .._panel import Panel
 from .._panel.encoding import Encoding
+from .percentile import LifeLaws, normal_density
 
-ROUGH = 1e-7  # of a probit: close enough for a percentile that only carries a limit
 _TAIL = 5.0  # past this probit, a cdf has too few digits left to differentiate
-_STEP = 1e-5  # of a finite difference: near the cube root of the machine precision
-_NARROWEST = 1e-4  # the spread of log life below which such differences see a cdf as a step
-_CLEAR_OF_ZERO = 0.5  # standard errors; the tangent to a root there is about its chord from 0 to the limit
 _RHO_SHRINK = 0.98  # keeps Fisher's z finite for a correlation of ±1
 # A parameter is near its boundary where the normal approximation would put about 2.5% of it beyond.
 _NEAR_ZERO = 2.0  # standard errors
@@ -38,6 +36,11 @@ class Quantity(ABC):
     def measure(self, fit: Fit, covariance: Array | None) -> tuple[Array, Array]:
         """The values on the working scale, and their standard errors (0 without a covariance)."""
 
+    def measure_all(self, fits: Sequence[Fit], covariances: Sequence[Any] | None) -> Array:
+        """(2, n_fits, n_results) ``measure`` for each of many fits."""
+        measured = list(map(self.measure, fits, covariances or [None] * len(fits)))
+        return np.reshape(measured, (len(fits), 2, len(self.index))).swapaxes(0, 1)
+
     @abstractmethod
     def report(self, work: Array) -> Array:
         """Working values in the user's units: a rising function, also defined at ±inf."""
@@ -48,7 +51,7 @@ class Quantity(ABC):
 
 
 def _delta_method(
-    function: Callable[[Fit], Array], fit: Fit, covariance: Array | None, step: float = _STEP
+    function: Callable[[Fit], Array], fit: Fit, covariance: Array | None, step: float = 1e-5
 ) -> tuple[Array, Array]:
     """A smooth function of a fit, and its standard error by the delta method."""
     value = function(fit)
@@ -58,62 +61,35 @@ def _delta_method(
     return value, np.sqrt(variance)
 
 
-def _cdf_error(fit: Fit, covariance: Array, condition: Condition, t: Array) -> Array:
-    return np.sqrt(fit.cdf_variance(covariance, t, condition.levels(t), condition.stress))
+class _OfLife(Quantity):
+    """Results that rest on the cdf alone, and so are found for a whole ensemble at once."""
 
+    condition: Condition
 
-def _log_time_density(fit: Fit, condition: Condition, t: Array) -> Array:
-    around = condition.raw_cdf(fit, np.concatenate([t * (1 - _STEP), t * (1 + _STEP)]))
-    return np.maximum(around[len(t) :] - around[: len(t)], 1e-300) / (2 * _STEP)
+    @abstractmethod
+    def _measure(self, laws: LifeLaws, covariances: Array | None, which: Array) -> tuple[Array, Array]:
+        """Each fit's values and errors in turn. ``which`` names each fit once for each result."""
 
+    def measure(self, fit: Fit, covariance: Array | None) -> tuple[Array, Array]:
+        value, error = self._of(Ensemble([fit]), None if covariance is None else covariance[None])
+        return value[0], error[0]
 
-def _normal_density(z: Array) -> Array:
-    return np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+    def measure_all(self, fits: Sequence[Fit], covariances: Sequence[Any] | None) -> Array:
+        measured = np.zeros((2, len(fits), len(self.index)))
+        for members, ensemble in ensembles(fits):
+            own = None if covariances is None else np.array([covariances[index] for index in members])
+            measured[:, members] = self._of(ensemble, own)
+        return measured
 
-
-def _life_error(fit: Fit, covariance: Array, condition: Condition, p: Array, t: Array) -> Array:
-    """The standard error of log t, where t is the p-percentile.
-
-    A percentile moves with the root of the variance between units, whose slope is infinite at 0. So where the cdf
-    is known less well than one unit would tell it, the slope is taken with such variances lifted clear of 0.
-    """
-    error, steep = _tangent_error(fit, covariance, condition, p, t)
-    vector, least = fit.vector, _CLEAR_OF_ZERO * np.sqrt(np.maximum(covariance.diagonal(), 0.0))
-    if steep.any() and (low := (vector >= 0) & (vector < least)).any():
-        lifted = fit.moved(np.where(low, least, vector))
-        times = condition.quantile(lifted, p[steep], t[steep], ROUGH)
-        steep[steep] = reached = (times > 0) & (times < np.inf)
-        if reached.any():
-            error[steep] = _tangent_error(lifted, covariance, condition, p[steep], times[reached])[0]
-    if (step := np.isnan(error)).any():
-        error[step] = _step_error(fit, covariance, condition, p[step], t[step])
-    return error
-
-
-def _tangent_error(
-    fit: Fit, covariance: Array, condition: Condition, p: Array, t: Array
-) -> tuple[Array, Array]:
-    """se(log t) = se(F) / (dF / d log t), or NaN where F is a step; and where F is steep for its error."""
-    z, density = probit(p), _log_time_density(fit, condition, t)
-    step = density * _NARROWEST > _normal_density(z)
-    spread = np.full(len(t), np.nan)
-    if not step.all():
-        spread[~step] = _cdf_error(fit, covariance, condition, t[~step])
-    return spread / density, ~(spread < _normal_density(z) * np.sqrt(1 + z * z / 2))
-
-
-def _step_error(fit: Fit, covariance: Array, condition: Condition, p: Array, t: Array) -> Array:
-    """Where units fail all at once, the cdf has no slope to go by, but the time of its step has."""
-    times, first, place = np.unique(np.log(t).round(3), return_index=True, return_inverse=True)
-
-    def log_times(model: Fit) -> Array:
-        return locate_steps(lambda x: condition.cdf(model, np.exp(x)), p[first], times)
-
-    return _delta_method(log_times, fit, covariance, _NARROWEST)[1][place]
+    def _of(self, ensemble: Ensemble, covariances: Array | None) -> Array:
+        shape = 2, len(ensemble.fits), len(self.index)
+        if not len(which := np.arange(shape[1]).repeat(shape[2])):
+            return np.zeros(shape)
+        return np.reshape(self._measure(LifeLaws(ensemble, self.condition), covariances, which), shape)
 
 
 @dataclass(eq=False)
-class Percentiles(Quantity):
+class Percentiles(_OfLife):
     """Life percentiles, worked on as log time."""
 
     p: Array
@@ -126,14 +102,12 @@ class Percentiles(Quantity):
     def __post_init__(self) -> None:
         self.index = pd.Index(self.p, name="p")
 
-    def measure(self, fit: Fit, covariance: Array | None) -> tuple[Array, Array]:
-        if not len(self.p):
-            return self.p, self.p
-        t = self.condition.quantile(fit, self.p, self.guess, self.tol)
-        t = np.select([self.p == 0, self.p == 1], [0.0, np.inf], t)
+    def _measure(self, laws: LifeLaws, covariances: Array | None, which: Array) -> tuple[Array, Array]:
+        p, guess = np.resize(self.p, len(which)), np.resize(self.guess, len(which))
+        t = np.where(p == 0, 0.0, np.where(p == 1, np.inf, laws.quantile(which, p, guess, self.tol)))
         error = np.zeros(len(t))
-        if covariance is not None and (inner := (t > 0) & (t < np.inf)).any():
-            error[inner] = _life_error(fit, covariance, self.condition, self.p[inner], t[inner])
+        if covariances is not None and (inner := (t > 0) & (t < np.inf)).any():
+            error[inner] = laws.life_error(covariances, which[inner], p[inner], t[inner])
         return np.log(t), error
 
     def report(self, work: Array) -> Array:
@@ -142,11 +116,12 @@ class Percentiles(Quantity):
     def probit_error(self, fit: Fit, work: Array, error: Array) -> Array:
         """The standard errors of log time, restated as those of the probit of the cdf at that time."""
         t = np.where(np.isfinite(work), np.exp(work), 1.0)
-        return error * _log_time_density(fit, self.condition, t) / _normal_density(probit(self.p))
+        density = LifeLaws(Ensemble([fit]), self.condition).density(np.zeros(len(t), dtype=int), t)
+        return error * density / normal_density(probit(self.p))
 
 
 @dataclass(eq=False)
-class Reliabilities(Quantity):
+class Reliabilities(_OfLife):
     """R(t), worked on as its probit."""
 
     t: Array
@@ -157,12 +132,12 @@ class Reliabilities(Quantity):
         self.index = pd.Index(self.t, name="t")
         self.times = np.minimum(self.t / self.duration, 1e40)
 
-    def measure(self, fit: Fit, covariance: Array | None) -> tuple[Array, Array]:
-        z, started = probit(self.condition.cdf(fit, self.times)), self.times > 0
+    def _measure(self, laws: LifeLaws, covariances: Array | None, which: Array) -> tuple[Array, Array]:
+        times = np.resize(self.times, len(which))
+        z, started = probit(laws.cdf(which, times)), times > 0
         error = np.zeros(len(z))
-        if covariance is not None:
-            spread = _cdf_error(fit, covariance, self.condition, self.times)
-            error = spread / _normal_density(np.clip(z, -_TAIL, _TAIL))
+        if covariances is not None:
+            error = laws.cdf_error(covariances, which, times) / normal_density(np.clip(z, -_TAIL, _TAIL))
         return np.where(started, -z, np.inf), np.where(started, error, 0.0)
 
     def report(self, work: Array) -> Array:

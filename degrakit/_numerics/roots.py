@@ -42,6 +42,20 @@ def invert_cdf(cdf: Callable[[Array], Array], p: Array, guess: Array | float, to
     return np.where(pending, np.where(step > 0, np.inf, 0.0), root)
 
 
+def invert_some(
+    cdf: Callable[[Array, Array], Array], p: Array, guess: Array | float, tol: float = 1e-10
+) -> Array:
+    """:func:`invert_cdf` for a costly ``cdf(t, rows)``, which is asked only about the searches that are still going."""
+    times, shares = np.full((2, len(p)), np.nan)
+
+    def all_of(t: Array) -> Array:
+        if len(rows := np.flatnonzero(t != times)):
+            times[rows], shares[rows] = t[rows], cdf(t[rows], rows)
+        return shares
+
+    return invert_cdf(all_of, p, guess, tol)
+
+
 @np.errstate(divide="ignore", invalid="ignore")
 def invert_cdf_near(cdf: Callable[[Array, Array], Array], p: float, median: Array, log_sd: Array) -> Array:
     """The p-quantiles of distributions that are nearly lognormal, by the secant method on the same scales.

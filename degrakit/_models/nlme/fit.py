@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -11,10 +11,10 @@ from typing import Any, Self
 import numpy as np
 from scipy.optimize import least_squares
 
+from ..._core.ensemble import Ensemble
 from ..._core.fit import Fit, Parameter, Statement
 from ..._findings import Finding
 from ..._numerics import Array
-from ..._numerics.delta import propagate
 from ..._numerics.least_squares import inverses, steady_inverse
 from ..._panel import Panel, Scale
 from ..._panel.gauge import dithered, smoothed, within_gauge
@@ -98,15 +98,22 @@ class MixedFit(Fit):
         user = self.population.curve.to_user(Posterior(*self.theta, smoothed(panel)).params())
         return {name: user[name] for name in self.population.form.effects}
 
+    @property
+    def form(self) -> Hashable:
+        form = self.population.form
+        return form if form.gaussian is form else id(self)
+
+    @classmethod
+    def ensemble(cls, fits: Sequence[Self]) -> Ensemble:
+        return life.PathEnsemble(fits, [fit._paths.population for fit in fits])
+
     def cdf(self, t: Array, level: Array, stress: Array) -> Array:
-        return life.life_cdf(self._paths.population, t * np.exp(stress @ self.beta), level)
+        return self.ensemble([self]).cdf(np.zeros(len(t), dtype=int), t, level, stress)
 
     def cdf_variance(self, covariance: Array, t: Array, level: Array, stress: Array) -> Array:
-        slopes = life.life_slopes(self.population, t * np.exp(stress @ self.beta), level)
-        if slopes is None or self.population.curve.shares_error:
-            return super().cdf_variance(covariance, t, level, stress)
-        slopes = np.concatenate([slopes[:, :-1], slopes[:, -1:] * stress], axis=1)
-        return propagate(slopes, covariance[:-1, :-1])
+        return self.ensemble([self]).cdf_variance(
+            covariance[None], np.zeros(len(t), dtype=int), t, level, stress
+        )
 
     def extrapolation(self, t: Array, level: Array, stress: Array) -> list[Finding]:
         return list(checks.review_rivals(self.candidates, level[-1:], stress))
@@ -262,11 +269,9 @@ class DestructiveFit(LikelihoodFit):
     def unit_effects(self, panel: Panel) -> dict[str, Array]:
         return self._units.unit_effects(panel)
 
-    def cdf(self, t: Array, level: Array, stress: Array) -> Array:
-        return self._units.cdf(t, level, stress)
-
-    def cdf_variance(self, covariance: Array, t: Array, level: Array, stress: Array) -> Array:
-        return Fit.cdf_variance(self, covariance, t, level, stress)
+    @classmethod
+    def ensemble(cls, fits: Sequence[Self]) -> Ensemble:
+        return life.PathEnsemble(fits, [fit._units._paths.population for fit in fits])
 
     def unit_path(self, panel: Panel) -> Array:
         return self._units.unit_path(panel)

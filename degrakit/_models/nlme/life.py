@@ -1,181 +1,64 @@
-"""The life distribution of a population: the share of its paths that are past a level at a time.
-
-This is line sampling with a fixed rule: one direction is integrated exactly, and quadrature covers the others,
-so that the result is smooth and never falls with time. Where it can, that direction is one effect whose critical
-value has a formula. Otherwise it is the direction in which the life changes fastest, and the crossings along it
-are found by a search.
-"""
+"""What a population's paths go on to do: its life, its mean path, and the time left to known units."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
+from ..._core.ensemble import Ensemble
 from ..._core.fit import Forecast
 from ..._numerics import Array
-from ..._numerics.least_squares import householder, lower_root, matvec
-from ..._numerics.quadrature import even_rule, normal_rule, unit_rule
+from ..._numerics.least_squares import matvec
+from ..._numerics.quadrature import normal_rule, unit_rule
 from ..._numerics.roots import refine_roots
 from ...paths import Paris
 from .likelihood.curve import RUNAWAY
-from .likelihood.distributions import deviation
 from .likelihood.population import Population
+from .lines import TIMES, Lines, Stack, blocks
 
-_TIMES = np.geomspace(1e-4, 1e8, 81)  # in lengths of the test: where a Custom path's crossing is sought
-_PLACES = np.linspace(-8.0, 8.0, 17)  # on a line, in standard deviations: the brackets of its crossings
-_UNIT_REACH = 12.0  # the same for one unit's line, which is followed further since its tail is conditioned on
-_BLOCK = 2**19  # numbers in one block of work
-_THIN = 0.05  # of a standard deviation: two nodes are then in error by about its fourth power
+_UNIT_REACH = 12.0  # standard deviations along one unit's line, which is far since its tail is conditioned on
 _FAR_LEVEL = 3.0  # times the wear seen in the test
 _OFF_SCALE = 1e3  # a path that has got this far gives no reading
 
-# The share of the path's variance that one effect must explain by itself for the lines to follow it. With less,
-# the integrand over the others is too steep for the rule.
-_SOLVED_SHARE = {2: 0.1, 3: 0.2}  # by the number of effects
-_SOLVED_SHARE_ROUGH = 0.3  # for the level, and for a rule of few nodes
 
+class PathEnsemble(Ensemble):
+    """The lives of mixed-effect fits, given the population of true paths of each."""
 
-@dataclass(frozen=True)
-class Lines:
-    """Parallel lines through the deviations, w = origin + a·direction, with a standard normal a along each."""
+    def __init__(self, fits: Sequence[Any], populations: Sequence[Population]) -> None:
+        super().__init__(fits)
+        self._stack = Stack(populations) if len(fits) > 1 else _alone(populations[0])
+        self._beta = np.array([fit.beta for fit in fits])
+        self._of_vector = populations[0] is fits[0].population
 
-    population: Population
-    origins: Array
-    """(k, n_lines)"""
-    direction: Array
-    """(k,)"""
-    weights: Array
-    solved: int | None = None
-    """The row of the one effect that changes along the lines, if the path can be solved for it."""
+    def cdf(self, which: Array, t: Array, level: Array, stress: Array) -> Array:
+        return self._stack.cdf(which, t * np.exp(self._beta @ stress)[which], level)
 
-    @classmethod
-    def towards(cls, population: Population, level: float, order: int | None = None) -> Lines:
-        """Lines on which paths reach ``level`` ever sooner; ``order`` asks for so few in each dimension."""
-        form, k = population.form, len(population.sd)
-        if k == 1 and form.solvable and not form.turns_back:
-            return cls(population, np.zeros((1, 1)), population.sd, np.ones(1), 0)
-        gradient = _steepest(population, level)
-        for name, solved in form.solvable.items() if k in _SOLVED_SHARE and not form.turns_back else ():
-            rows, root = [*range(solved), *range(solved + 1, k), solved], np.empty((k, k))
-            root[rows] = lower_root(population.covariance[rows][:, rows])
-            by_z, needed = (
-                gradient @ root,
-                _SOLVED_SHARE_ROUGH if order or name == "level" else _SOLVED_SHARE[k],
+    def cdf_variance(self, covariances: Array, which: Array, t: Array, level: Array, stress: Array) -> Array:
+        """From the slopes, where they have a formula, and else by differences."""
+        variance, exact = np.empty(len(t)), self._stack.has_slopes[which] & self._of_vector
+        if exact.any():
+            own = which[exact]
+            slopes = self._stack.slopes(own, t[exact] * np.exp(self._beta @ stress)[own], level[exact])
+            slopes = np.concatenate([slopes[:, :-1], slopes[:, -1:] * stress], axis=1)
+            squares = np.einsum("mi,mij,mj->m", slopes, covariances[own, :-1, :-1], slopes)
+            variance[exact] = np.maximum(squares, 0.0)
+        if not exact.all():
+            members, own = np.unique(which[~exact], return_inverse=True)
+            rest = self.take(members)
+            variance[~exact] = rest.delta_variance(
+                covariances[members], own, t[~exact], level[~exact], stress
             )
-            if by_z[-1] ** 2 > needed * (by_z @ by_z):
-                nodes, weights = normal_rule(k - 1, order) if order else even_rule(k - 1)
-                return cls(population, root[:, :-1] @ nodes, root[:, -1], weights, solved)
-        root, by_z = population.root, gradient @ population.root
-        # Where Σ is nearly singular, two nodes serve for each direction that barely moves a unit.
-        thin = (np.abs(root) < _THIN * population.sd[:, None]).all(axis=0)
-        thin &= np.abs(by_z) < _THIN * np.linalg.norm(by_z)
-        wide, by_z, k = root[:, ~thin], by_z[~thin], k - int(thin.sum())
-        axis = by_z / size if (size := np.linalg.norm(by_z)) > 0 else np.eye(k)[0]
-        nodes, weights = normal_rule(k - 1, order or {2: 24, 3: 11}.get(k))
-        sides, shares = normal_rule(int(thin.sum()), 2)
-        origins = (wide @ householder(axis[None])[0, :, 1:] @ nodes)[..., None] + (root[:, thin] @ sides)[
-            :, None
-        ]
-        return cls(population, origins.reshape(len(root), -1), wide @ axis, np.outer(weights, shares).ravel())
-
-    def params(self, a: Array) -> list[Array]:
-        """The curve's parameters at the places ``a``, (..., n_lines, n_places)."""
-        pairs = zip(self.origins, self.direction, strict=True)
-        return self.population.at([origin[:, None] + a * step for origin, step in pairs])
-
-    def share_past(self, t: Array, level: Array) -> Array:
-        """(len(t), n_lines) The share of each line whose paths have reached ``level`` by ``t``."""
-        if self.solved is not None:
-            return ndtr(self._by_formula(self.solved, t[:, None], level[:, None])[0])
-        share, row, line, places, upward = self._by_search(t, level)
-        np.add.at(share, (row, line), np.where(upward, 1, -1) * ndtr(-places))
-        return share
-
-    def crossings(self, t: Array, level: Array) -> tuple[Array, ...]:
-        """Where on the lines a path is at ``level`` at ``t``: the row of ``t``, the line, and the place."""
-        if self.solved is None:
-            return self._by_search(t, level)[1:4]
-        probit, places = self._by_formula(self.solved, t[:, None], level[:, None])
-        row, line = np.nonzero(np.abs(probit) < 38)
-        return row, line, places[row, line]
-
-    def _by_search(self, t: Array, level: Array) -> tuple[Array, ...]:
-        """Whether each line starts past the level; and each crossing's row, line, place and sense."""
-        gaps = self._gap(t[:, None, None], level[:, None, None], self.params(_PLACES))
-        past = gaps >= 0
-        row, line, cell = np.nonzero(past[..., 1:] != past[..., :-1])
-        t, level, origins = t[row], level[row], self.origins[:, line]
-
-        def gap(a: Array) -> Array:
-            return self._gap(t, level, self.population.at(origins + a * self.direction[:, None]))
-
-        ends = _PLACES[cell], gaps[row, line, cell], _PLACES[cell + 1], gaps[row, line, cell + 1]
-        places = refine_roots(gap, *ends, np.ones(len(row), dtype=bool), 1e-13)
-        return past[..., 0] * 1.0, row, line, places, past[row, line, cell + 1]
-
-    @cached_property
-    def _origin_params(self) -> list[Array]:
-        return self.population.at(self.origins)
-
-    def _by_formula(self, row: int, t: Array, level: Array) -> tuple[Array, Array]:
-        """The probit of each line's share, and the place at which its path is at the level."""
-        population, curve, params = self.population, self.population.curve, self._origin_params
-        start = curve.level(params)
-        if (name := curve.names[population.form.random[row]]) == "level":
-            critical = curve.level_parameter(level - (curve.highest(t, params) - start))
-            rising, short = curve.scale.sign > 0 or not curve.absolute_level, True
-        else:
-            critical, rising = curve.solve(name, t, np.maximum(level - start, 1e-300), params)
-            short = level > start
-        w = deviation(*population.marginals[row], critical)
-        places = (w - self.origins[row]) / max(self.direction[row], 1e-150)
-        return np.where(short, np.where(rising, -places, places), np.inf), places
-
-    def _gap(self, t: Array, level: Array, params: list[Array]) -> Array:
-        return np.arctan(self.population.curve.highest(t, params) - level)
+        return variance
 
 
-def life_cdf(population: Population, t: Array, level: Array) -> Array:
-    """The chance that a path has reached ``level`` by the accelerated time ``t``."""
-    if not len(t):
-        return np.empty(0)
-    lines = _fine_lines(population, float(level[len(level) // 2]))
-    blocks = _blocks(len(t), len(lines.weights) * (len(_PLACES) if lines.solved is None else 1))
-    return np.concatenate([lines.share_past(t[block], level[block]) @ lines.weights for block in blocks])
-
-
-def life_slopes(population: Population, t: Array, level: Array) -> Array | None:
-    """(len(t), size + 1) The derivatives of ``life_cdf`` in the population's vector and in log t.
-
-    By Leibniz's rule, the share changes only where a line crosses the level, by the density there times the
-    distance that the crossing moves. The result is None unless the effects are Gaussian and of full rank,
-    and no path turns back.
-    """
-    form, k = population.form, len(population.sd)
-    if form.turns_back or not (
-        len(t) and form.gaussian is form and (population.root.diagonal() > 1e-3 * population.sd).all()
-    ):
-        return None
-    lines = _fine_lines(population, float(level[len(level) // 2]))
-    row, line, places = lines.crossings(t, level)
-    w = lines.origins[:, line] + places * lines.direction[:, None]
-    params = population.at(w)
-    _, slopes, by_log_time = population.curve.slopes(t[row], params)
-    by_location = np.array(
-        [slope * (params[j] if j in form.logged else 1.0) for j, slope in enumerate(slopes)]
-    )
-    by_w = by_location.take(form.random, axis=0)
-    # A change dΣ moves the deviations by ½·dΣ·Σ⁻¹·w.
-    by_covariance = by_w[:, None] * np.linalg.solve(population.covariance, w) / 2
-    moves = np.vstack([by_location, form.flat_basis @ by_covariance.reshape(k * k, len(row)), by_log_time])
-    terms = moves * (lines.weights[line] * np.exp(-(places**2) / 2) / np.abs(lines.direction @ by_w))
-    total = np.zeros((len(t), len(moves)))
-    np.add.at(total, row, np.where(np.isfinite(terms), terms, 0.0).T)
-    return total / np.sqrt(2 * np.pi)
+@lru_cache(maxsize=8)
+def _alone(population: Population) -> Stack:
+    """Kept, with its lines, for the next question."""
+    return Stack([population])
 
 
 def mean_path(population: Population, clock: Array) -> Array:
@@ -187,7 +70,7 @@ def mean_path(population: Population, clock: Array) -> Array:
     if not isinstance(curve.path, Paris):
         nodes, weights = normal_rule(len(population.sd))
         params = population.at(population.root @ nodes)
-        for block in _blocks(len(t), len(weights)):
+        for block in blocks(len(t), len(weights)):
             values = curve.value(t[block, None], params)
             mean[block] = np.where(
                 (np.abs(values) > RUNAWAY / 2) @ weights < 1e-12, values @ weights, mean[block]
@@ -200,15 +83,19 @@ def moments_on_test(population: Population, t: Array, before: Array, exit_level:
 
     Those are the paths that had not reached ``exit_level`` at the reading ``before``, and have not run away.
     """
-    lines = Lines.towards(population, exit_level or 1.0, {2: 9, 3: 6}.get(len(population.sd), 3))
+    stack = Stack([population])
+    (lines,) = Lines.towards(stack, exit_level or 1.0, {2: 9, 3: 6}.get(len(population.sd), 3))
     (places, shares), moments = unit_rule(24), np.empty((2, len(t)))
-    side = -1 if _steepest(population, exit_level or 1.0) @ lines.direction < 0 else 1
-    for block in _blocks(len(t), len(lines.weights) * len(places)):
-        gone = lines.share_past(t[block], np.full(len(t[block]), _OFF_SCALE))
+    side = -1 if stack.steepest(exit_level or 1.0)[0] @ lines.direction[:, 0] < 0 else 1
+    for block in blocks(len(t), len(lines.weights) * len(places)):
+        own = np.zeros(len(t[block]), dtype=int)
+        gone = lines.share_past(own, t[block], np.full(len(own), _OFF_SCALE))
         if exit_level is not None:
-            gone = np.maximum(gone, lines.share_past(before[block], np.full(len(gone), exit_level)))
+            gone = np.maximum(gone, lines.share_past(own, before[block], np.full(len(gone), exit_level)))
         left = np.maximum(1 - gone, 1e-12)[..., None]
-        values = population.curve.value(t[block, None, None], lines.params(side * ndtri(left * places)))
+        values = population.curve.value(
+            t[block, None, None], lines.params(own[:1], side * ndtri(left * places))
+        )
         values, weights = np.minimum(values, _OFF_SCALE), left * lines.weights[:, None] * shares
         weights /= weights.sum(axis=(1, 2), keepdims=True)
         moments[0, block] = mean = np.sum(weights * values, axis=(1, 2))
@@ -269,8 +156,8 @@ class PathForecast(Forecast):
         """About when each unit's likeliest path reaches its level, from now on."""
         curve, params = self._population.curve, self._population.at(self._centre)
         if (time := curve.time_to(level, params)) is None:
-            time = _TIMES.take(sum(curve.value(t + 0 * level, params) < level for t in _TIMES), mode="clip")
-        return np.clip(time, self._now + _TIMES[0], 1e3 * (self._now + 1))
+            time = TIMES.take(sum(curve.value(t + 0 * level, params) < level for t in TIMES), mode="clip")
+        return np.clip(time, self._now + TIMES[0], 1e3 * (self._now + 1))
 
     def _direction(self, time: Array) -> Array:
         """(k, n_units) The standard deviation of each unit's effects that most raises its path at its ``time``."""
@@ -301,25 +188,3 @@ class PathForecast(Forecast):
             found[here] = refine_roots(partial(gap, units=here), *ends, met[met], 1e-13)
             units, near, near_gap = units[~met], far, far_gap[~met]
         return found
-
-
-@lru_cache(maxsize=4)
-def _fine_lines(population: Population, level: float) -> Lines:
-    """The lines behind a cdf, kept for the next call since a quantile takes a dozen."""
-    return Lines.towards(population, level)
-
-
-def _steepest(population: Population, level: float) -> Array:
-    """The gradient, in the deviations, of the median path where it meets ``level``, or else far out."""
-    curve, params = population.curve, population.medians()
-    if (time := curve.time_to(np.array([level]), params)) is None:
-        time = _TIMES.take(
-            [np.sum(np.maximum.accumulate(curve.value(_TIMES, params)) < level) - 1], mode="clip"
-        )
-    gradient = population.linearised(time.clip(_TIMES[0], _TIMES[-1]), np.zeros(len(population.sd)))[1][:, 0]
-    return gradient / size if 0 < (size := np.abs(gradient).max()) < np.inf else np.ones(len(gradient))
-
-
-def _blocks(rows: int, width: int) -> list[slice]:
-    size = max(_BLOCK // width, 1)
-    return [slice(start, start + size) for start in range(0, rows, size)]
