@@ -54,6 +54,10 @@ class Ensemble:
         """Each fit at its row of ``vectors``."""
         return self._of([fit.moved(vector) for fit, vector in zip(self.fits, vectors, strict=True)])
 
+    def rough(self) -> Ensemble:
+        """The same fits, with any costly integral done to a few parts in a thousand of a life."""
+        return self
+
     def take(self, members: Array) -> Ensemble:
         """Some of the fits, in order."""
         return self if len(members) == len(self.fits) else self._of([self.fits[index] for index in members])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -59,6 +59,11 @@ class Condition:
 
     level: float | MovingLevel
     stress: Array
+
+    @property
+    def key(self) -> Hashable | None:
+        """For keeping its answers; None for a moving level, whose function may change."""
+        return None if callable(self.level) else (self.level, self.stress.tobytes())
 
     def levels(self, t: Array) -> Array:
         return self.level(t) if callable(self.level) else np.full(t.shape, self.level)

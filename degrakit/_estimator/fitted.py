@@ -14,11 +14,12 @@ from .._checks.threshold import check_side, review_threshold
 from .._core.fit import Fit, LifeModel, read_fit
 from .._core.life import Condition, LifeCurve, read_level
 from .._core.lifetime import Lifetime
+from .._core.memo import Memo
 from .._findings import Finding, read_findings, warn, write_findings
-from .._inference.large_sample import Tails, large_sample_interval
+from .._inference.large_sample import Lives, Tails, large_sample_interval
 from .._inference.priors.limits import posterior_interval
 from .._inference.priors.posterior import Posterior
-from .._inference.quantities import Quantity, all_parameters
+from .._inference.quantities import Percentiles, Quantity, Reliabilities, all_parameters
 from .._numerics import Array
 from .._panel import Panel
 from .._panel.encoding import Encoding
@@ -72,7 +73,18 @@ class Fitted:
         """The large-sample limits."""
         if self.posterior:
             return posterior_interval(quantity, self.fit, self.posterior, self.panel, tails, method)
-        return large_sample_interval(quantity, self.fit, self.covariance, self.panel, tails, method)
+        lives = self.lives(quantity.condition) if isinstance(quantity, Percentiles | Reliabilities) else None
+        return large_sample_interval(quantity, self.fit, self.covariance, self.panel, tails, method, lives)
+
+    def lives(self, condition: Condition) -> Lives:
+        """The fit's percentiles with their errors, kept for the next question under this condition."""
+        return self._kept.get(
+            (condition.key,), partial(Lives, self.fit, self.covariance, self.panel, condition)
+        )
+
+    @cached_property
+    def _kept(self) -> Memo:
+        return Memo()
 
     @cached_property
     @np.errstate(all="ignore")

@@ -55,16 +55,25 @@ def interval_table(
 
 @np.errstate(all="ignore")
 def large_sample_interval(
-    quantity: Quantity, fit: Fit, covariance: Array, panel: Panel, tails: Tails, method: str
+    quantity: Quantity,
+    fit: Fit,
+    covariance: Array,
+    panel: Panel,
+    tails: Tails,
+    method: str,
+    lives: "Lives | None" = None,
 ) -> pd.DataFrame:
-    """The delta-method interval: plain (``"wald"``), or on the working scale, allowing for few units."""
+    """The delta-method interval: plain (``"wald"``), or on the working scale, allowing for few units.
+
+    ``lives`` are those under the quantity's condition, if they are at hand.
+    """
     check_option("method", method, ("auto", "wald"))
     work, error = quantity.measure(fit, covariance)
     estimate = quantity.estimate(fit, work)
     std_error = np.where(error > 0, quantity.report(work) - quantity.report(work - 1e-6 * error), 0.0) / 1e-6
     if isinstance(quantity, Percentiles):
         std_error[np.isinf(estimate) & (quantity.p < 1)] = np.inf
-    lives, ends = None, []
+    ends = []
     for tail, side in ((tails.lower, -1), (tails.upper, 1)):
         if tail == 0:
             limit = quantity.report(np.full(len(work), side * np.inf))

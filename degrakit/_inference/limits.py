@@ -1,7 +1,9 @@
 """Confidence limits from bootstrap replicates, by the methods of Davison and Hinkley (1997), chapter 5."""
 
 from collections.abc import Collection
+from copy import copy
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -89,12 +91,15 @@ def _draw(
     """The replicates' values, a row each, and the draws of each result, with only what ``methods`` need."""
     errors = any(method in _STUDENTIZED for method in methods)
     value, error = quantity.measure(fit, covariance if errors else None)
-    fits, covariances = (
-        [one.fit for one in replicates.resampled],
-        [one.covariance for one in replicates.resampled],
+    fits = [one.fit for one in replicates.resampled]
+    values, spreads = quantity.measure_all(
+        fits, [one.covariance for one in replicates.resampled] if errors else None
     )
-    values, spreads = quantity.measure_all(fits, covariances if errors else None)
     left_out = quantity.measure_all([one.fit for one in replicates.jackknife if "bca" in methods], None)[0]
+    if isinstance(quantity, Percentiles) and quantity.rough:
+        # What the rough rule misses at the estimate, it misses at the replicates around it too.
+        missed = np.nan_to_num(value - quantity.measure_all([fit], None)[0], posinf=0.0, neginf=0.0)
+        values = values + missed
     near = np.broadcast_to(quantity.near_boundary, len(value))
     return values, [
         Draws(value[j], error[j], values[present, j], spreads[present, j], left_out[:, j], near[j])
@@ -119,28 +124,51 @@ class Resampled:
         replicates: Replicates,
         methods: Collection[str],
     ) -> None:
-        self.quantity, self.estimate = quantity, quantity.estimate(fit, quantity.measure(fit, None)[0])
-        if not isinstance(quantity, Percentiles | Reliabilities):
-            self.values, self.draws = _draw(quantity, fit, covariance, replicates, methods)
-            return
-        self.lives = Lives(fit, covariance, panel, quantity.condition)
-        # Percentiles that were asked for share the search for the nodes.
-        z = np.union1d(NODES, ndtri(quantity.p)) if isinstance(quantity, Percentiles) else NODES
+        self.quantity, self.fit, self._given = quantity, fit, (fit, covariance, replicates)
+        if isinstance(quantity, Percentiles | Reliabilities):
+            self.lives = Lives(fit, covariance, panel, quantity.condition)
+            quantity = self._percentiles(NODES)
+        self._drawn, self.draws = _draw(quantity, *self._given, methods)
+
+    def asked(self, quantity: Quantity) -> Self:
+        """The same draws, for another life or R(t) under the same condition."""
+        other = copy(self)
+        other.quantity = quantity
+        return other
+
+    def _percentiles(self, z: Array) -> Percentiles:
         guess = np.exp(np.interp(z, GRID, self.lives.measured[0]))
         guess = np.where((guess > 0) & (guess < np.inf), guess, 1.0)
-        nodes = Percentiles(ndtr(z), quantity.condition, 1.0, guess, ROUGH)
-        values, draws = _draw(nodes, fit, covariance, replicates, methods)
-        self.draws = [draws[place] for place in np.searchsorted(z, NODES)]
-        if isinstance(quantity, Percentiles):
-            self.values = values[:, np.searchsorted(z, ndtri(quantity.p))]
-        else:
-            self.values = _draw(quantity, fit, covariance, replicates, ())[0]
+        return Percentiles(ndtr(z), self.lives.condition, 1.0, guess, ROUGH, rough=True)
+
+    def values(self) -> Array:
+        """The quantity on its working scale, a row for each replicate."""
+        if isinstance(self.quantity, Reliabilities):
+            return _draw(self.quantity, *self._given, ())[0]
+        if not isinstance(self.quantity, Percentiles):
+            return self._drawn
+        z = ndtri(self.quantity.p)
+        others = np.setdiff1d(z, NODES)
+        values = np.hstack([self._drawn, _draw(self._percentiles(others), *self._given, ())[0]])
+        return values[:, (z[:, None] == np.append(NODES, others)).argmax(axis=1)]
+
+    @np.errstate(all="ignore")
+    def moments(self) -> tuple[Array, Array, Array]:
+        """The estimate, and the bias and standard error of the replicates, in the user's units."""
+        quantity, values = self.quantity, self.values()
+        estimate = quantity.estimate(self.fit, quantity.measure(self.fit, None)[0])
+        absent, results = np.isnan(values), quantity.report(values)
+        gaps = np.where((results == estimate) | absent, 0.0, results - estimate)
+        counts = np.sum(~absent, axis=0)
+        bias = gaps.sum(axis=0) / np.maximum(counts, 1)
+        spread = np.sqrt(np.sum(np.where(absent, 0.0, gaps - bias) ** 2, axis=0) / (counts - 1))
+        return estimate, bias, np.where(np.isnan(spread) | (counts < 2), np.inf, spread)
 
     @np.errstate(all="ignore")
     def limit(self, method: str, tail: float, side: int) -> Array:
         """The lower (−1) or upper (1) limits, in the user's units."""
         if not tail:
-            return self.quantity.report(np.full(len(self.estimate), side * np.inf))
+            return self.quantity.report(np.full(len(self.quantity.index), side * np.inf))
         if isinstance(self.quantity, Percentiles | Reliabilities):
             return self.band(method, tail, side).read(self.quantity)
         return self.quantity.report(self._pointwise(method, tail, side))
@@ -171,15 +199,8 @@ class Resampled:
         q = tail if side < 0 else 1 - tail
         return np.array([one.limit(method, q) if len(one.values) else side * np.inf for one in self.draws])
 
-    @np.errstate(all="ignore")
     def table(self, tails: Tails, method: str) -> pd.DataFrame:
-        """The interval table, with the bias and standard error of the replicates in the user's units."""
-        quantity, absent = self.quantity, np.isnan(self.values)
-        estimate, results = self.estimate, quantity.report(self.values)
-        gaps = np.where((results == estimate) | absent, 0.0, results - estimate)
-        counts = np.sum(~absent, axis=0)
-        bias = gaps.sum(axis=0) / np.maximum(counts, 1)
-        spread = np.sqrt(np.sum(np.where(absent, 0.0, gaps - bias) ** 2, axis=0) / (counts - 1))
+        """The interval table, with the bias."""
+        estimate, bias, spread = self.moments()
         ends = self.limit(method, tails.lower, -1), self.limit(method, tails.upper, 1)
-        spread = np.where(np.isnan(spread) | (counts < 2), np.inf, spread)
-        return interval_table(quantity.index, estimate, spread, *ends).assign(bias=bias)
+        return interval_table(self.quantity.index, estimate, spread, *ends).assign(bias=bias)

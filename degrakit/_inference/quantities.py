@@ -65,6 +65,8 @@ class _OfLife(Quantity):
     """Results that rest on the cdf alone, and so are found for a whole ensemble at once."""
 
     condition: Condition
+    rough: bool = False
+    """Whether ``measure_all`` may use ``Ensemble.rough``."""
 
     @abstractmethod
     def _measure(self, laws: LifeLaws, covariances: Array | None, which: Array) -> tuple[Array, Array]:
@@ -78,7 +80,7 @@ class _OfLife(Quantity):
         measured = np.zeros((2, len(fits), len(self.index)))
         for members, ensemble in ensembles(fits):
             own = None if covariances is None else np.array([covariances[index] for index in members])
-            measured[:, members] = self._of(ensemble, own)
+            measured[:, members] = self._of(ensemble.rough() if self.rough else ensemble, own)
         return measured
 
     def _of(self, ensemble: Ensemble, covariances: Array | None) -> Array:
@@ -98,6 +100,7 @@ class Percentiles(_OfLife):
     guess: Array | float = 1.0
     tol: float = 1e-10
     """Of the search, on the probit scale."""
+    rough: bool = False
 
     def __post_init__(self) -> None:
         self.index = pd.Index(self.p, name="p")

@@ -113,8 +113,7 @@ class _Pool:
         lives = []
         for name, view in self.mixture.views.items():
             if isinstance(view, Member):
-                state = view.state
-                own = Lives(state.fit, state.covariance, state.panel, view.condition(condition))
+                own = view.state.lives(view.condition(condition))
                 own, limits = resampled.get(name, (own, partial(own.band, "auto")))
                 lives.append(own.measured[0])
                 self.limits.append(limits)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, Self, cast
@@ -14,6 +14,7 @@ from sklearn.base import clone
 
 from .._core.fit import Fit, read_fit
 from .._core.lifetime import make_generator
+from .._core.memo import Memo
 from .._core.validation import check_count, check_option
 from .._estimator.base import MetaEstimatorMixin
 from .._estimator.fitted import Fitted
@@ -42,7 +43,6 @@ from .blend import Blend
 from .priors import limits_with_priors
 
 _LEAST_SHARE = 199  # replicates, which put five beyond a two-sided 95% limit
-_MOST_KEPT = 16  # sets of draws, each of one model under one condition
 
 
 class Bootstrap(MetaEstimatorMixin, MetaEstimator):
@@ -131,7 +131,7 @@ class Bootstrap(MetaEstimatorMixin, MetaEstimator):
         self._findings = review_failures(results, "replicates failed", too_many)
         self.n_failed_ = len(results) - len(self._replicates.resampled)
         self._others: dict[str, Replicates] = {}
-        self._drawn: dict[Hashable, Resampled] = {}
+        self._drawn = Memo()
         for auto in (layer for layer in unwrap(estimator).layers if isinstance(layer, AutoModel)):
             self._resample_others(auto, scheme, entropy)
         warn(self._findings)
@@ -188,16 +188,9 @@ class Bootstrap(MetaEstimatorMixin, MetaEstimator):
                 continue
             own, state = replace(quantity, condition=member.condition(quantity.condition)), member.state
             some = replace(replicates, resampled=replicates.resampled[: self._share(blend.weights[name])])
-            # The replicates' errors are costly, and a report asks several things under one condition.
-            key = (name, method, own.condition.level, own.condition.stress.tobytes())
-            if (drawn := self._drawn.get(key)) is None:
-                nodes = Percentiles(np.empty(0), own.condition, own.duration)
-                drawn = _resampled(nodes, state, some, [method])
-                self._drawn = dict([*self._drawn.items(), (key, drawn)][-_MOST_KEPT:])
+            drawn = self._draws(name, own, state, some, [method])
             limits[name] = (drawn.lives, partial(drawn.band, method))
-            fits = [state.fit, *(one.fit for one in some.resampled)]
-            estimate, *results = (own.report(own.measure(fit, None)[0]) for fit in fits)
-            biases.append(np.where(np.equal(results, estimate), 0.0, results - estimate).mean(axis=0))
+            biases.append(drawn.moments()[1])
         bias = np.average(biases, axis=0, weights=blend.weights[list(limits)])
         every = limits_with_priors(blend, quantity.condition) | limits
         return blend.interval(quantity, tails, method, every).assign(bias=bias)
@@ -208,7 +201,16 @@ class Bootstrap(MetaEstimatorMixin, MetaEstimator):
         return min(max(round(size * weight), _LEAST_SHARE), size)
 
     def _resampled(self, quantity: Quantity, methods: Collection[str]) -> Resampled:
-        return _resampled(quantity, self._state(), self._replicates, methods)
+        return self._draws("", quantity, self._state(), self._replicates, methods)
+
+    def _draws(
+        self, name: str, quantity: Quantity, state: Fitted, replicates: Replicates, methods: Collection[str]
+    ) -> Resampled:
+        """Those of a life serve every life and R(t) under its condition, so they are kept."""
+        work = partial(_resampled, quantity, state, replicates, methods)
+        if not isinstance(quantity, Percentiles | Reliabilities):
+            return work()
+        return self._drawn.get((name, *methods, quantity.condition.key), work).asked(quantity)
 
     def _to_state(self) -> State:
         return {
@@ -232,7 +234,7 @@ class Bootstrap(MetaEstimatorMixin, MetaEstimator):
     ) -> None:
         self._findings = read_findings(findings)
         self.estimator_, self.resample_, self.n_failed_ = estimator, resample, n_failed
-        state, self._others, self._drawn = self._state(), {}, {}
+        state, self._others, self._drawn = self._state(), {}, Memo()
         self._replicates = _read_replicates(state, replicates, jackknife)
         for one in others:
             name = one.pop("name")

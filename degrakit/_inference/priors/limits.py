@@ -151,7 +151,7 @@ class PosteriorResampled(Resampled):
         methods: Collection[str],
     ) -> None:
         super().__init__(quantity, fit, posterior.sampling, panel, replicates, methods)
-        self.fit, self.posterior, self.panel = fit, posterior, panel
+        self.posterior, self.panel = posterior, panel
         if isinstance(quantity, Percentiles | Reliabilities):
             self.lives = lives_of_readings(fit, posterior, panel, quantity.condition)
 

@@ -99,13 +99,18 @@ class MixedFit(Fit):
         return {name: user[name] for name in self.population.form.effects}
 
     @property
+    def true_paths(self) -> Population:
+        """The population whose crossings are the lives."""
+        return self._paths.population
+
+    @property
     def form(self) -> Hashable:
         form = self.population.form
         return form if form.gaussian is form else id(self)
 
     @classmethod
     def ensemble(cls, fits: Sequence[Self]) -> Ensemble:
-        return life.PathEnsemble(fits, [fit._paths.population for fit in fits])
+        return life.PathEnsemble(fits)
 
     def cdf(self, t: Array, level: Array, stress: Array) -> Array:
         return self.ensemble([self]).cdf(np.zeros(len(t), dtype=int), t, level, stress)
@@ -269,9 +274,9 @@ class DestructiveFit(LikelihoodFit):
     def unit_effects(self, panel: Panel) -> dict[str, Array]:
         return self._units.unit_effects(panel)
 
-    @classmethod
-    def ensemble(cls, fits: Sequence[Self]) -> Ensemble:
-        return life.PathEnsemble(fits, [fit._units._paths.population for fit in fits])
+    @property
+    def true_paths(self) -> Population:
+        return self._units.true_paths
 
     def unit_path(self, panel: Panel) -> Array:
         return self._units.unit_path(panel)

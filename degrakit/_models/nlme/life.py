@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -26,20 +26,32 @@ _OFF_SCALE = 1e3  # a path that has got this far gives no reading
 
 
 class PathEnsemble(Ensemble):
-    """The lives of mixed-effect fits, given the population of true paths of each."""
+    """The lives of mixed-effect fits, which are those of each one's ``true_paths``."""
 
-    def __init__(self, fits: Sequence[Any], populations: Sequence[Population]) -> None:
+    def __init__(self, fits: Sequence[Any], rough: bool = False) -> None:
         super().__init__(fits)
-        self._stack = Stack(populations) if len(fits) > 1 else _alone(populations[0])
-        self._beta = np.array([fit.beta for fit in fits])
-        self._of_vector = populations[0] is fits[0].population
+        self._rough, self._beta = rough, np.array([fit.beta for fit in fits])
+
+    @cached_property
+    def _stack(self) -> Stack:
+        populations = [fit.true_paths for fit in self.fits]
+        return (
+            Stack(populations, self._rough) if len(populations) > 1 else _alone(populations[0], self._rough)
+        )
+
+    def rough(self) -> Ensemble:
+        return PathEnsemble(self.fits, rough=True)
+
+    def _of(self, fits: Sequence[Any]) -> Ensemble:
+        return PathEnsemble(fits, self._rough)
 
     def cdf(self, which: Array, t: Array, level: Array, stress: Array) -> Array:
         return self._stack.cdf(which, t * np.exp(self._beta @ stress)[which], level)
 
     def cdf_variance(self, covariances: Array, which: Array, t: Array, level: Array, stress: Array) -> Array:
         """From the slopes, where they have a formula, and else by differences."""
-        variance, exact = np.empty(len(t)), self._stack.has_slopes[which] & self._of_vector
+        of_vector = self.fits[0].true_paths is self.fits[0].population
+        variance, exact = np.empty(len(t)), self._stack.has_slopes[which] & of_vector
         if exact.any():
             own = which[exact]
             slopes = self._stack.slopes(own, t[exact] * np.exp(self._beta @ stress)[own], level[exact])
@@ -56,9 +68,9 @@ class PathEnsemble(Ensemble):
 
 
 @lru_cache(maxsize=8)
-def _alone(population: Population) -> Stack:
+def _alone(population: Population, rough: bool) -> Stack:
     """Kept, with its lines, for the next question."""
-    return Stack([population])
+    return Stack([population], rough)
 
 
 def mean_path(population: Population, clock: Array) -> Array:

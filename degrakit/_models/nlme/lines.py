@@ -28,6 +28,7 @@ from .likelihood.population import Population
 TIMES = np.geomspace(1e-4, 1e8, 81)  # in lengths of the test: where a Custom path's crossing is sought
 _PLACES = np.linspace(-8.0, 8.0, 17)  # on a line, in standard deviations: the brackets of its crossings
 _BLOCK = 2**15  # numbers in one block of work, which should stay in the cache
+_ROUGH_ORDERS = {3: 5, 4: 5, 5: 4}  # by the number of effects
 _THIN = 0.05  # of a standard deviation: two nodes are then in error by about its fourth power
 
 # The share of the path's variance that one effect must explain by itself for the lines to follow it. With less,
@@ -37,10 +38,14 @@ _SOLVED_SHARE_ROUGH = 0.3  # for the level, and for a rule of few nodes
 
 
 class Stack:
-    """Populations of one form, side by side. One with a skewed effect must be alone."""
+    """Populations of one form, side by side. One with a skewed effect must be alone.
 
-    def __init__(self, populations: Sequence[Population]) -> None:
+    A ``rough`` stack has fewer lines, where the usual number is large.
+    """
+
+    def __init__(self, populations: Sequence[Population], rough: bool = False) -> None:
         self.form, self.curve = populations[0].form, populations[0].curve
+        self._order = _ROUGH_ORDERS.get(len(self.form.random)) if rough else None
         self.location = np.array([one.location for one in populations]).T
         self.covariance = np.array([one.covariance for one in populations])
         self.root = np.array([one.root for one in populations])
@@ -135,7 +140,7 @@ class Stack:
             return
         # The lines are kept for the next call, since a quantile takes a dozen.
         if (found := self._lines.get(middle := float(level[len(level) // 2]))) is None:
-            found = list(Lines.towards(self, middle))
+            found = list(Lines.towards(self, middle, self._order))
             self._lines = dict([*self._lines.items(), (middle, found)][-4:])
         for lines in found:
             rows = np.flatnonzero(lines.place[which] >= 0)
