@@ -35,8 +35,10 @@ def client():
         yield client
 
 
-def limits(model, **options):
-    boot = Bootstrap(model, n_resamples=59, random_state=0, **options).fit(*load_alloy_a(return_X_y=True))
+def limits(model, n_resamples=399, **options):
+    boot = Bootstrap(model, n_resamples=n_resamples, random_state=0, **options).fit(
+        *load_alloy_a(return_X_y=True)
+    )
     return boot.percentile_interval([0.1, 0.5])
 
 
@@ -54,7 +56,7 @@ def test_results_are_those_of_a_serial_run(client):
     with parallel_config(backend="dask"):
         for found, expected in zip(results(-1), serial, strict=True):
             pd.testing.assert_frame_equal(found, expected, check_exact=True)
-    assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) >= before + 16
+    assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) >= before + 11
 
 
 def test_the_data_are_sent_once(client):
@@ -76,23 +78,23 @@ def test_the_data_are_sent_once(client):
 def test_workers_may_die_part_way(client, tmp_path, n_dying):
     @dataclass(kw_only=True, eq=False, repr=False)
     class Mortal(GammaRE):
-        """Ends a worker's process at its 15th refit; Dask starts another in its place."""
+        """Ends a worker's process at its second batch; Dask starts another in its place."""
 
         folder: str = ""
         home: int = os.getpid()
 
-        def _fit_panel(self, panel, warm=None):
+        def _refit(self, samples, warm):
             if os.getpid() != self.home and (name := get_worker().name) < n_dying:
                 with (tally := Path(self.folder) / str(name)).open("a") as file:
                     file.write(".")
-                if tally.stat().st_size == 15:
+                if tally.stat().st_size == 2:
                     os._exit(1)
-            return super()._fit_panel(panel, warm)
+            return super()._refit(samples, warm)
 
     client.wait_for_workers(2)
     before = set(client.run(os.getpid).values())
     with parallel_config(backend="dask"):
-        found = limits(Mortal(folder=str(tmp_path), **ALLOY), n_jobs=-1)
+        found = limits(Mortal(folder=str(tmp_path), **ALLOY), 799, n_jobs=-1)
     client.wait_for_workers(2)
     assert set(client.run(os.getpid).values()) != before
-    pd.testing.assert_frame_equal(found, limits(GammaRE(**ALLOY)), check_exact=True)
+    pd.testing.assert_frame_equal(found, limits(GammaRE(**ALLOY), 799), check_exact=True)

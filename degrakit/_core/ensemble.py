@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -54,8 +54,12 @@ class Ensemble:
         """Each fit at its row of ``vectors``."""
         return self._of([fit.moved(vector) for fit, vector in zip(self.fits, vectors, strict=True)])
 
+    def tangent(self, covariances: Array, which: Array, t: Array, level: Array, stress: Array) -> Array:
+        """(2, m) ``cdf_variance``, and dF / d log t at a fixed level, where both have a formula; else NaN."""
+        return np.full((2, len(t)), np.nan)
+
     def rough(self) -> Ensemble:
-        """The same fits, with any costly integral done to a few parts in a thousand of a life."""
+        """The same fits, with any costly integral done by a rule of fewer nodes."""
         return self
 
     def take(self, members: Array) -> Ensemble:
@@ -77,7 +81,7 @@ class Ensemble:
 
 def ensembles(fits: Sequence[Any]) -> Iterator[tuple[list[int], Ensemble]]:
     """Any fits, sorted into ensembles: the places of each one's members, and the ensemble."""
-    groups: dict[Hashable, list[int]] = {}
+    groups: dict[Any, list[int]] = {}
     for index, fit in enumerate(fits):
         groups.setdefault((type(fit), fit.form), []).append(index)
     for group in groups.values():

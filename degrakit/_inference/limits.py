@@ -23,6 +23,7 @@ _STUDENTIZED = ("auto", "studentized")
 _MOST_INFINITE = 0.01  # of the replicates; more would reach into the tails from which limits are read
 # Of the estimate's standard error. One normal sample of three in a hundred has less; a degenerate replicate has 0.
 _LEAST_ERROR = 0.1
+_LOST = 0.1  # standard errors: half the Monte Carlo error of a 95% limit from 199 replicates
 _AT_NODES = np.searchsorted(GRID, NODES)
 
 
@@ -96,15 +97,24 @@ def _draw(
         fits, [one.covariance for one in replicates.resampled] if errors else None
     )
     left_out = quantity.measure_all([one.fit for one in replicates.jackknife if "bca" in methods], None)[0]
-    if isinstance(quantity, Percentiles) and quantity.rough:
-        # What the rough rule misses at the estimate, it misses at the replicates around it too.
-        missed = np.nan_to_num(value - quantity.measure_all([fit], None)[0], posinf=0.0, neginf=0.0)
-        values = values + missed
     near = np.broadcast_to(quantity.near_boundary, len(value))
     return values, [
         Draws(value[j], error[j], values[present, j], spreads[present, j], left_out[:, j], near[j])
         for j, present in enumerate(~np.isnan(values.T))
     ]
+
+
+def rough_serves(lives: Lives) -> bool:
+    """Whether the error of ``Ensemble.rough`` at the estimate is lost in the scatter of the replicates."""
+    work, error = (one[_AT_NODES] for one in lives.measured)
+    rough = Percentiles(ndtr(NODES), lives.condition, 1.0, _guess(work), ROUGH, rough=True)
+    found = rough.measure_all([lives.fit], None)[0, 0]
+    return bool(((found == work) | (np.abs(found - work) <= _LOST * error)).all())
+
+
+def _guess(log_lives: Array) -> Array:
+    guess = np.exp(log_lives)
+    return np.where((guess > 0) & (guess < np.inf), guess, 1.0)
 
 
 class Resampled:
@@ -127,6 +137,7 @@ class Resampled:
         self.quantity, self.fit, self._given = quantity, fit, (fit, covariance, replicates)
         if isinstance(quantity, Percentiles | Reliabilities):
             self.lives = Lives(fit, covariance, panel, quantity.condition)
+            self._rough = rough_serves(self.lives)
             quantity = self._percentiles(NODES)
         self._drawn, self.draws = _draw(quantity, *self._given, methods)
 
@@ -137,9 +148,8 @@ class Resampled:
         return other
 
     def _percentiles(self, z: Array) -> Percentiles:
-        guess = np.exp(np.interp(z, GRID, self.lives.measured[0]))
-        guess = np.where((guess > 0) & (guess < np.inf), guess, 1.0)
-        return Percentiles(ndtr(z), self.lives.condition, 1.0, guess, ROUGH, rough=True)
+        guess = _guess(np.interp(z, GRID, self.lives.measured[0]))
+        return Percentiles(ndtr(z), self.lives.condition, 1.0, guess, ROUGH, self._rough)
 
     def values(self) -> Array:
         """The quantity on its working scale, a row for each replicate."""

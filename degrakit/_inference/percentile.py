@@ -83,11 +83,16 @@ class LifeLaws:
 
     def _tangent_error(self, covariances: Array, which: Array, p: Array, t: Array) -> tuple[Array, Array]:
         """se(log t) = se(F) / (dF / d log t), or NaN where F is a step; and where F is steep for its error."""
-        z, density = probit(p), self.density(which, t)
+        z, (variance, density) = probit(p), np.full((2, len(t)), np.nan)
+        if not callable(self.condition.level):
+            level, stress = self.condition.levels(t), self.condition.stress
+            variance, density = self.ensemble.tangent(covariances, which, t, level, stress)
+        if (rest := ~(density > 0)).any():
+            density[rest] = self.density(which[rest], t[rest])
         step = density * _NARROWEST > normal_density(z)
-        spread = np.full(len(t), np.nan)
-        if not step.all():
-            spread[~step] = self.cdf_error(covariances, which[~step], t[~step])
+        spread = np.where(step, np.nan, np.sqrt(variance))
+        if (rest := np.isnan(variance) & ~step).any():
+            spread[rest] = self.cdf_error(covariances, which[rest], t[rest])
         return spread / density, ~(spread < normal_density(z) * np.sqrt(1 + z * z / 2))
 
 

@@ -73,7 +73,8 @@ class _OfLife(Quantity):
         """Each fit's values and errors in turn. ``which`` names each fit once for each result."""
 
     def measure(self, fit: Fit, covariance: Array | None) -> tuple[Array, Array]:
-        value, error = self._of(Ensemble([fit]), None if covariance is None else covariance[None])
+        alone = fit.ensemble([fit]) if isinstance(fit, Fit) else Ensemble([fit])  # a blend only has a cdf
+        value, error = self._of(alone, None if covariance is None else covariance[None])
         return value[0], error[0]
 
     def measure_all(self, fits: Sequence[Fit], covariances: Sequence[Any] | None) -> Array:

@@ -155,9 +155,11 @@ def test_resampled_units_keep_every_stress_level(wear):
 class Unsteady(GammaRE):
     share: float = 0.0
 
-    def _fit_panel(self, panel, warm=None):
-        fit = super()._fit_panel(panel, warm)
-        return replace(fit, converged=warm is None or panel.value.sum() * 1e3 % 1 > self.share)
+    def _refit(self, samples, warm):
+        return [
+            replace(one, fit=replace(one.fit, converged=sample.value.sum() * 1e3 % 1 > self.share))
+            for sample, one in zip(samples, super()._refit(samples, warm), strict=True)
+        ]
 
 
 def test_failed_replicates_are_counted_and_too_many_is_an_error(wear):

@@ -48,21 +48,23 @@ class PathEnsemble(Ensemble):
     def cdf(self, which: Array, t: Array, level: Array, stress: Array) -> Array:
         return self._stack.cdf(which, t * np.exp(self._beta @ stress)[which], level)
 
-    def cdf_variance(self, covariances: Array, which: Array, t: Array, level: Array, stress: Array) -> Array:
-        """From the slopes, where they have a formula, and else by differences."""
-        of_vector = self.fits[0].true_paths is self.fits[0].population
-        variance, exact = np.empty(len(t)), self._stack.has_slopes[which] & of_vector
-        if exact.any():
+    def tangent(self, covariances: Array, which: Array, t: Array, level: Array, stress: Array) -> Array:
+        """Unlike differences, these are blind to the small step where a line's search finds two new crossings."""
+        found, of_vector = np.full((2, len(t)), np.nan), self.fits[0].true_paths is self.fits[0].population
+        if (exact := self._stack.has_slopes[which] & of_vector).any():
             own = which[exact]
             slopes = self._stack.slopes(own, t[exact] * np.exp(self._beta @ stress)[own], level[exact])
-            slopes = np.concatenate([slopes[:, :-1], slopes[:, -1:] * stress], axis=1)
-            squares = np.einsum("mi,mij,mj->m", slopes, covariances[own, :-1, :-1], slopes)
-            variance[exact] = np.maximum(squares, 0.0)
-        if not exact.all():
-            members, own = np.unique(which[~exact], return_inverse=True)
-            rest = self.take(members)
-            variance[~exact] = rest.delta_variance(
-                covariances[members], own, t[~exact], level[~exact], stress
+            by_vector = np.concatenate([slopes[:, :-1], slopes[:, -1:] * stress], axis=1)
+            variance = np.einsum("mi,mij,mj->m", by_vector, covariances[own, :-1, :-1], by_vector)
+            found[:, exact] = np.maximum(variance, 0.0), slopes[:, -1]
+        return found
+
+    def cdf_variance(self, covariances: Array, which: Array, t: Array, level: Array, stress: Array) -> Array:
+        variance = self.tangent(covariances, which, t, level, stress)[0]
+        if (rest := np.isnan(variance)).any():
+            members, own = np.unique(which[rest], return_inverse=True)
+            variance[rest] = self.take(members).delta_variance(
+                covariances[members], own, t[rest], level[rest], stress
             )
         return variance
 
