@@ -12,6 +12,7 @@ from scipy.special import expit
 
 from degrakit import NLMELeastSquares
 from degrakit._models.nlme.likelihood.curve import Curve
+from degrakit._options import PathName
 from degrakit._panel import Scale
 from degrakit.paths import (
     _BUILT_IN,
@@ -27,7 +28,6 @@ from degrakit.paths import (
     RunIn,
     Saturating,
     _Path,
-    _PathName,
 )
 
 
@@ -136,7 +136,7 @@ def test_a_path_needs_only_its_formula_and_units():
 
 
 def test_an_editor_offers_every_named_path():
-    assert set(get_args(_PathName)) == set(_BUILT_IN)
+    assert set(get_args(PathName)) == set(_BUILT_IN)
 
 
 @np.errstate(divide="ignore")

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
+from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 
 from .._core.family import Family
@@ -25,6 +26,7 @@ from ..exceptions import ExtrapolationWarning, ModelFitWarning
 from .arguments import UsageError
 from .messages import in_flags
 from .readings import Readings
+from .values import Law
 
 _FRACTIONS = (0.01, 0.05, 0.1, 0.5)
 
@@ -39,7 +41,7 @@ def build_estimator(readings: Readings, options: Namespace, progress: bool) -> A
         "start": options.start,
         "baseline": options.baseline,
         "covariates": readings.covariates or None,
-        "priors": dict(options.prior) or None,
+        "priors": {name: _frozen(known) for name, known in options.prior} or None,
         "censored": readings.censored,
         "time_unit": options.time_unit,
         "max_iter": options.max_iter,
@@ -217,3 +219,7 @@ def checksum(files: list[str]) -> str | None:
             return None
         digest.update(path.read_bytes())
     return digest.hexdigest()
+
+
+def _frozen(known: float | Law) -> Any:
+    return getattr(stats, known.name)(known.location, known.scale) if isinstance(known, Law) else known

@@ -10,14 +10,8 @@ from collections.abc import Sequence
 from glob import glob
 from typing import NoReturn, get_args
 
-from .._core.types import Side
-from .._inference.resampling import MAX_RESAMPLES
-from .._io.reading.options import LAYOUTS
 from .._models import FAMILIES
-from .._panel.columns import SECONDS
-from .._panel.covariates import KINDS
-from .._panel.encoding import RESPONSES
-from .._panel.table import ORIGINS
+from .._options import KINDS, LAYOUTS, MAX_RESAMPLES, ORIGINS, RESPONSES, SECONDS, Side
 from .._version import __version__
 from . import values
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TextIO
 
-from .._report.wording import visible
+from .._text import visible
 
 _IN_ASCII = {
     "−": "-",

@@ -13,8 +13,9 @@ from pandas.api import types
 from .._io.reading import read_panel
 from .._io.reading.spelling import listing, quote
 from .._io.reading.vocabulary import CLIMATE, STRESS, says, squeeze
-from .._panel.columns import SECONDS, Columns
-from .._panel.covariates import ABSOLUTE_ZERO, KINDS, Covariate, Covariates, named_scale
+from .._options import KINDS, SECONDS
+from .._panel.columns import Columns
+from .._panel.covariates import ABSOLUTE_ZERO, Covariate, Covariates, named_scale
 from .._report import Labels
 from ..exceptions import DataError
 from .arguments import UsageError

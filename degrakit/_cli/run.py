@@ -1,10 +1,8 @@
-"""The course of one run, and how it ends."""
+"""The course of one run, from checked options to the outputs."""
 
 import signal
-import sys
 from argparse import Namespace
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -17,37 +15,14 @@ from .._io.saving import save
 from .._report import Basis, render_json, render_page, render_text, standard
 from . import standard_files, standards
 from .analysis import analyse, build_estimator, describe, fit
-from .arguments import UsageError, parse
 from .console import Stream
-from .messages import in_flags, typed
 from .readings import match_options, read_file
 from .saved import describe_saved, load_model
 from .service import Units, add_service, compare_headings, match_units, read_units
 from .targets import check_targets
 
-FAILED, MISUSED, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
 
-
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit status."""
-    arguments = sys.argv[1:] if arguments is None else arguments
-    out, err = Stream(sys.stdout), Stream(sys.stderr)
-    try:
-        with suppress(SystemExit):  # which is how argparse ends the help
-            _run(parse(arguments), " ".join(["degrakit", *map(typed, arguments)]), out, err)
-        out.write("")
-    except KeyboardInterrupt:
-        err.say("degrakit: interrupted")
-        return INTERRUPTED
-    except Exception as error:
-        if "--traceback" in arguments:
-            raise
-        err.say(f"degrakit: error: {_explain(error)}")
-        return MISUSED if isinstance(error, UsageError) else FAILED
-    return PIPE_CLOSED if out.broken else 0
-
-
-def _run(options: Namespace, command: str, out: Stream, err: Stream) -> None:
+def run(options: Namespace, command: str, out: Stream, err: Stream) -> None:
     sources = [*options.files, *(options.remaining_life or ()), *filter(None, [options.load])]
     check_targets(sources, options.report, options.save)
     # A person keeps the answer even if a file then fails; a script gets all or nothing.
@@ -145,15 +120,3 @@ def _start_workers(n_jobs: int) -> None:
     finally:
         signal.signal(signal.SIGINT, handler)
     list(started)
-
-
-def _explain(error: Exception) -> str:
-    if isinstance(error, UsageError):
-        return str(error)
-    if isinstance(error, OSError) and error.filename is not None:
-        return f"{error.filename}: {error.strerror}."
-    if isinstance(error, MemoryError):
-        return "There is not enough memory. Try fewer --jobs or --resamples, or one --model."
-    if isinstance(error, ValueError | ImportError):
-        return in_flags(str(error))
-    return f"{type(error).__name__}: {error} (unexpected; --traceback shows where it arose)"

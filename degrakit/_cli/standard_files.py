@@ -25,7 +25,7 @@ from .._io.reading.vocabulary import (
     tokens,
     worded_time,
 )
-from .._panel.columns import SECONDS
+from .._options import SECONDS
 from ..exceptions import DataError
 from .arguments import UsageError
 from .readings import _MOST_LEVELS, _column, _is_temperature, read_file

@@ -7,13 +7,10 @@ import math
 import re
 from collections.abc import Callable
 from decimal import Decimal
-from typing import Any, NoReturn, get_args
-
-from scipy import stats
+from typing import NamedTuple, NoReturn, get_args
 
 from .._models import FAMILIES
-from .._models.nlme.likelihood.distributions import Distribution
-from .._panel.covariates import KINDS
+from .._options import KINDS, Distribution
 
 
 def _refuse(text: str, expected: str) -> NoReturn:
@@ -96,7 +93,15 @@ def covariate(text: str) -> tuple[str, str | None]:
     return (column, kind.lower()) if equals and kind.lower() in KINDS else (text, None)
 
 
-def prior(text: str) -> tuple[str, Any]:
+class Law(NamedTuple):
+    """A distribution of scipy.stats, which is too slow to import for a command line that may yet be refused."""
+
+    name: str
+    location: float
+    scale: float
+
+
+def prior(text: str) -> tuple[str, float | Law]:
     """A name may hold "=", as that of a category's level does."""
     name, _, value = text.rpartition("=")
     first, *rest = re.split(r"(\+/?-|±|\.\.)", value, maxsplit=1)
@@ -105,7 +110,7 @@ def prior(text: str) -> tuple[str, Any]:
     if not rest:
         return name.strip(), number(first)
     start, other = number(first), number(rest[1])
-    law, width = (stats.uniform, other - start) if rest[0] == ".." else (stats.norm, other)
+    law, width = ("uniform", other - start) if rest[0] == ".." else ("norm", other)
     if width <= 0:
         _refuse(value, "a rising range, or a mean with a positive standard deviation")
-    return name.strip(), law(start, float(f"{width:.12g}"))
+    return name.strip(), Law(law, start, float(f"{width:.12g}"))

@@ -13,7 +13,6 @@ Scalar: TypeAlias = float | timedelta | np.generic
 Vector: TypeAlias = Sequence[Any] | Array | pd.Series | pd.Index
 Threshold: TypeAlias = float | Callable[[Any], Any] | None
 UseCondition: TypeAlias = Mapping[Any, Any] | pd.Series | pd.DataFrame | None
-Side: TypeAlias = Literal["two-sided", "lower", "upper"]
 IntervalMethod: TypeAlias = Literal["auto", "wald", "studentized", "bca", "basic", "percentile"]
 TimeUnit: TypeAlias = Literal[
     "milliseconds", "seconds", "minutes", "hours", "days", "weeks", "months", "years"

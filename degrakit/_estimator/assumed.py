@@ -18,8 +18,9 @@ from .._core.validation import check_number
 from .._findings import note, read_findings, warn, write_findings
 from .._inference.quantities import all_parameters
 from .._numerics import Array
+from .._options import KINDS
 from .._panel import Panel, Scale
-from .._panel.covariates import KINDS, Covariate, Covariates, covariate_columns, read_condition
+from .._panel.covariates import Covariate, Covariates, covariate_columns, read_condition
 from .._panel.encoding import Encoding
 from .._panel.panel import to_response
 from .._panel.training import Training

@@ -5,10 +5,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._core.lifetime import read_fractions
-from .._core.types import IntervalMethod, Side, Threshold, UseCondition
+from .._core.types import IntervalMethod, Threshold, UseCondition
 from .._inference.large_sample import Tails, large_sample_interval
 from .._inference.quantities import Curve, Parameters, Percentiles, Quantity, Reliabilities, acceleration
 from .._numerics import Array
+from .._options import Side
 from .._panel.columns import read_elapsed
 from ..exceptions import DataError
 from .assumed import AssumeMethod

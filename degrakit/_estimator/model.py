@@ -24,11 +24,11 @@ from .._inference.priors.posterior import inform
 from .._inference.quantities import Quantity
 from .._inference.resampling import Replicate, attempt
 from .._numerics import Array
+from .._options import ORIGINS, RESPONSES, SECONDS
 from .._panel import Panel
-from .._panel.columns import SECONDS
-from .._panel.encoding import BASELINES, RESPONSES
+from .._panel.encoding import BASELINES
 from .._panel.screen import suspects_first
-from .._panel.table import ORIGINS, Layout
+from .._panel.table import Layout
 from .._panel.training import Settings, Training, read_training
 from .._saved import State
 from ..exceptions import ModelFitWarning

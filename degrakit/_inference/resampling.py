@@ -20,7 +20,6 @@ from ..exceptions import DataError
 T = TypeVar("T")
 
 NOT_CONVERGED = "The fit did not converge."
-MAX_RESAMPLES = 100_000  # every replicate is kept in memory
 JACKKNIFE_GROUPS = 20  # enough for BCa's acceleration, at a cost that does not grow with the number of units
 _BATCH_READINGS = 25_000  # in the samples that are fitted together: their arrays should stay in the cache
 _BATCH_SIZES = (1, 100)  # the upper one leaves batches for several workers

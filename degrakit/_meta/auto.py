@@ -21,7 +21,7 @@ from .._findings import Finding, read_findings, warn, write_findings
 from .._inference.large_sample import Tails
 from .._inference.priors.laws import read_priors
 from .._inference.quantities import Percentiles, Quantity, Reliabilities
-from .._panel.encoding import RESPONSES
+from .._options import RESPONSES
 from .._panel.screen import suspects_first
 from .._saved import State
 from .._selection.compare import given_splits, name_models

@@ -27,14 +27,8 @@ from .._inference.priors.laws import read_priors
 from .._inference.priors.limits import PosteriorResampled
 from .._inference.priors.posterior import Refit, inform
 from .._inference.quantities import Percentiles, Quantity, Reliabilities
-from .._inference.resampling import (
-    MAX_RESAMPLES,
-    Replicate,
-    Replicates,
-    Resampler,
-    attempt,
-    review_failures,
-)
+from .._inference.resampling import Replicate, Replicates, Resampler, attempt, review_failures
+from .._options import MAX_RESAMPLES
 from .._panel import Panel
 from .._saved import State
 from ..exceptions import DataError

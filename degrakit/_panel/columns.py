@@ -9,18 +9,8 @@ from pandas.api import types
 from scipy import sparse
 
 from .._numerics import Array
+from .._options import SECONDS
 from ..exceptions import DataError
-
-SECONDS = {
-    "milliseconds": 1e-3,
-    "seconds": 1.0,
-    "minutes": 60.0,
-    "hours": 3600.0,
-    "days": 86400.0,
-    "weeks": 604800.0,
-    "months": 2629800.0,
-    "years": 31557600.0,
-}
 
 
 class Columns:

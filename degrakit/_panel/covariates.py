@@ -12,6 +12,7 @@ import pandas as pd
 from pandas.api import types
 
 from .._numerics import Array
+from .._options import KINDS
 from ..exceptions import DataError
 from .columns import Columns, read_numbers, refuse_rows
 
@@ -19,14 +20,6 @@ _KELVIN_PER_EV = 11604.518  # 1 / Boltzmann's constant, so that an Arrhenius coe
 ABSOLUTE_ZERO = {"arrhenius": -273.15, "arrhenius_kelvin": 0.0}
 TEMPERATURE_UNITS = {"arrhenius": "°C", "arrhenius_kelvin": "K"}
 _MAX_LEVELS = 50  # each level costs a coefficient, and a column with more is probably one of ids
-_LABELS = {
-    "arrhenius": "activation_energy",
-    "arrhenius_kelvin": "activation_energy",
-    "log": "exponent",
-    "linear": "coefficient",
-    "category": "coefficient",
-}
-KINDS = tuple(_LABELS)
 
 
 @dataclass(frozen=True)
@@ -42,7 +35,7 @@ class Covariate:
     @property
     def names(self) -> list[str]:
         suffixes = [f"={level}" for level in self.levels[1:]] if self.kind == "category" else [""]
-        return [f"{_LABELS[self.kind]}[{self.column}{suffix}]" for suffix in suffixes]
+        return [f"{KINDS[self.kind]}[{self.column}{suffix}]" for suffix in suffixes]
 
     @property
     def reference(self) -> Any:
@@ -195,8 +188,8 @@ def _learn(
 ) -> Covariate:
     if kind is None:
         kind = "linear" if _is_quantity(column) else "category"
-    if kind not in _LABELS:
-        raise ValueError(f"covariates[{key!r}] must be one of {list(_LABELS)}; got {kind!r}.")
+    if kind not in KINDS:
+        raise ValueError(f"covariates[{key!r}] must be one of {list(KINDS)}; got {kind!r}.")
     if kind == "category":
         levels = tuple(sorted(column[wanted].dropna().astype(object).unique().tolist(), key=str))
         if len(levels) > _MAX_LEVELS:

@@ -12,7 +12,6 @@ from .covariates import Covariate, Covariates
 from .panel import Gauge, Panel, Scale
 from .table import Layout
 
-RESPONSES = ("identity", "log", "sqrt")
 BASELINES = (None, "subtract", "divide")
 
 

@@ -9,12 +9,11 @@ import pandas as pd
 
 from .._findings import Finding, caution
 from .._numerics import Array
+from .._options import SECONDS
 from ..exceptions import DataError
-from .columns import SECONDS, Columns, read_numbers, read_target, read_times, refuse_rows
+from .columns import Columns, read_numbers, read_target, read_times, refuse_rows
 from .covariates import Covariates
 from .panel import Panel, renumber
-
-ORIGINS = ("zero", "first")
 
 
 @dataclass(frozen=True)

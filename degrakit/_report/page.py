@@ -11,6 +11,7 @@ from typing import Any
 from .._findings import Finding, grave
 from .._io.reading import describe_choices
 from .._models import FAMILIES
+from .._text import visible
 from ..plotting._style import percent
 from . import service, wording
 from .analysis import Analysis, Basis, Service, versions
@@ -37,7 +38,7 @@ def tag(name: str, /, *children: str, **attributes: str) -> Markup:
 
 
 def _escape(text: str) -> str:
-    return html.escape(wording.visible(text))
+    return html.escape(visible(text))
 
 
 def render_page(analysis: Basis) -> str:

@@ -27,11 +27,6 @@ class Table(NamedTuple):
     rows: list[list[str]]
 
 
-def visible(text: Any) -> str:
-    """Text with its control characters spelled out, so that it cannot steer a terminal or reorder a page."""
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in str(text))
-
-
 def significant(value: float, digits: int = 4) -> str:
     """A result to so many significant digits, trailing zeros included."""
     if not math.isfinite(value) or value == 0:

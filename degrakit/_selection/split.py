@@ -10,8 +10,8 @@ from sklearn.model_selection import BaseCrossValidator
 from .._core.lifetime import make_generator
 from .._core.validation import check_count, check_number, check_option
 from .._numerics import Array
+from .._options import ORIGINS
 from .._panel.columns import Columns
-from .._panel.table import ORIGINS
 from ..exceptions import DataError
 from .design import Design, read_design
 

@@ -13,8 +13,9 @@ from .._core.lifetime import make_generator
 from .._core.validation import check_count
 from .._estimator.model import DegradationModel
 from .._findings import warn
-from .._inference.resampling import MAX_RESAMPLES, Resampler, review_failures, run_replicates
+from .._inference.resampling import Resampler, review_failures, run_replicates
 from .._numerics import Array
+from .._options import MAX_RESAMPLES
 from .._panel import Panel
 
 Statistic = Callable[[Fit, Panel], Array]

@@ -3,8 +3,6 @@
 A value given to a path holds that parameter fixed, in the units of the data: ``Power(power=0.5)``.
 """
 
-from typing import Literal, TypeAlias
-
 from ._base import _Path
 from ._built_in import Exponential, Linear, Logarithmic, Paris, Power, Saturating
 from ._custom import Custom
@@ -24,18 +22,6 @@ __all__ = [
     "Saturating",
 ]
 
-_PathName: TypeAlias = Literal[
-    "linear",
-    "power",
-    "exponential",
-    "saturating",
-    "logarithmic",
-    "paris",
-    "run_in",
-    "root_linear",
-    "knee",
-    "gompertz",
-]
 _BUILT_IN: dict[str, type[_Path]] = {
     path._name: path
     for path in (

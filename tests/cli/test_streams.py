@@ -77,3 +77,41 @@ def test_ctrl_c(environment, folder):
             process.kill()
     assert (process.returncode, errors) == (130, b"degrakit: interrupted\n")
     assert sorted(path.name for path in folder.iterdir()) == ["ovens.csv", "wear.csv"]
+
+
+PRESS = "signal.raise_signal(signal.SIGINT)"
+MOMENTS = {
+    "in an import that hides it": f"""
+class Finder:
+    def find_spec(name, *_):
+        if name == "numpy":
+            try: {PRESS}
+            except BaseException: raise ImportError("numpy failed to import")
+sys.meta_path.insert(0, Finder)""",
+    "in a finaliser, and again while cleaning up": f"""
+class Litter:
+    def __del__(self): {PRESS}
+def fsync(_):
+    Litter()
+    try: {PRESS}
+    finally: {PRESS}; open("cleaned", "w").close()
+os.fsync = fsync""",
+    "on exit": f"atexit.register(lambda: {PRESS})",
+}
+
+
+@posix
+@pytest.mark.parametrize(
+    ("moment", "status", "left"),
+    list(zip(MOMENTS, (130, 130, 0), ([], ["cleaned"], ["model.json"]), strict=True)),
+)
+def test_ctrl_c_at_an_awkward_moment(environment, folder, moment, status, left):
+    code = f"""import atexit, os, signal, sys
+signal.signal(signal.SIGINT, signal.default_int_handler)
+{MOMENTS[moment]}
+from degrakit._cli import main
+sys.exit(main())"""
+    words = [sys.executable, "-c", code, *COMMAND[3:], "--resamples", "0", "--save", "model.json"]
+    done = subprocess.run(words, capture_output=True, env=environment, check=False)
+    assert (done.returncode, done.stderr) == (status, b"degrakit: interrupted\n" * bool(status))
+    assert sorted(path.name for path in folder.iterdir()) == [*left, "ovens.csv", "wear.csv"]

@@ -12,6 +12,7 @@ from degrakit._models.nlme.likelihood import distributions
 from degrakit._models.nlme.likelihood.curve import Curve
 from degrakit._models.nlme.likelihood.population import Form, Population
 from degrakit._numerics.roots import invert_cdf
+from degrakit._options import Distribution
 from degrakit._panel import Scale
 from degrakit.paths import (
     Custom,
@@ -149,7 +150,7 @@ def test_the_variance_of_the_cdf_matches_finite_differences(case):
     np.testing.assert_allclose(fit.cdf_variance(root @ root.T, t, levels, stress), expected, rtol=3e-3)
 
 
-@pytest.mark.parametrize("law", sorted(set(get_args(distributions.Distribution)) - {"mixture"}))
+@pytest.mark.parametrize("law", sorted(set(get_args(Distribution)) - {"mixture"}))
 def test_each_law_is_scipys(law):
     sd = 1.0 if law == "exponential" else 0.4
     theirs, z = scipy_law(law, 0.3, sd), np.linspace(-4, 4, 9)

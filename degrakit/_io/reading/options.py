@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
 
-LAYOUTS = ("long", "units_in_columns", "units_in_rows", "one_unit")
+from ..._options import LAYOUTS
+
 TIME_FORMATS = ("number", "duration", "excel", "unix")
 
 

@@ -1,12 +1,13 @@
 """Nonlinear mixed-effect models: paths of a known form whose parameters vary between units."""
 
 from functools import partial
+from typing import get_args
 
 from ..._core.family import Family
-from ...paths import _BUILT_IN
+from ..._options import PathName
 
 _IDEA = "Each unit follows its own smooth curve of a common form, and the readings scatter about it"
-_family = partial(Family, __name__, shape_parameter="path", shapes=tuple(_BUILT_IN))
+_family = partial(Family, __name__, shape_parameter="path", shapes=get_args(PathName))
 
 FAMILIES = (
     _family(

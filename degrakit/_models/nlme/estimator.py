@@ -12,13 +12,13 @@ from ..._core.validation import check_option
 from ..._estimator.model import DegradationModel
 from ..._inference.priors.posterior import places_of_beta, tested_terms
 from ..._numerics import Array
+from ..._options import Distribution, PathName
 from ..._panel import Panel
 from ..._panel.gauge import dithered
 from ...exceptions import DataError
-from ...paths import _BUILT_IN, Custom, Power, _Path, _PathName
+from ...paths import _BUILT_IN, Custom, Power, _Path
 from .checks import UNFITTABLE, one_group, review_least_squares
 from .fit import DestructiveFit, LeastSquaresFit, LikelihoodFit, MixedFit
-from .likelihood.distributions import Distribution
 from .likelihood.population import MAX_EFFECTS
 from .mixture import MixtureFit
 from .selection import Search
@@ -34,7 +34,7 @@ _FEW_READINGS = 4  # scored in a typical unit, below which AutoModel does not fi
 class MixedEffectModel(DegradationModel):
     """What the two estimators share."""
 
-    path: Literal["auto"] | _PathName | _Path = "auto"
+    path: Literal["auto"] | PathName | _Path = "auto"
     effects: Mapping[str, Distribution] | None = None
     covariance: Literal["full", "diagonal", "shared"] = "full"
 

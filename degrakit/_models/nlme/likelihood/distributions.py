@@ -14,7 +14,7 @@ The function is F⁻¹(Φ(w / sd)), so correlated deviations join any of them by
 A "mixture" is two lognormal groups, each a population of its own: see ``groups``.
 """
 
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
 import numpy as np
 from scipy import optimize, special
@@ -22,7 +22,6 @@ from scipy import optimize, special
 from ...._numerics import Array
 from ...._numerics.quadrature import normal_rule
 
-Distribution: TypeAlias = Literal["normal", "lognormal", "exponential", "gamma", "weibull", "mixture"]
 GAUSSIAN = ("normal", "lognormal")
 """Those whose deviation is the effect, or its log, less the location. The others are called skewed."""
 NARROW = 1e-3  # the sd below which a gamma distribution is taken as lognormal: its quantiles lose precision
