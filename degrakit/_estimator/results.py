@@ -5,9 +5,10 @@ from typing import Any, overload
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from sklearn.utils.metaestimators import available_if
 
 from .._core.lifetime import Lifetime, make_generator
-from .._core.types import Scalar, Threshold, UseCondition, Vector
+from .._core.types import IntervalMethod, Scalar, Side, Threshold, UseCondition, Vector
 from .._findings import caution, findings_table, warn
 from .._inference.large_sample import Tails
 from .._numerics import Array
@@ -205,10 +206,55 @@ class Estimator(IntervalMethods):
             return state.encoding.readings(value, baselines[panel.unit])[rows]
 
 
+def _around_process(estimator: Estimator) -> bool:
+    return not estimator.__sklearn_is_fitted__() or hasattr(unwrap(estimator).model, "_time_scale_at")
+
+
 class MetaEstimator(Estimator):
     """An estimator that also shows the fitted attributes of the model inside it, such as ``path_``."""
 
+    @available_if(_around_process)
+    def time_scale_interval(
+        self,
+        t: ArrayLike,
+        *,
+        confidence: float = 0.95,
+        side: Side = "two-sided",
+        method: IntervalMethod = "auto",
+    ) -> pd.DataFrame:
+        """The time scale Λ(t) of the process model inside, with pointwise confidence limits.
+
+        In an ``AutoModel`` it is that of ``best_estimator_``. With covariates, it is that of a unit at
+        ``reference_``. Around a model that is not a process, the method is absent: use ``curve_interval``.
+
+        Parameters
+        ----------
+        t : float or array-like of shape (n_times,)
+            The times.
+        confidence, side, method
+            As in ``reliability_interval``.
+
+        Returns
+        -------
+        DataFrame
+            The ``estimate``, ``std_error``, ``lower`` and ``upper`` of Λ, indexed by t.
+
+        Examples
+        --------
+        >>> from degrakit import Bootstrap, WienerRE
+        >>> from degrakit.datasets import make_wiener
+        >>> X, y, _ = make_wiener(30, random_state=0)
+        >>> boot = Bootstrap(WienerRE(), n_resamples=99, random_state=0).fit(X, y)
+        >>> boot.time_scale_interval(1.0)[["lower", "upper"]].round().to_numpy().tolist()
+        [[9.0, 11.0]]
+        """
+        process: Any = unwrap(self).model
+        return self._interval(process._time_scale_at(t), Tails.of(confidence, side), method)
+
     def __getattr__(self, name: str) -> Any:
+        if name == "time_scale_interval":
+            model = type(unwrap(self).model).__name__
+            raise AttributeError(f"Only a process has a time scale, and this is {model}. Use curve_interval.")
         if not (name.endswith("_") and not name.startswith("_") and self.__sklearn_is_fitted__()):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
         inner = unwrap(self)

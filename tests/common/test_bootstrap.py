@@ -6,10 +6,11 @@ import pandas as pd
 import pytest
 from joblib import parallel_config
 from scipy import stats
+from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
-from degrakit import Bootstrap, GammaRE, NLMELeastSquares, SemorFrailty, WienerRE
+from degrakit import AutoModel, Bootstrap, GammaRE, NLMELeastSquares, SemorFrailty, WienerRE
 from degrakit._inference.limits import Draws
 from degrakit._inference.resampling import Resampler
 from degrakit.datasets import load_alloy_a, make_gamma
@@ -215,3 +216,22 @@ def test_a_fit_with_no_spread_gets_no_bolder_a_lower_limit_than_the_large_sample
     assert auto["lower"] == pytest.approx(boot.estimator_.percentile_interval(0.1).iloc[0]["lower"])
     assert auto["lower"] < plain["lower"]
     assert auto["upper"] == plain["upper"]
+
+
+def test_a_process_has_limits_for_its_time_scale_through_any_wrapper():
+    X, y, _ = make_gamma(40, random_state=0)
+    times, own = [0.3, 0.8], clone(GAMMA).fit(X, y)
+    large_sample = own.time_scale_interval(times)
+    resampled = Bootstrap(make_pipeline(GAMMA), n_resamples=399, random_state=0).fit(X, y)
+    found = resampled.time_scale_interval(times)
+    np.testing.assert_allclose(found["estimate"], large_sample["estimate"])
+    gaps = (found - large_sample)[["lower", "upper"]].abs().max(axis=1)
+    assert (gaps < large_sample["std_error"]).all()
+    pd.testing.assert_frame_equal(
+        AutoModel(candidates=[GAMMA]).fit(X, y).time_scale_interval(times), large_sample
+    )
+
+    curve = Bootstrap(SemorFrailty(n_knots=0), n_resamples=2).fit(X, y)
+    assert not hasattr(curve, "time_scale_interval")
+    with pytest.raises(AttributeError, match="Use curve_interval"):
+        curve.time_scale_interval(times)

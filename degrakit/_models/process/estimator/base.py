@@ -142,10 +142,13 @@ class ProcessModel(DegradationModel):
         >>> WienerRE().fit(X, y).time_scale_interval(1.0).round(1).to_numpy().tolist()
         [[10.1, 0.5, 9.2, 11.1]]
         """
+        return self._interval(self._time_scale_at(t), Tails.of(confidence, side), method)
+
+    def _time_scale_at(self, t: ArrayLike) -> Quantity:
         state, times = self._state(), self._times(t)
         scale = state.encoding.scale
         state.warn_if_extrapolated(Condition(0.0, np.zeros(len(state.fit.beta))), times, scale.time)
-        return self._interval(_Heights(times, scale), Tails.of(confidence, side), method)
+        return _Heights(times, scale)
 
     @classmethod
     def _candidates(cls, panel: Panel, response: str, censored: bool) -> Iterator[dict[str, Any]]:
