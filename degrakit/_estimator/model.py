@@ -125,14 +125,19 @@ class DegradationModel(SharedParameters, Estimator, ABC):
             The readings. Missing ones are left out, with a warning.
         """
         self._forget()
-        training = self._read(X, y)
+        findings = self._fit_training(self._read(X, y))._fitted.findings
+        warn(findings, ModelFitWarning if self.converged_ else ConvergenceWarning)
+        return self
+
+    def _fit_training(self, training: Training, reviewed: bool = True) -> Self:
+        """Fit readings that have been checked. A fit that is only to be scored need not be ``reviewed``."""
         with np.errstate(all="ignore"), suspects_first(training.suspects):
             fit, posterior, findings = self._fit_panel(training.panel), None, list[Finding]()
             if priors := read_priors(self.priors):
                 fit, posterior, findings, *_ = inform(self, fit, training.panel, training.encoding, priors)
-            findings += self._findings_of(training, fit)
+            if reviewed:
+                findings += self._findings_of(training, fit)
         self._adopt(Fitted(training, fit, tuple(findings), posterior))
-        warn(findings, ModelFitWarning if fit.converged else ConvergenceWarning)
         return self
 
     def _read(self, X: Any, y: ArrayLike) -> Training:

@@ -32,7 +32,7 @@ from .._selection.trial import Study, Trial, run_trials
 from ..exceptions import DataError, ModelFitWarning
 from .blend import Blend
 from .candidates import default_candidates, default_splits
-from .choice import Contender, choose, disagreement, uncontradicted, weigh
+from .choice import Contender, Field, disagreement, uncontradicted
 from .pace import PACE
 from .priors import check_priors, limits_with_priors, with_conflict
 from .review import review_blend, review_distance
@@ -150,31 +150,34 @@ class AutoModel(SharedParameters, MetaEstimator):
         for name, model in models.items():  # copies of one distribution would pass for different settings
             model.priors = named[name].priors
         with suspects_first(with_conflict((), models.values())):
-            sound = uncontradicted(scores, models)
-        rivals, passed_over = choose(sound, models)
-        passed_over |= {
-            name: "Passed over: the readings contradict it." for name in scores if name not in sound
-        }
+            field = Field(uncontradicted(scores, models), models)
+        rivals, passed_over = field.choose()
+        refuted = (name for name in scores if name not in field.scores)
+        passed_over |= dict.fromkeys(refuted, "Passed over: the readings contradict it.")
         for name, reason in passed_over.items():
             table.loc[name, "note"] = f"{reason} {table.loc[name, 'note']}".strip()
         self._contenders = {
             name: Contender(m._state().fit.slim(), m._state().encoding) for name, m in models.items()
         }
         self._rivals, self.best_estimator_ = rivals, models[rivals[0]]
-        usual = self.candidates is None
-        weights = weigh(sound, models, usual) if self.combine == "blend" else None
-        if weights is None or (len(weights) == 1 and not usual):
-            self._adopt(None, {})
-        else:
-            self._adopt(weights, {name: models[name] for name in weights.index[1:] if name in models})
-            found = review_blend(self._fitted, self.best_estimator_.threshold)
-            self._fitted: Blend = replace(self._fitted, findings=with_conflict(found, self._members.values()))
+        self._combine(field)
         self.results_ = table.loc[[rivals[0], *table.index.drop(rivals[0])]]
         self.results_ = self._results_at(None)
         self._findings = (*findings, *self._doubts(None, None))
         category = ModelFitWarning if self.best_estimator_.converged_ else ConvergenceWarning
         warn([*self._state().findings, *self._findings], category)
         return self
+
+    def _combine(self, field: Field) -> None:
+        """Blend the chosen model with the other views, unless it is to stand alone."""
+        usual = self.candidates is None
+        weights = field.weigh(usual) if self.combine == "blend" else None
+        if weights is None or (len(weights) == 1 and not usual):
+            self._adopt(None, {})
+            return
+        self._adopt(weights, {name: field.models[name] for name in weights.index[1:] if name in field.models})
+        found = review_blend(self._fitted, self.best_estimator_.threshold)
+        self._fitted: Blend = replace(self._fitted, findings=with_conflict(found, self._members.values()))
 
     def _adopt(
         self, weights: pd.Series | None, others: dict[str, DegradationModel], findings: Any = ()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,38 +70,61 @@ def uncontradicted(scores: Mapping[str, Array], models: Mapping[str, Degradation
     return {name: score for name, score in scores.items() if name not in refuted}
 
 
-def choose(scores: Mapping[str, Array], models: Mapping[str, DegradationModel]) -> Choice:
-    """The best-scoring model that is sound, or a near-equal with fewer flaws. ``scores`` is in rank order."""
-    flaws = {name: _Flaws.of(models[name]) for name in scores}
-    leader = min(scores, key=lambda name: flaws[name].overreaches)
-    chosen = min(_as_good(scores, leader), key=flaws.__getitem__)
-    better = list(scores)[: list(scores).index(chosen)]
-    rivals = dict.fromkeys([chosen, *better, *_as_good(scores, leader)])
-    return Choice(list(rivals), {name: flaws[name].beside(flaws[chosen]) for name in better})
+class Field:
+    """The ranked models, each with the flaws that its score cannot show. ``scores`` is in rank order."""
 
+    def __init__(self, scores: Mapping[str, Array], models: Mapping[str, DegradationModel]) -> None:
+        self.scores, self.models = scores, models
+        self._flaws = {name: _Flaws.of(models[name]) for name in scores}
 
-def weigh(scores: Mapping[str, Array], models: Mapping[str, DegradationModel], usual: bool) -> pd.Series:
-    """The shares of a blend, that of the chosen model first.
+    def choose(self, among: Iterable[str] | None = None) -> Choice:
+        """The best-scoring model that is sound, or a near-equal with fewer flaws."""
+        flaws, names = self._flaws, list(among or self.scores)
+        near = self._as_good(names, min(names, key=lambda name: flaws[name].overreaches))
+        chosen = min(near, key=flaws.__getitem__)
+        better = names[: names.index(chosen)]
+        rivals = dict.fromkeys([chosen, *better, *near])
+        return Choice(list(rivals), {name: flaws[name].beside(flaws[chosen]) for name in better})
 
-    That model has one vote. A score rewards modelling the noise rather than the life, so among the ``usual``
-    candidates the paths, the common curve and the latest pace each have a vote too, whatever the others score.
-    Among a user's own candidates, the second vote goes to those that score about as well as the chosen one.
-    """
-    chosen = choose(scores, models).rivals[0]
-    state = models[chosen]._state()
-    blendable = [name for name in scores if _comparable(models[name]._state().encoding, state.encoding)]
-    voters: dict[type | None, dict[str, Array]] = {}
-    for name in blendable:
-        if not usual or models[name]._own_vote:
-            voters.setdefault(type(models[name]) if usual else None, {})[name] = scores[name]
-    votes = Counter({chosen: 1.0})
-    for field in voters.values():
-        sharing = _shapes(field, models)[: _MOST_SHAPES if usual else None]
-        votes.update(dict.fromkeys(sharing, 1 / len(sharing)))
-    if usual and LatestPace.suits(state.panel):
-        votes[PACE] = 1
-    weights = pd.Series(dict(votes.most_common()), dtype=float, name="weight").rename_axis("model")
-    return weights / weights.sum()
+    def weigh(self, usual: bool) -> pd.Series:
+        """The shares of a blend, that of the chosen model first.
+
+        That model has one vote. A score rewards modelling the noise rather than the life, so among the ``usual``
+        candidates the paths, the common curve and the latest pace each have a vote too, whatever the others score.
+        Among a user's own candidates, the second vote goes to those that score about as well as the chosen one.
+        """
+        chosen = self.choose().rivals[0]
+        state = self.models[chosen]._state()
+        voters: dict[type | None, list[str]] = {}
+        for name in self.scores:
+            model = self.models[name]
+            if _comparable(model._state().encoding, state.encoding) and (not usual or model._own_vote):
+                voters.setdefault(type(model) if usual else None, []).append(name)
+        votes = Counter({chosen: 1.0})
+        for names in voters.values():
+            sharing = self._shapes(names)[: _MOST_SHAPES if usual else None]
+            votes.update(dict.fromkeys(sharing, 1 / len(sharing)))
+        if usual and LatestPace.suits(state.panel):
+            votes[PACE] = 1
+        weights = pd.Series(dict(votes.most_common()), dtype=float, name="weight").rename_axis("model")
+        return weights / weights.sum()
+
+    def _shapes(self, names: list[str]) -> list[str]:
+        """The best of these, and its near-equals with no graver flaw; of one shape on two scales, the better."""
+        best = self.choose(names).rivals[0]
+        shapes: dict[str, str] = {}
+        for name in (best, *self._as_good(names, best)):
+            if self._flaws[name][:-1] <= self._flaws[best][:-1]:
+                settings = self.models[name].get_params() | {"response": None}
+                shapes.setdefault(repr((type(self.models[name]), settings)), name)
+        return list(shapes.values())
+
+    def _as_good(self, names: list[str], leader: str) -> list[str]:
+        """At most two standard errors below the leader, and close to it: one wild unit makes any error large."""
+        scores = self.scores
+        means = {name: scores[name][0].sum() / scores[name][1].sum() for name in names}
+        margins = {name: np.fmin(2 * std_error(scores[name], scores[leader]), _CLOSE) for name in names}
+        return [name for name in names if means[leader] - means[name] <= margins[name] + _TIED]
 
 
 def disagreement(lives: pd.DataFrame, blended: bool) -> list[Finding]:
@@ -124,25 +147,6 @@ def _comparable(one: Encoding, other: Encoding) -> bool:
     """Whether two models read the data alike, so that a question for one can be put to the other."""
     alike = one.layout == other.layout and one.scale.sign == other.scale.sign
     return alike and one.covariates.like(other.covariates)
-
-
-def _shapes(scores: Mapping[str, Array], models: Mapping[str, DegradationModel]) -> list[str]:
-    """The best of these, and its near-equals with no graver flaw; of one shape on two scales, only the better."""
-    best = choose(scores, models).rivals[0]
-    worst = _Flaws.of(models[best])[:-1]
-    shapes: dict[str, str] = {}
-    for name in (best, *_as_good(scores, best)):
-        if _Flaws.of(models[name])[:-1] <= worst:
-            settings = models[name].get_params() | {"response": None}
-            shapes.setdefault(repr((type(models[name]), settings)), name)
-    return list(shapes.values())
-
-
-def _as_good(scores: Mapping[str, Array], leader: str) -> list[str]:
-    """At most two standard errors below the leader, and close to it: one wild unit makes any error large."""
-    means = {name: densities.sum() / counts.sum() for name, (densities, counts) in scores.items()}
-    margins = {name: np.fmin(2 * std_error(scores[name], scores[leader]), _CLOSE) for name in scores}
-    return [name for name in scores if means[leader] - means[name] <= margins[name] + _TIED]
 
 
 class _Flaws(NamedTuple):

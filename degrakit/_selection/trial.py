@@ -4,25 +4,52 @@ import time
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 
+from .._core.memo import Memo
+from .._estimator.fitted import Fitted
+from .._estimator.model import DegradationModel
 from .._estimator.unwrap import Unwrapped, unwrap
 from .._numerics import Array
 from .._panel.columns import take_rows
+from .._panel.later import Joined, later_readings
 from .._panel.table import read_readings
+from .._panel.training import Training
 from .._parallel import run_tasks
 from .split import Split
 
 
-class Study(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Study:
     """What all trials share."""
 
     X: Any
     y: Any
     splits: Sequence[Split]
+    _kept: Memo = field(default_factory=Memo)
+
+    def fold(self, estimator: Any, index: int) -> tuple[Fitted, Joined]:
+        """A fit to the training rows of one split, and the held-out readings.
+
+        Plain models that read the data alike share one reading of it, and skip the findings, which no one sees.
+        """
+        train, test = self.splits[index]
+        if type(estimator).fit is not DegradationModel.fit:
+            inner = unwrap(clone(estimator).fit(*self._rows(train)))
+            return inner.state, inner.readings(*self._rows(test))
+
+        def read() -> tuple[Training, Joined]:
+            training = estimator._read(*self._rows(train))
+            return training, later_readings(training, *self._rows(test))
+
+        training, joined = self._kept.get((index, repr(estimator._settings())), read)
+        return clone(estimator)._fit_training(training, reviewed=False)._state(), joined
+
+    def _rows(self, rows: Array) -> tuple[Any, Any]:
+        return take_rows(self.X, rows), take_rows(self.y, rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +86,9 @@ def _run_trial(study: Study, estimator: Any) -> Trial:
             return Trial(failure=_reason(error))
         scores = np.zeros((2, 2, len(study.splits), unit.max() + 1))
         failures, cuts_units = {}, False
-        for index, split in enumerate(study.splits):
+        for index in range(len(study.splits)):
             try:
-                cuts_units |= _score_split(estimator, study, split, unit, out=scores[:, :, index])
+                cuts_units |= _score_split(estimator, study, index, unit, out=scores[:, :, index])
             except Exception as error:
                 failures[index] = _reason(error)
     return Trial(None, fitted, fit_time, scores[0], scores[1], failures, cuts_units)
@@ -74,17 +101,15 @@ def _row_units(inner: Unwrapped, study: Study) -> Array:
     return np.where(table.rows < 0, -1, table.panel.unit[table.rows])
 
 
-def _score_split(estimator: Any, study: Study, split: Split, unit: Array, out: Array) -> bool:
+def _score_split(estimator: Any, study: Study, index: int, unit: Array, out: Array) -> bool:
     """Write both kinds of score into ``out``, and say whether the split cuts through units."""
-    train, test = split
-    inner = unwrap(clone(estimator).fit(take_rows(study.X, train), take_rows(study.y, train)))
-    joined = inner.readings(take_rows(study.X, test), take_rows(study.y, test))
+    (state, joined), test = study.fold(estimator, index), study.splits[index][1]
     panel, read = joined.panel, joined.rows >= 0
-    scores = later = inner.state.log_densities(joined)
+    scores = later = state.log_densities(joined)
     if (panel.scored & joined.new)[panel.first].any() and not panel.destructive:
         new = joined.new.copy()
         new[panel.first] = False
-        later = inner.state.log_densities(replace(joined, new=new))
+        later = state.log_densities(replace(joined, new=new))
     if not np.isfinite([scores, later]).all():
         raise ValueError("Some held-out readings are impossible under the model.")
     out[:, :, unit[test][read]] = np.array([scores, later])[:, :, panel.unit[joined.rows[read]]]

@@ -20,7 +20,7 @@ from degrakit import (
     load,
     save,
 )
-from degrakit._meta.choice import choose
+from degrakit._meta.choice import Field
 from degrakit.exceptions import DataError, ExtrapolationWarning, ModelFitWarning
 from degrakit.model_selection import ForecastSplit
 
@@ -200,7 +200,7 @@ def test_scores_that_differ_by_rounding_alone_are_a_tie(paths):
     scores = {
         name: np.array([[-1.0 + gap] * 4, [5] * 4]) for name, gap in zip("abc", (0, -1e-9, 1e-9), strict=True)
     }
-    assert choose(scores, models) == (["a", "b", "c"], {})
+    assert Field(scores, models).choose() == (["a", "b", "c"], {})
 
 
 def test_ids_may_be_tuples(paths):
