@@ -10,6 +10,7 @@ from scipy.special import bdtrc, nctdtrit, ndtri
 from .._core.fit import Fit
 from .._core.life import Condition
 from .._findings import Finding, contradicted
+from .._numerics.order import lower_quantile
 from .._panel import Panel
 
 _SHARES_OF_TEST = np.array(
@@ -86,24 +87,26 @@ def _refutation(fit: Fit, group: _Group, n_groups: int) -> str | None:
 
     ends, failures = panel.time[panel.last], np.sort(failed_by[np.isfinite(failed_by)])
     picks = np.geomspace(1, len(failures), _FAILURES).round().astype(int) - 1 if len(failures) else []
-    times = np.concatenate(
-        [np.quantile(ends, 0.5, method="lower") * _SHARES_OF_TEST, [ends.max()], failures[picks]]
-    )
+    times = np.concatenate([lower_quantile(ends, 0.5) * _SHARES_OF_TEST, [ends.max()], failures[picks]])
     times = np.unique(times[times > 0])[::-1]
-    for t, share in zip(times, np.clip(condition.raw_cdf(fit, times), 0, 1), strict=True):
-        claim = _claim(group, t, share)
-        failed, sound, n = int((failed_by <= t).sum()), int((sound_to >= t).sum()), panel.n_units
+    shares = np.clip(condition.raw_cdf(fit, times), 0, 1)
+    at = times[:, None]
+    counts = np.count_nonzero([failed_by <= at, sound_to >= at, remote & (ends < at)], axis=2)
+    for t, share, failed, sound, gone in zip(times.tolist(), shares.tolist(), *counts.tolist(), strict=True):
+        n = panel.n_units
         if _too_many(failed, n, share, n_groups) and _too_many(
             failed, n, _read_past(fit, group, t), n_groups
         ):
             names = panel.name_units(np.flatnonzero(failed_by <= t))
-            return f"{claim}, but the readings show {failed} of {n} (unit {names}). {_REMEDY}"
-        n -= int((remote & (ends < t)).sum())
+            return (
+                f"{_claim(group, t, share)}, but the readings show {failed} of {n} (unit {names}). {_REMEDY}"
+            )
+        n -= gone
         # By reflection, at least half of the units that have crossed the level are read past it.
         if _too_many(sound, n, 1 - share, n_groups) and _too_many(
             sound, n, 1 - max(share / 2, _read_past(fit, group, t)), n_groups
         ):
-            return f"{claim}, but the readings show {n - sound} of {n}. {_REMEDY}"
+            return f"{_claim(group, t, share)}, but the readings show {n - sound} of {n}. {_REMEDY}"
     return None
 
 
@@ -124,14 +127,17 @@ def _out_of_reach(fit: Fit, group: _Group) -> str | None:
     each unit's first reading from that time on.
     """
     panel, condition, _ = group
-    end = panel.time.max(keepdims=True)
+    levels = condition.levels(panel.time)
+    worn = np.where((levels > 0) & (panel.censor <= 0), panel.value / levels, np.inf)
+    # A B10 later than this has a unit's next reading near the level.
+    end = np.array(
+        [np.min(panel.time - panel.steps(panel.time), where=worn > _NEAR, initial=panel.time.max())]
+    )
     if panel.n_units < 3 or not condition.cdf(fit, end)[0] > _B10:
         return None
     t = max(float(condition.quantile(fit, np.array([_B10]), end, 1e-3)[0]), 1e-30)
     rows = panel.locate(np.arange(panel.n_units), np.full(panel.n_units, t))
-    levels, so_far = condition.levels(panel.time), np.arange(len(panel.unit)) <= rows[panel.unit]
-    worn = np.where((levels > 0) & (panel.censor <= 0), panel.value / levels, np.inf)
-    most, worn = worn[so_far].max(), worn[rows[rows <= panel.last]]
+    most, worn = worn[np.arange(len(worn)) <= rows[panel.unit]].max(), worn[rows[rows <= panel.last]]
     if (n := len(worn)) < 3 or most > _NEAR:
         return None
     factor = nctdtrit(n - 1, ndtri(1 - _B10) * np.sqrt(n), 1 - _FAIR) / np.sqrt(n)

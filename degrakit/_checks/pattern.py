@@ -6,6 +6,7 @@ from scipy.special import fdtrc
 from .._core.fit import Fit
 from .._findings import Finding, caution
 from .._numerics import Array
+from .._numerics.order import lower_quantile
 from .._panel import Panel
 from .._panel.gauge import smoothed
 
@@ -30,7 +31,7 @@ def review_pattern(fit: Fit, panel: Panel) -> list[Finding]:
     z, clock = fit.residuals(panel), panel.clock(fit.beta)[0]
     if (known := np.isfinite(z)).sum() < 6:
         return []
-    edges = np.unique(np.quantile(clock[known], np.arange(1, _SPELLS) / _SPELLS, method="lower"))
+    edges = np.unique(lower_quantile(clock[known], np.arange(1, _SPELLS) / _SPELLS))
     spell = np.searchsorted(edges * (1 + 1e-9), clock)
     # Where a gauge's limit hides some readings, those that it shows are not a fair sample.
     exact = panel.censor == 0
@@ -61,9 +62,9 @@ def review_pattern(fit: Fit, panel: Panel) -> list[Finding]:
 
 def _lack_of_fit(z: Array, spell: Array) -> float:
     """The p-value of equal means in a one-way analysis of variance."""
-    spell = np.unique(spell, return_inverse=True)[1]
-    means = (np.bincount(spell, z) / np.bincount(spell))[spell]
-    between, within = spell.max(), len(z) - spell.max() - 1
+    counts = np.bincount(spell)
+    means = np.bincount(spell, z)[spell] / counts[spell]
+    between, within = np.count_nonzero(counts) - 1, len(z) - np.count_nonzero(counts)
     if between < 1 or within < 2:
         return 1.0
     return float(fdtrc(between, within, means.var() / between / (np.var(z - means) / within)))

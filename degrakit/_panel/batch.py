@@ -32,11 +32,10 @@ class Batch:
             for name in ("time", "value", "stress", "censor", "source", "divisor")
             if all(getattr(sample, name) is not None for sample in samples)
         ]
-        joined: dict[str, Any] = {
-            name: np.concatenate([getattr(sample, name) for sample in samples]) for name in names
-        }
+        joined: dict[str, Any] = {"source": None}
+        joined |= {name: np.concatenate([getattr(sample, name) for sample in samples]) for name in names}
         unit = np.repeat(np.arange(sizes.sum()), np.concatenate([sample.counts for sample in samples]))
-        return cls(replace(samples[0], unit=unit, ids=None, **({"source": None} | joined)), sizes)
+        return cls(replace(samples[0], unit=unit, ids=None, **joined), sizes)
 
     def __len__(self) -> int:
         return len(self.sizes)

@@ -110,7 +110,7 @@ def read_target(y: Any, X: Any, n_rows: int) -> pd.Series:
             values = np.where(np.ma.getmaskarray(y), np.nan, values)
         if values.ndim != 1 and values.shape[1:] != (1,):
             raise DataError(f"y must be one column of readings, but it has shape {values.shape}.")
-        series = pd.Series(values.ravel())
+        series = pd.Series(values.ravel(), copy=False)
     if len(series) != n_rows:
         raise DataError(f"X has {n_rows} rows but y has {len(series)}. Pass one reading for each row.")
     if isinstance(X, pd.DataFrame):

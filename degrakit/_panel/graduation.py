@@ -39,8 +39,8 @@ def find_gauge(panel: Panel, readings: Array) -> tuple[Gauge | None, list[Findin
     read = np.flatnonzero(
         (panel.censor == 0) & ((panel.time > 0) | (not panel.known_start) | panel.scale.noisy_start)
     )
-    step, row = _step(readings[read])
-    if panel.destructive or not step:
+    step, row = (0.0, 0) if panel.destructive else _step(readings[read])
+    if not step:
         return None, []
     changes = np.delete(np.round(panel.scale.sign * panel.steps(readings) / step), panel.first)
     moved = float(
@@ -67,7 +67,7 @@ def _step(readings: Array) -> tuple[float, int]:
 
     A slip of the pen, or the mean of two readings, may lie between marks. So the commonest values are tried first.
     """
-    values, rows, counts = np.unique(readings, return_index=True, return_counts=True)
+    values, counts = np.unique(readings, return_counts=True)
     if not 0 < _READINGS_PER_MARK * len(values) <= len(readings):
         return 0.0, 0
     for marks in (values[counts > _STRAYS * counts.max()], values[counts > 1], values):
@@ -77,7 +77,7 @@ def _step(readings: Array) -> tuple[float, int]:
             positions = (values - marks[0]) / step
             between = np.abs(positions - np.round(positions)) > ON_MARK / 2
             if counts[between].sum() <= _STRAYS * len(readings) and not between[counts.argmax()]:
-                return float(step), int(rows[counts.argmax()])
+                return float(step), int(np.argmax(readings == values[counts.argmax()]))
     return 0.0, 0
 
 

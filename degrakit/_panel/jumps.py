@@ -3,14 +3,13 @@
 Wear goes one way, so a step back is judged against the noise, and a step forward against the other steps.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy.special import ndtri, stdtrit
 
 from .._numerics import Array
+from .._numerics.order import lower_quantile, sort_within
 from .panel import Panel
 
 _HARMLESS = 0.2  # of the range of a unit's readings, since less would hardly sway a fit
@@ -39,10 +38,12 @@ class Jumps(NamedTuple):
 
 def prevailing_sign(panel: Panel) -> int:
     """The way that readings move, by a vote of near and far pairs, which no few of them can sway."""
-    rows, last, votes = np.arange(len(panel.unit)), panel.last[panel.unit], 0.0
+    rows, last, votes = np.arange(len(panel.unit)), np.repeat(panel.last, panel.counts), 0
     for share in (0.0, 0.1, 0.25):
-        later = rows + np.maximum(1, (share * panel.counts).astype(int))[panel.unit]
-        votes += np.sign(panel.value[np.minimum(later, last)] - panel.value)[later <= last].sum()
+        later = rows + np.repeat(np.maximum(1, (share * panel.counts).astype(int)), panel.counts)
+        other, paired = panel.value.take(later, mode="clip"), later <= last
+        votes += int(np.count_nonzero(paired & (other > panel.value)))
+        votes -= int(np.count_nonzero(paired & (other < panel.value)))
     return -1 if votes < 0 else 1
 
 
@@ -57,7 +58,7 @@ def find_jumps(panel: Panel) -> Jumps:
     changed = exact.steps(exact.value) != 0
     changed[exact.first] = True
     distinct, size = exact if changed.all() else exact.select(changed), np.abs(exact.value).max() or 1.0
-    steps = _Steps(replace(distinct, value=distinct.value / size), coarse=np.mean(~changed) > 0.1)
+    steps = _Steps(distinct.with_values(distinct.value / size), coarse=len(distinct.unit) < 0.9 * len(rows))
     if steps.unremarkable():
         return Jumps(none, none, none, 0.0)
     stray, setbacks, leaps, noise = steps.classify()
@@ -77,22 +78,23 @@ class _Steps:
         self.bend = (self.step - ratio * _shift(self.step, 1)) / np.sqrt(1 + ratio + ratio**2)
         # Rounding two readings leaves their difference a standard deviation of the resolution over √6.
         self.floor = max(self.sizes.min(initial=1.0) / np.sqrt(6) * coarse, 1e-9)
-        low = min(_quantile(np.abs(self.bend), _LOW), _quantile(self.sizes, _LOW))
+        self.small = _quantile(self.sizes, _LOW)
+        low = min(_quantile(np.abs(self.bend), _LOW), self.small)
         self.back = -self.step > _SUSPECT * max(low / ndtri((1 + _LOW) / 2), self.floor)
 
     def unremarkable(self) -> bool:
         if len(self.sizes) < 3:
             return True
-        return not self.back.any() and self.sizes.max() < _CLEAR * _quantile(self.sizes, _LOW)
+        return not self.back.any() and self.sizes.max() < _CLEAR * self.small
 
     def classify(self) -> tuple[Array, Array, Array, float]:
         """A mask of the strays, the rows of the setbacks and of the leaps, and the noise."""
         panel, step, value = self.panel, self.step, self.panel.value
         first = panel.first[panel.unit]
-        reach = self._by_unit(value, 0.9) - self._by_unit(value, 0.1)
-        large = np.abs(step) > _HARMLESS * reach
+        low, middle, high = self._by_unit(value, 0.1, 0.5, 0.9)
+        large = np.abs(step) > _HARMLESS * (high - low)
         back = np.flatnonzero(self.back & large)
-        partner = self._partners(back)
+        partner = self._partners(back, np.abs(value - middle))
         ordinary = ~np.isnan(step)
         ordinary[back] = ordinary[partner] = False
         leap = large & self._leaps(ordinary)
@@ -116,17 +118,16 @@ class _Steps:
         back = back[~gradual[back]]
         return stray, back[back > first[back] + 1], leaps[leaps > first[leaps] + 1], noise
 
-    def _partners(self, back: Array) -> Array:
+    def _partners(self, back: Array, off_centre: Array) -> Array:
         """For each step back, the nearest step forward that it undoes or is undone by; itself if none."""
-        panel, drop, partner = self.panel, -self.step[back], back.copy()
-        value, middle = panel.value, self._by_unit(panel.value, 0.5)
+        panel, value, drop, partner = self.panel, self.panel.value, -self.step[back], back.copy()
         for length in range(1, _LONGEST_RUN + 1):
             free, best = partner == back, np.zeros(len(back))
             for side in (-length, length):
                 other = np.clip(back + side, panel.first[panel.unit[back]], panel.last[panel.unit[back]])
                 begin, end = np.minimum(back, other), np.maximum(back, other)
                 resumes = value[end] - value[begin - 1] > (_UNDONE - 1) * drop
-                score = self.step[other] + np.abs(value - middle)[begin]
+                score = self.step[other] + off_centre[begin]
                 better = free & resumes & (self.step[other] > _UNDONE * drop) & (score > best)
                 partner[better], best[better] = other[better], score[better]
         return partner
@@ -136,8 +137,8 @@ class _Steps:
         panel, size = self.panel, np.where(ordinary, np.abs(self.step), np.nan)
         if not ordinary.any():
             return ordinary
-        usual = np.fmax(self._by_unit(size, 0.5), _quantile(size, _LOW))
-        scaled = size / usual / np.fmax(1, self.span / self._by_unit(self.span, 0.5))
+        usual = np.fmax(self._by_unit(size, 0.5)[0], _quantile(size, _LOW))
+        scaled = size / usual / np.fmax(1, self.span / self._by_unit(self.span, 0.5)[0])
         others = scaled[ordinary & (size < np.fmax.reduceat(size, panel.first)[panel.unit])]
         if len(others) < 2:
             return np.zeros_like(ordinary)
@@ -161,7 +162,7 @@ class _Steps:
         pace = self.step / self.span
         ratio = pace / _shift(pace, 1)
         gaps = np.where((pace > 0) & (ratio > 0), np.abs(np.log(ratio)), 0.0)[~np.isnan(ratio)]
-        large = _quantile(np.abs(pace) / self._by_unit(np.abs(pace), 0.5), 0.9)
+        large = _quantile(np.abs(pace) / self._by_unit(np.abs(pace), 0.5)[0], 0.9)
         spread = min(_quantile(gaps, 0.5) / ndtri(0.75) / np.sqrt(2), np.log(large) / ndtri(0.9))
         return float(np.exp(-ndtri(_FALSE_ALARM / len(self.sizes)) * spread)) if len(gaps) else 0.0
 
@@ -173,9 +174,11 @@ class _Steps:
             if not used.any():
                 continue
             terms = np.column_stack([np.where(used, errors**2, 0.0), used])
-            near = np.zeros_like(terms)
-            for by in range(-_WINDOW, _WINDOW + 1):
-                near += (_shift(panel.unit, by) == panel.unit)[:, None] * np.roll(terms, by, axis=0)
+            near = terms.copy()
+            for by in range(1, _WINDOW + 1):
+                same = (panel.unit[by:] == panel.unit[:-by])[:, None]
+                near[by:] += same * terms[:-by]
+                near[:-by] += same * terms[by:]
             # Noise may grow with the level, or differ between units: the largest of three measures counts.
             pooled = terms[used, 0].mean()
             local = [sums[:, 0] / np.maximum(sums[:, 1], 1) for sums in (panel.sum(terms)[panel.unit], near)]
@@ -188,22 +191,21 @@ class _Steps:
             return 0.0, np.full(len(ordinary), np.inf)
         return float(min(noises)), np.min(margins, axis=0)
 
-    def _by_unit(self, values: Array, share: float) -> Array:
-        """For each row, a quantile of its unit's values."""
-        groups = pd.Series(values).groupby(self.panel.unit)
-        return groups.quantile(share, interpolation="lower" if share <= 0.5 else "higher").to_numpy()[
-            self.panel.unit
-        ]
+    def _by_unit(self, values: Array, *shares: float) -> list[Array]:
+        """For each row, quantiles of its unit's values that are not NaN: the nearest value, away from the median."""
+        panel, ordered = self.panel, sort_within(values, self.panel.unit)
+        top = np.maximum(panel.sum((~np.isnan(values)).astype(int)) - 1, 0)
+        places = ((np.floor if share <= 0.5 else np.ceil)(top * share).astype(int) for share in shares)
+        return [np.repeat(ordered[panel.first + place], panel.counts) for place in places]
 
 
 def _shift(values: Array, by: int) -> Array:
     """Each row's value from so many rows before it; NaN past the ends."""
-    shifted = np.roll(values.astype(float), by)
-    shifted[slice(None, by) if by >= 0 else slice(by, None)] = np.nan
-    return shifted
+    padding = np.full(min(abs(by), len(values)), np.nan)
+    return np.concatenate([padding, values[:-by]] if by > 0 else [values[-by:], padding])
 
 
 def _quantile(values: Array, share: float) -> float:
     """Of those that are not NaN; infinite if there are none."""
     known = values[~np.isnan(values)]
-    return float(np.quantile(known, share, method="lower")) if len(known) else np.inf
+    return float(lower_quantile(known, share)) if len(known) else np.inf

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -207,7 +207,13 @@ class Panel:
 
     def with_values(self, value: Array) -> Panel:
         """The same schedule with other readings."""
-        return replace(self, value=value, source=None)
+        return self.with_columns(value=value, source=None)
+
+    def with_columns(self, **changes: Any) -> Panel:
+        """``replace`` for anything but ``unit``, which keeps what is known of where each unit's rows lie."""
+        other = replace(self, **changes)
+        vars(other).update(counts=self.counts, first=self.first, last=self.last)
+        return other
 
     def select(self, rows: Array) -> Panel:
         """The rows that a mask picks. Units left with none drop out, and the rest are renumbered."""
@@ -230,7 +236,8 @@ class Panel:
         self, rows: Array, unit: Array, ids: Array | None = None, source: Array | None = None
     ) -> Panel:
         """A panel of the given rows, which belong to the units ``unit``."""
-        columns = (self.time[rows], self.value[rows], self.stress[rows], self.censor[rows])
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        columns = (self.time[rows], self.value[rows], self.stress.take(rows, axis=0), self.censor[rows])
         design = (self.scale, self.known_start, self.destructive, self.exit_level)
         return Panel(
             unit, *columns, *design, ids, source, None if self.divisor is None else self.divisor[rows]
@@ -240,7 +247,7 @@ class Panel:
     def runs(starts: Array, counts: Array) -> tuple[Array, Array]:
         """Runs of consecutive rows laid end to end: the run that each row is in, and the row."""
         owner = np.repeat(np.arange(len(counts)), counts)
-        return owner, np.arange(len(owner)) + (starts - np.cumsum(counts) + counts)[owner]
+        return owner, np.arange(len(owner)) + np.repeat(starts - np.cumsum(counts) + counts, counts)
 
     def locate(self, unit: Array, time: Array, side: Literal["left", "right"] = "left") -> Array:
         """The first row of each given unit at ("left") or after ("right") the given time, or else the next row."""

@@ -114,9 +114,9 @@ def _as_new(panel: Panel, back: Array, firsts: Array, noise: float) -> Array:
 def _zeros(panel: Panel) -> Array:
     """Readings of exactly 0 that lie far from all the others, or from all the others at the first time."""
     zero = (panel.value == 0) & (panel.censor == 0)
-    opening = panel.time == panel.time.min()
     if not zero.any():
         return np.flatnonzero(zero)
+    opening = panel.time == panel.time.min()
     if not zero[opening].all() and _far_from_zero(panel.value[~zero], 1.0):
         return np.flatnonzero(zero)
     if _far_from_zero(panel.value[opening & ~zero], _NEAR):
@@ -126,8 +126,7 @@ def _zeros(panel: Panel) -> Array:
 
 def _far_from_zero(values: Array, spreads: float) -> bool:
     """Whether 0 lies outside these by so many times their spread, and by more than a coarse gauge's steps."""
-    distinct = np.unique(values)
-    if len(distinct) < 4 or distinct[0] < 0 < distinct[-1]:
+    if values.min(initial=0) < 0 < values.max(initial=0) or len(distinct := np.unique(values)) < 4:
         return False
     spread = np.ptp(np.quantile(values, [0.1, 0.9]))
     return bool(np.abs(distinct).min() > max(spreads * spread, _NEAR * np.diff(distinct).min()))

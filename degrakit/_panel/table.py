@@ -59,7 +59,7 @@ def read_table(columns: Columns, y: pd.Series | None, layout: Layout, covariates
     unit, ids = read_units(columns, layout.unit, wanted)
     time, dated = read_time(columns, layout.time, layout.time_unit, wanted)
     from_first = dated or layout.origin == "first"
-    if not from_first:
+    if not from_first and (time < 0).any():
         problem = f"Column {layout.time!r} has a negative time"
         refuse_rows(
             columns.get(layout.time, "time"), time < 0, problem, "Count time from the start of the test."
@@ -70,7 +70,9 @@ def read_table(columns: Columns, y: pd.Series | None, layout: Layout, covariates
     order = np.flatnonzero((unit >= 0) & ~np.isnan(time))
     order = order[_sort_order(unit[order], time[order])]
     present, unit = renumber(unit[order], len(ids))
-    panel = Panel(unit, time[order], value[order], stress[order], censor[order], ids=ids[present])
+    panel = Panel(
+        unit, time[order], value[order], stress.take(order, axis=0), censor[order], ids=ids[present]
+    )
     epochs = panel.time[panel.first] if from_first else None
     if epochs is not None:
         panel = replace(panel, time=layout.ages(panel.time, epochs[panel.unit], dated))
@@ -184,7 +186,8 @@ def _check_stress_history(panel: Panel, kept: Array) -> None:
 
 def _merge_repeats(panel: Panel) -> tuple[Panel, Array, str]:
     """Average the readings of one unit at one time. Also gives each old row's new place, and a note."""
-    repeat = np.append(False, (np.diff(panel.unit) == 0) & (np.diff(panel.time) == 0))
+    repeat = panel.steps(panel.time) == 0
+    repeat[panel.first] = False
     merged = np.cumsum(~repeat) - 1
     if not repeat.any():
         return panel, merged, ""

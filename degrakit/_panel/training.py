@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from .._findings import Finding
 from .._numerics import Array
@@ -85,7 +86,7 @@ def read_training(X: Any, y: Any, settings: Settings) -> Training:
     """Check, sort, orient and rescale the readings."""
     columns = Columns(X)
     target = read_target(y, X, columns.n_rows)
-    wanted = target.notna().to_numpy()
+    wanted = ~pd.isna(target.array)
     covariates = (
         Covariates.learn(settings.covariates, columns, wanted, settings.known)
         if wanted.any()
@@ -118,7 +119,7 @@ def _encode(
     # First readings that are all alike are a nominal start, and not measurements.
     noisy_start = settings.baseline is not None and panel.known_start and bool(np.ptp(baselines) > 0)
     scale = replace(panel.scale, sign=sign, noisy_start=noisy_start)
-    panel = replace(panel, value=sign * panel.value, censor=sign * panel.censor, scale=scale)
+    panel = panel.with_columns(value=sign * panel.value, censor=sign * panel.censor, scale=scale)
     findings += weak + temperature_scales(covariates, panel)
     findings += unequal_origins(raw, late_starters(raw, sign)) or calendar_times(panel, settings.baseline)
     if settings.baseline is not None:
@@ -129,11 +130,11 @@ def _encode(
     exit_level = find_exit_level(panel, None if level is None else sign * level)
 
     order = content_order(panel)
-    panel = replace(panel.take(order), source=None, exit_level=exit_level)
+    panel = panel.take(order).with_columns(source=None, exit_level=exit_level)
     panel = encoding.divided(panel, baselines[order])
-    gauge, coarse = find_gauge(panel, raw.take(order).value)
+    gauge, coarse = find_gauge(panel, raw.value[raw.runs(raw.first[order], panel.counts)[1]])
     encoding = replace(encoding, scale=replace(scale, gauge=gauge))
-    panel, findings = replace(panel, scale=encoding.scale), findings + coarse
+    panel, findings = panel.with_columns(scale=encoding.scale), findings + coarse
     epochs = None if table.epochs is None else table.epochs[order]
     names = None if columns.names is None else tuple(columns.names)
     return Training(
@@ -172,6 +173,8 @@ def _check_design(panel: Panel, settings: Settings, covariates: Covariates, date
         raise DataError(
             "With baseline=, each unit's first reading sets its start. Leave out start= or baseline=."
         )
+    if not covariates.names:
+        return
     stress = panel.stress[panel.time > 0]
     free = np.array([name not in settings.known for name in covariates.names], dtype=bool)
     stress = stress[:, free | stress.any(axis=0)]
@@ -203,8 +206,7 @@ def _rescale(panel: Panel, settings: Settings) -> Panel:
     if largest > 0:  # sorting the sums keeps even the last digit free of the order of the units
         size = float(largest * np.sqrt(np.sort(panel.sum((rise / largest) ** 2)).sum() / len(rise)))
     scale = Scale(float(panel.time.max()), size, origin, 1, settings.response)
-    return replace(
-        panel,
+    return panel.with_columns(
         time=panel.time / scale.time,
         value=rise / size,
         scale=scale,
