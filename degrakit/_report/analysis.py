@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from importlib import metadata
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._estimator.model import DegradationModel
@@ -95,6 +96,12 @@ class Basis:
     def priors(self) -> dict[str, str]:
         """What was taken as known of each parameter, in words that are the same in every run."""
         return {name: describe(prior) for name, prior in (self.model.priors or {}).items()}
+
+    @property
+    def start(self) -> float | None:
+        """The level of every unit at time 0, on the threshold's scale, if it is known and so not estimated."""
+        state = self.model._state()
+        return float(state.encoding.decode(np.zeros(1))[0]) if state.panel.known_start else None
 
     @property
     def form(self) -> dict[str, Any]:

@@ -219,7 +219,7 @@ def method(analysis: Analysis) -> list[Markup]:
         parts += [grid(wording.comparison_table(analysis, comparison), 0), tag("p", gap, class_="aside")]
         if others := wording.unranked(comparison):
             parts += [tag("h3", "Not ranked"), _list(others, class_="aside")]
-    parts.append(grid(wording.parameter_table(analysis, "Fitted parameters", analysis.parameters)))
+    parts.append(grid(wording.model_table(analysis)))
     return parts
 
 

@@ -198,6 +198,17 @@ def parameter_table(analysis: Analysis, title: str, table: pd.DataFrame) -> Tabl
     return _estimates(analysis, title, "Parameter", names, table, significant)
 
 
+def model_table(analysis: Analysis) -> Table:
+    """Every parameter, after a starting level that was fixed: no path can be drawn without it."""
+    table = parameter_table(analysis, "Fitted parameters", analysis.parameters)
+    if analysis.start is not None:
+        level = given(
+            float(f"{analysis.start:.12g}")
+        )  # less the rounding of a trip to the log scale and back
+        table.rows.insert(0, ["starting level", level, *["fixed"] * len(ENDS[analysis.question.side])])
+    return table
+
+
 def comparison_table(analysis: Analysis, table: pd.DataFrame) -> Table:
     """The chosen model, and the best of the others."""
     models = f"The top {_MOST_MODELS} models" if table["rank"].count() > _MOST_MODELS else "Models"

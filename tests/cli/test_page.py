@@ -55,6 +55,25 @@ def test_the_page_says_what_the_terminal_says_and_stands_alone(quick):
     assert not re.search(r"url\(|@import|https?:", page.text)
 
 
+@pytest.mark.parametrize(
+    ("shift", "since", "words", "row"),
+    [
+        (0.9, 0, ["--response", "log"], "starting level 0.9 fixed fixed"),
+        (0, 250, ["--start", -0.25, "--side", "lower"], "starting level −0.25 fixed"),
+        (np.repeat(np.linspace(1, 1.2, 12), 9), 0, ["--baseline", "divide"], "starting level 1 fixed fixed"),
+        (np.repeat(np.linspace(1, 1.2, 12), 9), 0, [], None),
+    ],
+    ids=["read", "given", "ratio", "estimated"],
+)
+def test_the_parameters_begin_with_a_fixed_starting_level(quick, wear, shift, since, words, row):
+    wear["Wear"] += shift
+    wear[wear["Hours"] >= since].drop(columns="Temp C").to_csv("wear.csv", index=False)
+    assert quick(*words, "--report", "out.html").text
+    table = Page().text.partition("Fitted parameters")[2]
+    assert re.findall(r"(?<=limit )starting level \S+(?: fixed)+", table) == ([row] if row else [])
+    assert ("level_sd" in table) == (row is None)
+
+
 @pytest.mark.parametrize("name", ["<script>alert(1)<script>", "=1+1", "$x^$", "\"'&amp;磨损"])
 def test_names_stay_text(quick, wear, name):
     wear.loc[8, "Wear"] += 3  # an outlier, whose unit is named in a figure
