@@ -51,7 +51,26 @@ class Lifetime:
     @overload
     def cdf(self, t: Vector) -> Array: ...
     def cdf(self, t: Any) -> Any:
-        """The probability of failure by time ``t``."""
+        """The probability of failure by time ``t``.
+
+        Parameters
+        ----------
+        t : float or array-like
+            Times, as numbers or durations.
+
+        Returns
+        -------
+        float or ndarray
+            The probability, in the shape of ``t``.
+
+        Examples
+        --------
+        >>> from degrakit import GammaRE
+        >>> from degrakit.datasets import load_alloy_a
+        >>> life = GammaRE(threshold=1.6, response="log").fit(*load_alloy_a(return_X_y=True)).lifetime()
+        >>> life.cdf([0.1, 0.12]).round(2)
+        array([0.16, 0.46])
+        """
         return _unwrap(self._cdf(self._times(t)))
 
     @overload
@@ -59,7 +78,26 @@ class Lifetime:
     @overload
     def sf(self, t: Vector) -> Array: ...
     def sf(self, t: Any) -> Any:
-        """The reliability: the probability of surviving past time ``t``."""
+        """The reliability: the probability of surviving past time ``t``.
+
+        Parameters
+        ----------
+        t : float or array-like
+            Times, as numbers or durations.
+
+        Returns
+        -------
+        float or ndarray
+            The probability, in the shape of ``t``.
+
+        Examples
+        --------
+        >>> from degrakit import GammaRE
+        >>> from degrakit.datasets import load_alloy_a
+        >>> life = GammaRE(threshold=1.6, response="log").fit(*load_alloy_a(return_X_y=True)).lifetime()
+        >>> life.sf([0.1, 0.12]).round(2)
+        array([0.84, 0.54])
+        """
         return _unwrap(1 - self._cdf(self._times(t)))
 
     @overload
@@ -67,7 +105,26 @@ class Lifetime:
     @overload
     def pdf(self, t: Vector) -> Array: ...
     def pdf(self, t: Any) -> Any:
-        """The density of failure at time ``t``."""
+        """The density of failure at time ``t``.
+
+        Parameters
+        ----------
+        t : float or array-like
+            Times, as numbers or durations.
+
+        Returns
+        -------
+        float or ndarray
+            The density, per unit of time, in the shape of ``t``.
+
+        Examples
+        --------
+        >>> from degrakit import GammaRE
+        >>> from degrakit.datasets import load_alloy_a
+        >>> life = GammaRE(threshold=1.6, response="log").fit(*load_alloy_a(return_X_y=True)).lifetime()
+        >>> life.pdf([0.1, 0.12]).round()
+        array([11., 18.])
+        """
         return _unwrap(self._pdf(self._times(t)))
 
     @overload
@@ -75,7 +132,26 @@ class Lifetime:
     @overload
     def hazard(self, t: Vector) -> Array: ...
     def hazard(self, t: Any) -> Any:
-        """The failure rate of the units that survive to time ``t``; ``inf`` once next to none do."""
+        """The failure rate of the units that survive to time ``t``; ``inf`` once next to none do.
+
+        Parameters
+        ----------
+        t : float or array-like
+            Times, as numbers or durations.
+
+        Returns
+        -------
+        float or ndarray
+            The rate, per unit of time, in the shape of ``t``.
+
+        Examples
+        --------
+        >>> from degrakit import GammaRE
+        >>> from degrakit.datasets import load_alloy_a
+        >>> life = GammaRE(threshold=1.6, response="log").fit(*load_alloy_a(return_X_y=True)).lifetime()
+        >>> life.hazard([0.1, 0.12]).round()
+        array([13., 32.])
+        """
         times = self._times(t)
         survival = 1 - self._cdf(times)
         return _unwrap(np.where(survival > 1e-11, self._pdf(times) / np.maximum(survival, 1e-11), np.inf))
@@ -85,7 +161,26 @@ class Lifetime:
     @overload
     def ppf(self, p: Vector) -> Array: ...
     def ppf(self, p: Any) -> Any:
-        """The time by which the fraction ``p`` has failed; ``inf`` if so many never do."""
+        """The time by which the fraction ``p`` has failed; ``inf`` if so many never do.
+
+        Parameters
+        ----------
+        p : float or array-like
+            Fractions failed: 0.1 gives B10.
+
+        Returns
+        -------
+        float or ndarray
+            The life, in the shape of ``p``.
+
+        Examples
+        --------
+        >>> from degrakit import GammaRE
+        >>> from degrakit.datasets import load_alloy_a
+        >>> life = GammaRE(threshold=1.6, response="log").fit(*load_alloy_a(return_X_y=True)).lifetime()
+        >>> life.ppf([0.1, 0.5]).round(3)
+        array([0.094, 0.123])
+        """
         return _unwrap(self._reviewed(self._ppf(read_fractions(p))))
 
     def mean(self) -> float:
@@ -93,6 +188,19 @@ class Lifetime:
 
         It is ``inf`` when more than one unit in a million never fails, or when the tail is too heavy
         for a mean to exist.
+
+        Returns
+        -------
+        float
+            In the time units of the data.
+
+        Examples
+        --------
+        >>> from degrakit import GammaRE
+        >>> from degrakit.datasets import load_alloy_a
+        >>> life = GammaRE(threshold=1.6, response="log").fit(*load_alloy_a(return_X_y=True)).lifetime()
+        >>> round(life.mean(), 2)
+        0.12
         """
         edges = self._ppf(np.append(expit(np.linspace(-20, 11, 94)), [1 - 10 * _NEGLIGIBLE, 1 - _NEGLIGIBLE]))
         self._reviewed(edges[edges <= self._ppf(np.array(0.9))])
@@ -108,7 +216,28 @@ class Lifetime:
         return float(widths @ survival @ weights + edges[-1] * _NEGLIGIBLE / (power - 1))
 
     def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
-        """Random lives; ``inf`` for a unit that never fails."""
+        """Random lives; ``inf`` for a unit that never fails.
+
+        Parameters
+        ----------
+        size : int or tuple of int, default=None
+            How many to draw; by default one.
+        random_state : int, Generator or RandomState, default=None
+            The seed.
+
+        Returns
+        -------
+        float or ndarray
+            The lives, in the shape ``size``.
+
+        Examples
+        --------
+        >>> from degrakit import GammaRE
+        >>> from degrakit.datasets import load_alloy_a
+        >>> life = GammaRE(threshold=1.6, response="log").fit(*load_alloy_a(return_X_y=True)).lifetime()
+        >>> life.rvs(3, random_state=0).round(2)
+        array([0.13, 0.11, 0.08])
+        """
         return self.ppf(make_generator(random_state).random(size))
 
     def __repr__(self) -> str:

@@ -123,6 +123,20 @@ class DegradationModel(SharedParameters, Estimator, ABC):
             The unit, time and covariates of each reading, in any order. Other columns are ignored.
         y : array-like of shape (n_readings,)
             The readings. Missing ones are left out, with a warning.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+
+        Examples
+        --------
+        >>> from degrakit import GammaRE
+        >>> from degrakit.datasets import load_alloy_a
+        >>> X, y = load_alloy_a(return_X_y=True)
+        >>> model = GammaRE(threshold=1.6, response="log").fit(X, y)
+        >>> model.n_units_, model.converged_
+        (21, True)
         """
         self._forget()
         findings = self._fit_training(self._read(X, y))._fitted.findings

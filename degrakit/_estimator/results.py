@@ -54,6 +54,20 @@ class Estimator(IntervalMethods):
             A failure level in place of the model's own. No refit is needed.
         at : dict, default=None
             The use condition, such as ``{"temp_c": 80}``. A model with covariates needs it.
+
+        Returns
+        -------
+        Lifetime
+            With ``sf``, ``cdf``, ``pdf``, ``hazard``, ``ppf``, ``mean`` and ``rvs``.
+
+        Examples
+        --------
+        >>> from degrakit import GammaRE
+        >>> from degrakit.datasets import load_alloy_a
+        >>> X, y = load_alloy_a(return_X_y=True)
+        >>> model = GammaRE(threshold=1.6, response="log").fit(X, y)
+        >>> round(model.lifetime().ppf(0.5), 3)
+        0.123
         """
         return _lifetime(self, threshold, at)
 
@@ -62,7 +76,31 @@ class Estimator(IntervalMethods):
     @overload
     def reliability_(self, t: Vector, *, threshold: Threshold = ..., at: UseCondition = ...) -> Array: ...
     def reliability_(self, t: Any, *, threshold: Threshold = None, at: UseCondition = None) -> Any:
-        """P(T > t), for numbers or durations: a float for a scalar, else an array. See ``lifetime``."""
+        """The share of units still working at time ``t``: P(T > t).
+
+        Parameters
+        ----------
+        t : float or array-like
+            Times, as numbers or durations.
+        threshold : float or callable, default=None
+            A failure level in place of the model's own. No refit is needed.
+        at : dict, default=None
+            The use condition, such as ``{"temp_c": 80}``. A model with covariates needs it.
+
+        Returns
+        -------
+        float or ndarray
+            The reliability, in the shape of ``t``.
+
+        Examples
+        --------
+        >>> from degrakit import GammaRE
+        >>> from degrakit.datasets import load_alloy_a
+        >>> X, y = load_alloy_a(return_X_y=True)
+        >>> model = GammaRE(threshold=1.6, response="log").fit(X, y)
+        >>> model.reliability_([0.1, 0.12]).round(2)
+        array([0.84, 0.54])
+        """
         return self.lifetime(threshold=threshold, at=at).sf(t)
 
     @overload
@@ -70,9 +108,32 @@ class Estimator(IntervalMethods):
     @overload
     def percentile_(self, p: Vector, *, threshold: Threshold = ..., at: UseCondition = ...) -> Array: ...
     def percentile_(self, p: Any, *, threshold: Threshold = None, at: UseCondition = None) -> Any:
-        """The time by which the fraction ``p`` has *failed*; ``inf`` if so many never do. See ``lifetime``.
+        """The time by which the fraction ``p`` has *failed*; ``inf`` if so many never do.
 
         B10 is ``percentile_(0.10)``. In lifelines, ``percentile`` takes the fraction that survives.
+
+        Parameters
+        ----------
+        p : float or array-like
+            Fractions failed: 0.1 gives B10.
+        threshold : float or callable, default=None
+            A failure level in place of the model's own. No refit is needed.
+        at : dict, default=None
+            The use condition, such as ``{"temp_c": 80}``. A model with covariates needs it.
+
+        Returns
+        -------
+        float or ndarray
+            The life, in the shape of ``p``.
+
+        Examples
+        --------
+        >>> from degrakit import GammaRE
+        >>> from degrakit.datasets import load_alloy_a
+        >>> X, y = load_alloy_a(return_X_y=True)
+        >>> model = GammaRE(threshold=1.6, response="log").fit(X, y)
+        >>> round(model.percentile_(0.1), 3), round(model.percentile_(0.1, threshold=1.25), 3)
+        (0.094, 0.061)
         """
         return self.lifetime(threshold=threshold, at=at).ppf(p)
 
@@ -108,6 +169,18 @@ class Estimator(IntervalMethods):
             Indexed by unit: the ``time`` and ``level`` of the last reading, and the ``median``, ``lower``
             and ``upper`` of the time left. It is 0 for a unit with a reading at or past the threshold.
             A record that jumps back to new and wears again is taken, with a warning, as a replaced part.
+
+        Examples
+        --------
+        >>> from degrakit import WienerRE
+        >>> from degrakit.datasets import make_wiener
+        >>> X, y, _ = make_wiener(21, random_state=0)
+        >>> fitted, new = X["unit"] <= 20, (X["unit"] == 21) & (X["time"] < 0.45)
+        >>> model = WienerRE(threshold=10).fit(X[fitted], y[fitted])
+        >>> model.remaining_life(X[new], y[new], horizon=0.6).round(1)
+              time  level  median  lower  upper  failure_probability
+        unit
+        21     0.4    3.6     0.7    0.5    1.0                  0.3
         """
         inner, tail = unwrap(self), Tails.of(confidence).lower
         fleet, time_unit = Fleet.read(inner, X, y, at), inner.state.encoding.layout.time_unit
@@ -160,6 +233,25 @@ class Estimator(IntervalMethods):
         """The expected reading at each row: a fitted unit follows its own path, any other the population's.
 
         With ``response``, the expectation is taken on that scale and transformed back.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_readings, n_columns)
+            The unit, time and covariates of each reading, in any order. Other columns are ignored.
+
+        Returns
+        -------
+        ndarray of shape (n_readings,)
+            On the scale of ``y``.
+
+        Examples
+        --------
+        >>> from degrakit import GammaRE
+        >>> from degrakit.datasets import load_alloy_a
+        >>> X, y = load_alloy_a(return_X_y=True)
+        >>> model = GammaRE(threshold=1.6, response="log").fit(X, y)
+        >>> model.predict(X.head(3).assign(unit=99, time=[0, 0.05, 0.1])).round(2)  # a new unit
+        array([0.9 , 1.08, 1.41])
         """
         state = self._state()
         joined = later_queries(state.training, unwrap(self).transform(X))
@@ -177,6 +269,28 @@ class Estimator(IntervalMethods):
 
         Every model scores the same readings. Those at time 0 are not scored, nor is a unit's first where
         it stands in for an unknown start. Later readings of a fitted unit are scored given its earlier ones.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_readings, n_columns)
+            The unit, time and covariates of each reading, in any order. Other columns are ignored.
+        y : array-like of shape (n_readings,)
+            The readings. Missing ones are left out, with a warning.
+
+        Returns
+        -------
+        float
+            Higher is better.
+
+        Examples
+        --------
+        >>> from degrakit import GammaRE
+        >>> from degrakit.datasets import load_alloy_a
+        >>> X, y = load_alloy_a(return_X_y=True)
+        >>> held_out = X["unit"] % 3 == 0
+        >>> model = GammaRE(response="log").fit(X[~held_out], y[~held_out])
+        >>> round(model.score(X[held_out], y[held_out]), 1)
+        3.0
         """
         joined = unwrap(self).readings(X, y)
         densities, counts = self._state().log_densities(joined)
@@ -197,7 +311,29 @@ class Estimator(IntervalMethods):
         return float(densities.sum() / counts.sum())
 
     def simulate(self, X: Any, *, random_state: Any = None) -> Array:
-        """Readings of new units at the rows of ``X``; infinite once a path has run away."""
+        """Readings of new units at the rows of ``X``; infinite once a path has run away.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_readings, n_columns)
+            The unit, time and covariates of each reading, in any order. Other columns are ignored.
+        random_state : int, Generator or RandomState, default=None
+            The seed.
+
+        Returns
+        -------
+        ndarray of shape (n_readings,)
+            On the scale of ``y``.
+
+        Examples
+        --------
+        >>> from degrakit import GammaRE
+        >>> from degrakit.datasets import load_alloy_a
+        >>> X, y = load_alloy_a(return_X_y=True)
+        >>> model = GammaRE(threshold=1.6, response="log").fit(X, y)
+        >>> model.simulate(X.head(4), random_state=0).round(2)
+        array([0.9 , 0.92, 0.94, 0.96])
+        """
         state, rng = self._state(), make_generator(random_state)
         panel, rows = later_schedule(state.training, unwrap(self).transform(X))
         with np.errstate(all="ignore"):

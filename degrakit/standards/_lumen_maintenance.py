@@ -114,6 +114,14 @@ class LumenMaintenance(Procedure):
             ``alpha`` per hour and ``B``; the ``calculated`` life ln(B/p)/α, which is ``inf`` if α ≤ 0; the
             ``reported`` life, which is no more than the cap, and is read from the means if they reached ``p``;
             whether it is ``capped``; and its ``label``, such as ``"L70(10k) > 60,000 h"``.
+
+        Examples
+        --------
+        >>> from degrakit.standards import LumenMaintenance
+        >>> X = [(lamp, 1000 * k) for lamp in range(10) for k in range(7)]
+        >>> test = LumenMaintenance(unit=0, time=1).fit(X, [1 - 1e-5 * hours for _, hours in X])
+        >>> test.life(0.8)["label"]
+        'L80(6k) = 21,577 h'
         """
         check_is_fitted(self)
         check_number("p", p, above=0, below=1)

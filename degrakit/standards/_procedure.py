@@ -54,6 +54,14 @@ class Procedure(BaseEstimator, ABC):
         ------
         DataError
             If the procedure does not allow these data. The message names the rule.
+
+        Examples
+        --------
+        >>> from degrakit.standards import ShelfLife
+        >>> X, y = [[0], [3], [6], [9], [12]], [100.2, 99.5, 99.1, 98.1, 97.6]
+        >>> study = ShelfLife(lower=95, unit=None, time=0).fit(X, y)
+        >>> round(study.shelf_life_, 1)
+        21.1
         """
         self._forget()
         try:
@@ -73,6 +81,14 @@ class Procedure(BaseEstimator, ABC):
         -------
         str
             Text to print. The fitted attributes hold the same numbers in full.
+
+        Examples
+        --------
+        >>> from degrakit.standards import ShelfLife
+        >>> X, y = [[0], [3], [6], [9], [12]], [100.2, 99.5, 99.1, 98.1, 97.6]
+        >>> study = ShelfLife(lower=95, unit=None, time=0).fit(X, y)
+        >>> print(study.summary().splitlines()[2])
+        Shelf life: 21.14 months
         """
         check_is_fitted(self)
         return Summary.of(self._working(), self._findings)

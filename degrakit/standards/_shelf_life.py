@@ -207,6 +207,14 @@ class ShelfLife(Procedure):
         -------
         float
             Months, not rounded.
+
+        Examples
+        --------
+        >>> from degrakit.standards import ShelfLife
+        >>> X, y = [[0], [3], [6], [9], [12]], [100.2, 99.5, 99.1, 98.1, 97.6]
+        >>> study = ShelfLife(lower=95, unit=None, time=0).fit(X, y)
+        >>> round(study.proposal(), 1), study.proposal(storage="frozen")
+        (21.1, 12.0)
         """
         check_is_fitted(self)
         change = "none" if significant_change is None or significant_change is False else significant_change
