@@ -6,7 +6,7 @@ INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check $(PIN
 NEWEST ?= $(shell $(PYTHON) .ci/newest_python.py)
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: test lint demo validate coverage backtest robustness bench test-oldest test-newest clean
+.PHONY: test lint docs demo validate coverage backtest robustness bench test-oldest test-newest clean
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -15,6 +15,10 @@ $(VENV)/.base: pyproject.toml
 
 $(VENV)/.dev: $(VENV)/.base
 	$(INSTALL) -e ".[dev]"
+	touch $@
+
+$(VENV)/.docs: $(VENV)/.base
+	$(INSTALL) -e ".[docs]"
 	touch $@
 
 $(VENV)/.peers: $(VENV)/.base benchmarks/requirements.txt
@@ -28,7 +32,7 @@ test: $(VENV)/.dev
 test-oldest:
 	mkdir -p build
 	grep -oE '"[a-z-]+>=[0-9.]+"' pyproject.toml | grep -v hatchling | tr -d '"' | sed 's/>=/==/' > build/oldest.txt
-	printf 'pyparsing<3.3\nmatplotlib-inline<0.2\nipython<9\n' >> build/oldest.txt  # later ones do not suit matplotlib 3.8
+	printf 'pyparsing<3.3\n' >> build/oldest.txt  # later ones do not suit matplotlib 3.8
 	$(MAKE) test VENV=.venv-oldest PINS="-c build/oldest.txt"
 
 test-newest:
@@ -38,6 +42,11 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# From nothing each time, so that every output in the gallery is that of the code as it stands.
+docs: $(VENV)/.docs
+	rm -rf build/docs build/doctrees build/jupyter_execute
+	$(ONE_THREAD) $(BIN)/sphinx-build --quiet --fail-on-warning --jobs auto --doctree-dir build/doctrees docs build/docs
 
 demo: $(VENV)/.base
 	$(BIN)/python docs/demo.py
@@ -59,4 +68,4 @@ bench: $(VENV)/.peers
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.scaling
 
 clean:
-	rm -rf .venv* build dist
+	rm -rf .venv* build dist docs/reference

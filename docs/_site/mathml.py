@@ -1,0 +1,21 @@
+"""Write formulas as MathML, which a browser draws with no script and no network."""
+
+import re
+
+from docutils import nodes
+from latex2mathml.converter import convert
+from sphinx.util import logging
+
+
+def visit(writer, node):
+    block = isinstance(node, nodes.math_block)
+    markup = convert(node.astext(), display="block" if block else "inline")
+    if unknown := re.findall(r">(\\[A-Za-z]+)<", markup):
+        logging.getLogger(__name__).warning("No MathML for %s", ", ".join(unknown), location=node)
+    writer.body.append(f'<div class="formula">{markup}</div>' if block else markup)
+    raise nodes.SkipNode
+
+
+def setup(app):
+    app.add_html_math_renderer("mathml", (visit, None), (visit, None))
+    return {"parallel_read_safe": True}
