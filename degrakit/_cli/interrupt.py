@@ -52,5 +52,30 @@ def unwinding() -> Iterator[None]:
             raise KeyboardInterrupt
 
 
+@contextmanager
+def held_back() -> Iterator[None]:
+    """Processes started within never hear Ctrl-C. If it comes meanwhile, this one hears it afterwards.
+
+    Windows has no signal mask for them to inherit, so there it is ignored for the moment.
+    """
+    from multiprocessing import resource_tracker
+
+    heard, masks = list[int](), hasattr(signal, "pthread_sigmask")
+    handler = signal.signal(
+        signal.SIGINT, (lambda number, _: heard.append(number)) if masks else signal.SIG_IGN
+    )
+    try:
+        if masks:
+            resource_tracker.ensure_running()  # which would clear the mask if it were started later
+            signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+        yield
+    finally:
+        if masks:
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
+        signal.signal(signal.SIGINT, handler)
+    if heard:
+        signal.raise_signal(signal.SIGINT)
+
+
 def _is_unwinding(error: BaseException | None) -> bool:
     return error is not None and (isinstance(error, KeyboardInterrupt) or _is_unwinding(error.__context__))

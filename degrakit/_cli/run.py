@@ -1,6 +1,5 @@
 """The course of one run, from checked options to the outputs."""
 
-import signal
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
@@ -16,6 +15,7 @@ from .._report import Basis, render_json, render_page, render_text, standard
 from . import standard_files, standards
 from .analysis import analyse, build_estimator, describe, fit
 from .console import Stream
+from .interrupt import held_back
 from .readings import match_options, read_file
 from .saved import describe_saved, load_model
 from .service import Units, add_service, compare_headings, match_units, read_units
@@ -114,9 +114,7 @@ def _start_workers(n_jobs: int) -> None:
     """Start joblib's processes deaf to Ctrl-C, at which each would print a traceback. joblib ends them."""
     if n_jobs == 1:
         return
-    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
-        started = Parallel(n_jobs=n_jobs, return_as="generator")([delayed(int)()])
-    finally:
-        signal.signal(signal.SIGINT, handler)
-    list(started)
+    with Parallel(n_jobs=n_jobs, return_as="generator") as parallel:
+        with held_back():
+            started = parallel([delayed(int)()])
+        list(started)

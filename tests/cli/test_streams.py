@@ -115,3 +115,27 @@ sys.exit(main())"""
     done = subprocess.run(words, capture_output=True, env=environment, check=False)
     assert (done.returncode, done.stderr) == (status, b"degrakit: interrupted\n" * bool(status))
     assert sorted(path.name for path in folder.iterdir()) == [*left, "ovens.csv", "wear.csv"]
+
+
+@posix
+def test_ctrl_c_as_workers_start_is_not_lost(environment):
+    code = """import os, signal, sys
+signal.signal(signal.SIGINT, signal.default_int_handler)
+from degrakit._cli import main, run
+delayed = run.delayed
+run.delayed = lambda task: os.killpg(0, signal.SIGINT) or delayed(task)
+sys.exit(main())"""
+    words = [sys.executable, "-c", code, *COMMAND[3:], "--resamples", "39", "--jobs", "2"]
+    done = subprocess.run(words, capture_output=True, env=environment, start_new_session=True, check=False)
+    assert (done.returncode, done.stderr) == (130, b"degrakit: interrupted\n")
+
+
+@posix
+def test_workers_do_not_hear_ctrl_c(environment):
+    code = """import signal
+signal.signal(signal.SIGINT, signal.default_int_handler)
+from degrakit._cli.run import Parallel, _start_workers, delayed
+_start_workers(2)
+print(Parallel(n_jobs=2)(delayed(signal.raise_signal)(signal.SIGINT) for _ in range(2)))"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, env=environment, check=False)
+    assert (done.stdout, done.stderr) == (b"[None, None]\n", b"")
