@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 from sklearn.utils.metaestimators import available_if
 
 from .._core.lifetime import Lifetime, make_generator
-from .._core.types import IntervalMethod, Scalar, Side, Threshold, UseCondition, Vector
+from .._core.types import IntervalMethod, Scalar, Threshold, UseCondition, Vector
 from .._findings import caution, findings_table, warn
 from .._inference.large_sample import Tails
 from .._numerics import Array
+from .._options import Side
 from .._panel.columns import read_elapsed
 from .._panel.later import later_queries, later_schedule
 from ..exceptions import DataError
