@@ -27,15 +27,15 @@ def model():
     return WienerRE(threshold=10, time_scale="linear", noise=False)
 
 
-def test_the_manual_lists_every_code_with_its_severity_and_no_other():
+def test_the_manual_lists_every_code_with_its_severity_and_remedy_and_no_other():
     raised = {
         (node.args[0].value, node.func.id)
         for file in ROOT.rglob("*.py")
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8")))
         if isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("note", "caution", "contradicted")
     }
-    page = (ROOT.parent / "docs" / "findings.md").read_text(encoding="utf-8")
-    rows = re.findall(r"^\| `(\w+)` \| ((?:note|caution|contradicted|, | or )+) \|", page, re.M)
+    page = (ROOT.parent / "docs" / "trust.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^- `(\w+)` \(([a-z, ]+)\)\. .+ \*\*Remedy:\*\* \w", page, re.M)
     listed = {(code, severity) for code, severities in rows for severity in re.split(", | or ", severities)}
     assert listed == raised | {("saved_warning", "caution")}
 
