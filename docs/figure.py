@@ -24,7 +24,6 @@ from degrakit import _cli
 DOCS = Path(__file__).resolve().parent
 README = DOCS.parent / "README.md"
 EXAMPLE = re.compile(r"^```pycon\n(.*?)^```\n(?:\n!\[[^]]+\]\(([^)]+)\))?", re.S | re.M)
-STYLE = {"figure.figsize": (5.4, 3.8), "figure.constrained_layout.use": True}  # legible at a phone's width
 
 
 def examples(page: Path) -> Iterator[tuple[doctest.DocTest, str | None]]:
@@ -39,9 +38,8 @@ def examples(page: Path) -> Iterator[tuple[doctest.DocTest, str | None]]:
 
 def draw_page(page: Path) -> Iterator[tuple[str, Image.Image]]:
     for block, image in examples(page):
-        with plt.rc_context(STYLE):
-            for example in block.examples:
-                exec(example.source, block.globs)
+        for example in block.examples:
+            exec(example.source, block.globs)
         if image:
             yield image, pixels(plt.gcf())
         plt.close("all")
@@ -70,7 +68,7 @@ def side_by_side(figures: list[Figure]) -> Image.Image:
 
 
 def pixels(figure: Figure) -> Image.Image:
-    figure.savefig(png := io.BytesIO(), format="png", dpi=130)
+    figure.savefig(png := io.BytesIO(), format="png", dpi=115)
     return Image.open(png).convert("RGB")
 
 
