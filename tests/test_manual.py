@@ -14,7 +14,8 @@ from degrakit._models import FAMILIES
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
-    page: page.read_text(encoding="utf-8") for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+    page: page.read_text(encoding="utf-8")
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 }
 WORKED = [page for page, text in PAGES.items() if "```pycon" in text]
 figure = SimpleNamespace(**runpy.run_path(str(ROOT / "docs" / "figure.py")))
@@ -36,7 +37,12 @@ class Checker(doctest.OutputChecker):
 
 @pytest.mark.parametrize(
     ("printed", "passes"),
-    [("B10 0.098 of 0.1", True), ("B10 0.099 of 0.1", False), ("B10 0.097 of 0.2", False), ("B5 0.097 of 0.1", False)],
+    [
+        ("B10 0.098 of 0.1", True),
+        ("B10 0.099 of 0.1", False),
+        ("B10 0.097 of 0.2", False),
+        ("B5 0.097 of 0.1", False),
+    ],
 )
 def test_only_the_rounding_of_a_last_digit_is_excused(printed, passes):
     assert Checker().check_output("B10 0.097 of 0.1", printed, 0) == passes
