@@ -114,6 +114,11 @@ class AutoModel(SharedParameters, MetaEstimator):
     results_ : DataFrame
         The table of ``compare``, with the chosen model first. With covariates its lives are NaN.
 
+    References
+    ----------
+    Turek, D. and Fletcher, D. (2012). Model-averaged Wald confidence intervals. Computational Statistics and
+    Data Analysis 56, 2809–2815.
+
     Examples
     --------
     >>> from degrakit import AutoModel
@@ -133,7 +138,29 @@ class AutoModel(SharedParameters, MetaEstimator):
     combine: Literal["blend", "best"] = "blend"
 
     def fit(self, X: Any, y: ArrayLike) -> Self:
-        """Cross-validate every candidate, and weigh them. ``X`` and ``y`` are as for any model."""
+        """Cross-validate every candidate, and weigh them.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_readings, n_columns)
+            The unit, time and covariates of each reading, in any order. Other columns are ignored.
+        y : array-like of shape (n_readings,)
+            The readings. Missing ones are left out, with a warning.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+
+        Examples
+        --------
+        >>> from degrakit import AutoModel, GammaRE
+        >>> from degrakit.datasets import load_alloy_a
+        >>> shapes = [GammaRE(time_scale=shape) for shape in ("linear", "exponential")]
+        >>> model = AutoModel(threshold=1.6, response="log", candidates=shapes)
+        >>> model.fit(*load_alloy_a(return_X_y=True)).time_scale_
+        'exponential'
+        """
         self._forget()
         check_option("response", self.response, ("auto", *RESPONSES))
         check_option("combine", self.combine, ("blend", "best"))

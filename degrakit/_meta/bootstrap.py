@@ -78,6 +78,10 @@ class Bootstrap(MetaEstimatorMixin, MetaEstimator):
     findings_ : DataFrame
         Those of the estimator, and of the resampling.
 
+    References
+    ----------
+    Davison, A. C. and Hinkley, D. V. (1997). Bootstrap Methods and their Application. Cambridge University Press.
+
     Examples
     --------
     >>> from degrakit import Bootstrap, NLMELeastSquares
@@ -106,7 +110,29 @@ class Bootstrap(MetaEstimatorMixin, MetaEstimator):
         self.verbose = verbose
 
     def fit(self, X: Any, y: ArrayLike) -> Self:
-        """Fit the estimator to the readings, and then to each resample of them."""
+        """Fit the estimator to the readings, and then to each resample of them.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_readings, n_columns)
+            The unit, time and covariates of each reading, in any order. Other columns are ignored.
+        y : array-like of shape (n_readings,)
+            The readings. Missing ones are left out, with a warning.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+
+        Examples
+        --------
+        >>> from degrakit import Bootstrap, GammaRE
+        >>> from degrakit.datasets import make_gamma
+        >>> X, y, _ = make_gamma(20, random_state=0)
+        >>> boot = Bootstrap(GammaRE(), n_resamples=19, random_state=0).fit(X, y)
+        >>> boot.resample_, boot.n_failed_
+        ('model', 0)
+        """
         self._forget()
         self._findings = ()
         check_count("n_resamples", self.n_resamples, least=2, most=MAX_RESAMPLES)

@@ -79,6 +79,12 @@ class UnitKFold(BaseCrossValidator):
         Returns
         -------
         int
+
+        Examples
+        --------
+        >>> from degrakit.model_selection import UnitKFold
+        >>> UnitKFold(3).get_n_splits()
+        3
         """
         return self.n_splits
 
@@ -98,6 +104,14 @@ class UnitKFold(BaseCrossValidator):
         ------
         train, test : ndarray
             The positions of the rows.
+
+        Examples
+        --------
+        >>> from degrakit.datasets import load_alloy_a
+        >>> from degrakit.model_selection import UnitKFold
+        >>> X, y = load_alloy_a(return_X_y=True)
+        >>> [(len(train), len(test)) for train, test in UnitKFold(3).split(X, y)]
+        [(173, 89), (178, 84), (173, 89)]
         """
         timed = self.time != "time" or "time" in (Columns(X).names or ())
         design = read_design(X, y, self.unit, self.time if timed else None, self.covariates)
@@ -168,6 +182,12 @@ class ForecastSplit(BaseCrossValidator):
         Returns
         -------
         int
+
+        Examples
+        --------
+        >>> from degrakit.model_selection import ForecastSplit
+        >>> ForecastSplit(2).get_n_splits()
+        2
         """
         return self.n_splits if X is None else sum(1 for _ in self.split(X, y))
 
@@ -187,6 +207,14 @@ class ForecastSplit(BaseCrossValidator):
         ------
         train, test : ndarray
             The positions of the rows.
+
+        Examples
+        --------
+        >>> from degrakit.datasets import load_alloy_a
+        >>> from degrakit.model_selection import ForecastSplit
+        >>> X, y = load_alloy_a(return_X_y=True)
+        >>> [(len(train), len(test)) for train, test in ForecastSplit(2).split(X, y)]
+        [(147, 115), (210, 52)]
         """
         design = read_design(X, y, self.unit, self.time, self.covariates, self.origin)
         splits = forecast_splits(design, np.linspace(self.train_size, 1, self.n_splits, endpoint=False))
