@@ -390,3 +390,16 @@ def test_bad_calls_are_refused_before_anything_is_drawn(alloy, heated):
         with pytest.raises(error, match=message):
             plot(model, ax=ax, **options)
         assert not ax.has_data()
+
+
+def test_a_long_legend_goes_below_the_axes_only_where_the_layout_makes_room(alloy):
+    def boxes(n_models, layout):
+        figure = Figure(layout=layout)
+        ax = plotting.plot_comparison({f"Model {n}": alloy for n in range(n_models)}, ax=figure.subplots())
+        figure.draw_without_rendering()
+        return figure.bbox, ax.bbox, ax.xaxis.label.get_window_extent(), ax.get_legend().get_window_extent()
+
+    page, _, label, keys = boxes(5, "constrained")
+    assert page.y0 <= keys.y0 < keys.y1 <= label.y0 and page.x0 <= keys.x0 < keys.x1 <= page.x1
+    for _, axes, _, keys in (boxes(2, "constrained"), boxes(5, None)):
+        assert axes.contains(*keys.min) and axes.contains(*keys.max)

@@ -19,6 +19,7 @@ DASHES = ("-", (0, (5, 1.5)), (0, (4, 1.2, 1, 1.2)), (0, (1.2, 1.2)))
 HOLLOW = {"markerfacecolor": "none", "markeredgewidth": 0.9, "markersize": 5.5}
 MANY = 5000  # marks, past which a vector file gets them as an image
 _LONGEST_TEXT = 48
+_MOST_KEYS = 5  # of a legend that can lie among the data without hiding them
 
 
 def plain(text: Any) -> str:
@@ -62,7 +63,7 @@ def open_axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
         ax = pyplot.subplots(figsize=(6.4, 4.2), layout="constrained")[1]
     if ax.get_xscale() == ax.get_yscale() == "linear":
         with suppress(AttributeError):  # the caller has set a formatter of their own
-            ax.ticklabel_format(scilimits=(-4, 5), useMathText=True)
+            ax.ticklabel_format(scilimits=(-4, 6), useMathText=True)
     ax.set(xlabel=xlabel, ylabel=ylabel, axisbelow=True)
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(True, color=INK, alpha=0.09, linewidth=0.6)
@@ -70,18 +71,34 @@ def open_axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
 
 
 def legend(ax: Axes, title: str | None = None, loc: Any = "best", ncols: int = 1) -> Axes:
-    """A legend whose keys stay solid, however faint the marks that they stand for."""
-    from matplotlib.lines import Line2D
+    """A legend whose keys stay solid, however faint the marks that they stand for.
 
+    A long one with no set place goes below the axes, if they are alone in a figure whose layout makes room.
+    """
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
+    from matplotlib.lines import Line2D
+    from matplotlib.transforms import offset_copy
+
+    place: dict[str, Any] = {"loc": loc, "ncols": ncols}
+    figure: Any = ax.figure.figure  # past any subfigure
+    labels = ax.get_legend_handles_labels()[1]
+    roomy = figure.axes == [ax] and isinstance(figure.get_layout_engine(), ConstrainedLayoutEngine)
+    if loc == "best" and roomy and len(labels) > _MOST_KEYS:
+        letters = 14 * figure.get_figwidth()  # that fit across it
+        place = {
+            "loc": "upper center",
+            "ncols": int(np.clip(letters // (max(map(len, labels)) + 2), 1, 3)),
+            "bbox_to_anchor": (0.5, 0),
+            "bbox_transform": offset_copy(ax.transAxes, figure, y=-32, units="points"),
+        }
     box = ax.legend(
         title=title,
-        loc=loc,
-        ncols=ncols,
         fontsize="small",
         title_fontsize="small",
         alignment="left",
         framealpha=0.7,
         edgecolor="none",
+        **place,
     )
     for key in box.legend_handles:
         if isinstance(key, Line2D):
