@@ -20,7 +20,7 @@ myst_dmath_allow_space = myst_dmath_allow_digits = False  # so that two prices a
 myst_dmath_double_inline = True
 myst_heading_anchors = 4
 html_math_renderer = "mathml"
-smartquotes_action = "q"  # an option's two hyphens are not a dash
+smartquotes = False  # so that "auto" and --help can be copied
 highlight_language = "text"
 
 autodoc_typehints = "none"
