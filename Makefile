@@ -65,6 +65,7 @@ robustness: $(VENV)/.base
 
 bench: $(VENV)/.peers
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.peers
+	$(ONE_THREAD) $(BIN)/python -m benchmarks.waits
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.scaling
 
 clean:

@@ -8,7 +8,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from pynlme import fit_nlme
+from pynlme import fit_nlme, with_jacobian
 from surpyval import LogNormal
 from surpyval.degradation import DegradationAnalysis, PathModel, WienerProcess
 
@@ -82,18 +82,14 @@ def two_stage(n_units):
 def likelihood(n_units):
     X, y = cracks(n_units)
     time, growth, unit = arrays(X, y)
-    path, full = ParisPath().path, np.ones((2, 2))
+    paris = ParisPath()
+    # Its fastest settings: all units in one call, R's algorithm, derivatives given and no standard errors.
+    model = with_jacobian(lambda p, x: paris.path(x[:, 0], *p.T), lambda p, x: paris.jacobian(x[:, 0], *p.T))
+    fastest = {"vectorization": "full", "compat": "r", "compute_std_errors": False}
 
     def peer():
         return fit_nlme(
-            time[:, None],
-            growth,
-            unit,
-            None,
-            lambda p, x: path(x[:, 0], *p),
-            GUESS,
-            compat="r",
-            cov_pattern=full,
+            time[:, None], growth, unit, None, model, GUESS, cov_pattern=np.ones((2, 2)), **fastest
         )
 
     return (

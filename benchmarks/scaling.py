@@ -4,7 +4,6 @@ A pass is the time that scipy.special.gammaln takes over a million numbers. Memo
 tracemalloc sees, in a run of its own. Growth is measured from 10,000 units of 10 readings.
 """
 
-import subprocess
 import sys
 import warnings
 from functools import partial
@@ -79,15 +78,7 @@ def main(*names):
     columns = ["Model", "20 units", "2,000", "100,000", "100,000, own times", "10× units: time / memory"]
     columns += ["10× readings", "10× units, own times", "`remaining_life` / fit"]
     print(markdown(pd.DataFrame([measure(name, one_pass) for name in names or MODELS], columns=columns)))
-    ours, theirs = median_seconds(
-        lambda: subprocess.run([sys.executable, "-c", "import degrakit"], check=True),
-        lambda: subprocess.run(
-            [sys.executable, "-c", "import pandas, sklearn.pipeline, sklearn.model_selection"], check=True
-        ),
-    )
-    print(
-        f"\nOne pass: {1e3 * one_pass:.1f} ms. Import: {ours:.2f} s, against {theirs:.2f} s for its dependencies."
-    )
+    print(f"\nOne pass: {1e3 * one_pass:.1f} ms.")
 
 
 if __name__ == "__main__":
