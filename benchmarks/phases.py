@@ -1,15 +1,13 @@
-"""Speed, warnings and coverage of the paths with phases and of the mixture law, on 15 units read 12 times.
-
-Usage: python benchmarks/phases.py [TESTS]
-"""
+"""Coverage for paths with phases, weak groups and destructive tests: python -m benchmarks.phases [TESTS]"""
 
 import sys
-import time
 import warnings
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
+from benchmarks.measure import markdown
 from degrakit import NLMELeastSquares, NLMEMaximumLikelihood
 
 TIMES, N_UNITS, NOISE = np.arange(1, 13) / 12, 15, 0.02
@@ -22,13 +20,25 @@ def knee(t, rate, late_rate, onset):
 MIXTURE = {"path": "linear", "effects": {"rate": "mixture"}}
 # The settings, the threshold, and a unit's curve given two lognormal factors and a uniform number.
 DESIGNS = {
-    "run-in": ({"path": "run_in"}, 3, lambda t, a, b, u: a * t - 0.5 * b * np.expm1(-t / 0.12)),
-    "root-linear": ({"path": "root_linear"}, 3, lambda t, a, b, u: a * (0.6 * t + 0.8 * np.sqrt(t))),
-    "knee": ({"path": "knee"}, 2, lambda t, a, b, u: a * knee(t, 0.5, 2.5, 0.55 * b)),
+    "Run-in": ({"path": "run_in"}, 3, lambda t, a, b, u: a * t - 0.5 * b * np.expm1(-t / 0.12)),
+    "Root-linear": ({"path": "root_linear"}, 3, lambda t, a, b, u: a * (0.6 * t + 0.8 * np.sqrt(t))),
+    "Knee, with onsets that differ": (
+        {"path": "knee"},
+        2,
+        lambda t, a, b, u: a * knee(t, 0.5, 2.5, 0.55 * b),
+    ),
     "Gompertz": ({"path": "gompertz"}, 0.8, lambda t, a, b, u: 1.5 * a * np.exp(-np.exp(2.5 - 5 * b * t))),
-    "weak fifth": (MIXTURE, 3, lambda t, a, b, u: a**0.75 * t * (1 + (u < 0.2))),
-    "weak fifth, lognormal law": ({"path": "linear"}, 3, lambda t, a, b, u: a**0.75 * t * (1 + (u < 0.2))),
-    "no weak group": (MIXTURE, 3, lambda t, a, b, u: a * t),
+    "A fifth twice as fast, fitted as a mixture": (
+        MIXTURE,
+        3,
+        lambda t, a, b, u: a**0.75 * t * (1 + (u < 0.2)),
+    ),
+    "The same, fitted as one group": (
+        {"path": "linear"},
+        3,
+        lambda t, a, b, u: a**0.75 * t * (1 + (u < 0.2)),
+    ),
+    "One group, fitted as a mixture": (MIXTURE, 3, lambda t, a, b, u: a * t),
 }
 
 
@@ -41,29 +51,43 @@ def true_b10(curve, threshold):
     return np.interp(0.1, (paths(curve, t, 50_000, np.random.default_rng(0)) >= threshold).mean(axis=0), t)
 
 
-def trial(model, curve, b10, rng):
+def judge(model, tests, b10):
+    """The percentages of the tests that warn, whose 95% interval holds B10, and whose interval lies above it."""
+    rows = []
+    for X, y in tests:
+        life = model.fit(X, y).percentile_interval(0.1).iloc[0]
+        warned = (model.findings_["severity"] != "note").any()
+        rows.append([warned, life["lower"] <= b10 <= life["upper"], life["lower"] > b10])
+    return [f"{100 * share:.0f}" for share in np.mean(rows, axis=0)]
+
+
+def repeated(n_tests):
     X = pd.DataFrame({"unit": np.repeat(np.arange(N_UNITS), len(TIMES)), "time": np.tile(TIMES, N_UNITS)})
-    y = paths(curve, TIMES, N_UNITS, rng).ravel() + rng.normal(0, NOISE, len(X))
-    start = time.process_time()
-    model.fit(X, y)
-    fitted = time.process_time()
-    life = model.percentile_interval(0.1).iloc[0]
-    return {
-        "fit, s": fitted - start,
-        "limits, s": time.process_time() - fitted,
-        "warned": (model.findings_["severity"] != "note").any(),
-        "covered": life["lower"] <= b10 <= life["upper"],
-        "too high": life["lower"] > b10,
-    }
+    for place, (name, (settings, threshold, curve)) in enumerate(DESIGNS.items()):
+        b10, rng = true_b10(curve, threshold), np.random.default_rng([1, place])
+        tests = [
+            (X, paths(curve, TIMES, N_UNITS, rng).ravel() + rng.normal(0, NOISE, len(X)))
+            for _ in range(n_tests)
+        ]
+        found = [
+            judge(family(threshold=threshold, start=0, **settings), tests, b10)
+            for family in (NLMELeastSquares, NLMEMaximumLikelihood)
+        ]
+        yield [name, *map(", ".join, zip(*found, strict=True))]
+
+
+def destructive(n_tests):
+    """60 units, each read once at one of six times, that scatter by 0.1 about t^1.3 and fail at 1.5."""
+    X, rng = pd.DataFrame({"time": np.repeat(np.arange(1, 7) / 6, 10)}), np.random.default_rng(2)
+    tests = [(X, X["time"] ** 1.3 + rng.normal(0, 0.1, len(X))) for _ in range(n_tests)]
+    b10 = (1.5 + 0.1 * ndtri(0.1)) ** (1 / 1.3)
+    for path in ("auto", "linear"):
+        model = NLMEMaximumLikelihood(threshold=1.5, unit=None, path=path)
+        yield [f'Destructive, with `path="{path}"`', *judge(model, tests, b10)]
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    rows = {}
-    for place, (name, (settings, threshold, curve)) in enumerate(DESIGNS.items()):
-        b10 = true_b10(curve, threshold)
-        for family in (NLMELeastSquares, NLMEMaximumLikelihood):
-            model, rng = family(threshold=threshold, start=0, **settings), np.random.default_rng([1, place])
-            trials = [trial(model, curve, b10, rng) for _ in range(int(sys.argv[1]) if sys.argv[1:] else 100)]
-            rows[name, family.__name__] = pd.DataFrame(trials).mean()
-    print(pd.DataFrame(rows).T.round(3).to_string())
+    n_tests = int(sys.argv[1]) if sys.argv[1:] else 100
+    columns = ["Truth", "Warned", "95% interval covers B10", "Interval above B10"]
+    print(markdown(pd.DataFrame([*repeated(n_tests), *destructive(n_tests)], columns=columns)))
