@@ -130,9 +130,10 @@ def _encode(
     exit_level = find_exit_level(panel, None if level is None else sign * level)
 
     order = content_order(panel)
-    panel = panel.take(order).with_columns(source=None, exit_level=exit_level)
+    unit, rows = raw.runs(raw.first[order], raw.counts[order])
+    panel = replace(panel, exit_level=exit_level).gather(rows, unit, table.ids[order])
     panel = encoding.divided(panel, baselines[order])
-    gauge, coarse = find_gauge(panel, raw.value[raw.runs(raw.first[order], panel.counts)[1]])
+    gauge, coarse = find_gauge(panel, raw.value[rows])
     encoding = replace(encoding, scale=replace(scale, gauge=gauge))
     panel, findings = panel.with_columns(scale=encoding.scale), findings + coarse
     epochs = None if table.epochs is None else table.epochs[order]
@@ -149,7 +150,10 @@ def content_order(panel: Panel) -> Array:
     picks = [
         column[rows] for column in (panel.time, panel.value) for rows in (panel.first, middle, panel.last)
     ]
-    return np.lexsort((*panel.stress[panel.last].T, *sums, *np.round(picks, 10)))
+    keys = np.vstack([panel.stress[panel.last].T, sums, np.round(picks, 10)])
+    # The last key nearly always settles the order, and a sort by all of them costs many times as much.
+    order = np.argsort(keys[-1])
+    return order if np.diff(keys[-1, order]).all() else np.lexsort(keys)
 
 
 def _check_design(panel: Panel, settings: Settings, covariates: Covariates, dated: bool) -> None:

@@ -63,8 +63,7 @@ def find_direction(panel: Panel, direction: str, level: float | None = None) -> 
     found = "increasing" if trend.sign > 0 else "decreasing"
     most_within, most_common = _MOST_P_FOUND if direction == "auto" else _MOST_P_STATED
     # A handful of readings cannot pass a test, though they leave no doubt when every step goes one way.
-    steps = trend.sign * np.delete(panel.steps(panel.value), panel.first)
-    unanimous = len(steps) > 1 and bool((steps > 0).all())
+    unanimous = not trend.clear and _one_way(panel, trend.sign)
     if trend.p_within > most_within and not unanimous:
         raise DataError(f"The readings show no trend that stands out from their scatter. {_NO_TREND}")
     if trend.p_common > most_common:
@@ -75,6 +74,11 @@ def find_direction(panel: Panel, direction: str, level: float | None = None) -> 
         return trend.sign, []
     message = "The trend barely stands out from the scatter, so the life is poorly known."
     return trend.sign, [note("weak_trend", message) if unanimous else caution("weak_trend", message)]
+
+
+def _one_way(panel: Panel, sign: int) -> bool:
+    steps = sign * np.delete(panel.steps(panel.value), panel.first)
+    return len(steps) > 1 and bool((steps > 0).all())
 
 
 def _trend(panel: Panel) -> Trend | None:
