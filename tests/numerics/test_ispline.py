@@ -74,3 +74,14 @@ def test_pieces_are_the_spline_and_straight_outside_it(ispline_basis, curve):
 def test_curves_invert(curve):
     x = around(curve[0])
     assert_allclose(Pieces(*curve).inverse(Pieces(*curve)(x)[0]), x, atol=1e-7)
+
+
+def test_each_of_many_curves_takes_its_own_row(ispline_basis):
+    rng = np.random.default_rng(0)
+    knots, slopes = rng.uniform(0.1, 1, (3, 5)).cumsum(axis=1), rng.uniform(0.1, 2, (3, 5))
+    x, heights = rng.uniform(knots[:, :1], knots[:, -1:], (3, 40)), rng.normal(size=(3, 1))
+    bases = np.array(list(map(ispline_basis, x, knots))) / peak_slopes(knots)[:, None]
+    assert_allclose(slope_basis(x, knots).transpose(1, 2, 0), bases, atol=1e-12)
+    pieces = Pieces(knots, slopes, heights)
+    assert_allclose(pieces(x)[0], heights + np.einsum("snk,sk->sn", bases, slopes))
+    assert_allclose(pieces.inverse(pieces(3 * x - 4)[0]), 3 * x - 4)

@@ -11,8 +11,9 @@ from ..._findings import Finding, caution
 from ..._numerics import Array
 from ..._panel import Panel
 from .likelihood.population import Population
+from .solver.equations import frailty_error_variance
 from .solver.gauss_newton import at_bounds
-from .solver.problem import Point, aged_units, frailty_error_variance
+from .solver.problem import Point, aged_units
 
 if TYPE_CHECKING:
     from .fit import SemorFit
@@ -35,14 +36,14 @@ def findings(fit: SemorFit, panel: Panel, point: Point) -> Iterator[Finding]:
             f"The frailties of some units ({point.problem.panel.name_units(held)}) are held at "
             f"frailty_bounds=({lowest:g}, {highest:g}). Check those units, or widen the bounds.",
         )
-    error_variance = frailty_error_variance(point)
+    error_variance = frailty_error_variance(point)[0]
     if error_variance > max(_NOISE_SHARE * fit.frailties.var(ddof=1), _HARMLESS_ERROR**2):
         yield caution(
             "noise_dominates",
             "Noise explains most of the spread of the frailties, so early failures may be overstated. "
             "Use NLMEMaximumLikelihood or WienerRE, which tell the two apart.",
         )
-    if len(fit.beta) and fit.n_knots > _STIFF_KNOTS and not point.problem.centred_stress.any(axis=0).all():
+    if len(fit.beta) and fit.n_knots > _STIFF_KNOTS and not point.problem.centred_stress.any(axis=1).all():
         yield caution(
             "stress_confounded",
             "All units start at one stress, and a curve with this many knots can mimic its later steps, so the "

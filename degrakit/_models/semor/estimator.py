@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -13,13 +13,17 @@ from ..._core.validation import check_count, check_number, check_option
 from ..._estimator.model import DegradationModel
 from ..._findings import Finding
 from ..._inference.priors.posterior import tested_terms
+from ..._inference.resampling import Replicate
+from ..._numerics import Array
 from ..._panel import Panel
 from ..._panel.gauge import dithered
 from ..._panel.training import Training
-from .fit import SemorFit
-from .selection import MAX_KNOTS, fit_curve
+from .fit import SemorFit, fitted_point
+from .likelihood.population import Population
+from .selection import MAX_KNOTS, fit_curves
+from .solver import influence
 from .solver.gauss_newton import Settings
-from .solver.problem import Problem
+from .solver.problem import Problem, aged
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -147,32 +151,56 @@ class SemorFrailty(DegradationModel):
         check_number("frailty_bounds[1]", bounds[1], above=1)
 
     def _fit_panel(self, panel: Panel, warm: Fit | None = None) -> Fit:
-        min_slope = None if self.min_slope is None else self.min_slope * panel.scale.time / panel.scale.value
+        return next(self._fit_samples([panel], warm))[2][0]
+
+    def _refit(self, samples: Sequence[Panel], warm: Fit) -> list[Replicate | str]:
+        """All at once. If any sample fails, each half is tried by itself."""
+        if len(samples) < 2:
+            return super()._refit(samples, warm)
+        found: dict[int, Replicate] = {}
+        try:
+            for places, problem, fits in self._fit_samples(samples, warm):
+                populations = Population.stack([fit.population for fit in fits])
+                covariances = influence.covariance(fitted_point(problem, fits), populations)
+                found.update(zip(places.tolist(), map(Replicate, fits, covariances), strict=True))
+        except (ValueError, ArithmeticError):
+            half = len(samples) // 2
+            return self._refit(samples[:half], warm) + self._refit(samples[half:], warm)
+        return [found[place] for place in range(len(samples))]
+
+    def _fit_samples(
+        self, samples: Sequence[Panel], warm: Fit | None
+    ) -> Iterator[tuple[Array, Problem, list[SemorFit]]]:
+        """For each group of samples that make the same choices: their places, their problem and their fits."""
+        scale = samples[0].scale
+        min_slope = None if self.min_slope is None else self.min_slope * scale.time / scale.value
         lowest, highest = map(float, self.frailty_bounds)
         settings = Settings(lowest, highest, min_slope, self.max_iter, self.tol)
-        solution = fit_curve(
-            dithered(panel),
+        bandwidth = None if isinstance(self.bandwidth, str) else float(self.bandwidth)
+        for places, solution in fit_curves(
+            list(map(dithered, samples)),
             None if isinstance(self.n_knots, str) else int(self.n_knots),
             None if isinstance(self.random_level, str) else bool(self.random_level),
             settings,
             warm if isinstance(warm, SemorFit) else None,
-        )
-        return SemorFit.of(
-            solution, settings, None if isinstance(self.bandwidth, str) else float(self.bandwidth)
-        )
+        ):
+            yield places, solution.point.problem, SemorFit.of(solution, settings, bandwidth)
 
     def _settled(self, fit: SemorFit, panel: Panel) -> Fit:
         """The curve and the frailties, fitted anew on the clock that the coefficients now give."""
         levels = dithered(panel)
         scale = replace(levels.scale, gauge=None)
-        aged = replace(levels, time=levels.clock(fit.beta)[0], stress=levels.stress[:, :0], scale=scale)
+        clocked = replace(levels, time=levels.clock(fit.beta)[0], stress=levels.stress[:, :0], scale=scale)
         same = replace(self, n_knots=fit.n_knots, random_level=fit.random_level)
-        return replace(same._fit_panel(aged), beta=fit.beta)
+        return replace(same._fit_panel(clocked), beta=fit.beta)
 
     def _findings_of(self, training: Training, fit: Fit) -> list[Finding]:
         """A covariate that was never varied has no steps for the curve to mimic."""
         found, panel = super()._findings_of(training, fit), training.panel
-        if self.priors and Problem.of(panel, False).centred_stress[:, tested_terms(panel)].any(axis=0).all():
+        if (
+            self.priors
+            and Problem([aged(panel)], False).centred_stress[0][:, tested_terms(panel)].any(axis=0).all()
+        ):
             return [one for one in found if one.code != "stress_confounded"]
         return found
 

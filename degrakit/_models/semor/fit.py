@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
+from ..._core.ensemble import Ensemble
 from ..._core.fit import Fit, Forecast, Parameter, Statement
 from ..._findings import Finding
 from ..._numerics import Array
@@ -21,8 +22,9 @@ from .likelihood.frailty import Frailty
 from .likelihood.population import Population
 from .likelihood.posterior import UnitLikelihood
 from .solver import influence
+from .solver.equations import true_spread
 from .solver.gauss_newton import Settings, Solution
-from .solver.problem import LEAST_VARIANCE, Point, Problem, aged_units, true_spread
+from .solver.problem import LEAST_VARIANCE, Point, Problem, aged, aged_units
 
 _REPORTED_SHARES = (25, 50, 75, 100)  # percent of the longest test time
 _MOST_ERRORS = 1000  # residuals kept for resampling; of more, that many quantiles
@@ -49,31 +51,35 @@ class SemorFit(Fit):
     """The level is minus the error of the baseline, so its variance is that of the noise."""
 
     @classmethod
-    def of(cls, solution: Solution, settings: Settings, bandwidth: float | None) -> SemorFit:
-        point = solution.point
-        curve, frailty = (
-            replace(point.curve, anchor=_anchor(point)),
-            Frailty.of(true_spread(point), bandwidth),
-        )
-        slope, variance = 0.0, point.noise_variance * point.problem.shares_error
-        if point.problem.random_level:
-            levels, centred = point.levels - point.levels.mean(), point.frailties - 1
-            curve = replace(curve, intercept=curve.intercept + float(point.levels.mean()))
-            slope = float(centred @ levels) / (frailty.variance * (frailty.n_units - 1))
-            left = levels - slope * centred
-            variance = max(float(left @ left) / max(frailty.n_units - 2, 1), LEAST_VARIANCE)
-        return cls(
-            beta=point.beta,
-            converged=solution.converged,
-            n_iter=solution.n_iter,
-            population=Population(curve, frailty, point.noise_variance, slope, variance),
-            autocorrelation=point.autocorrelation,
-            level_penalty=point.penalty,
-            frailty_bounds=(settings.lowest, settings.highest),
-            frailties=point.frailties,
-            residual_pool=_residual_pool(point),
-            level_is_error=point.problem.shares_error,
-        )
+    def of(cls, solution: Solution, settings: Settings, bandwidth: float | None) -> list[SemorFit]:
+        """The fit of each sample."""
+        point, problem, curves = solution.point, solution.point.problem, solution.point.curve
+        anchors, spreads, noises = _anchors(point).tolist(), true_spread(point), point.noise_variance.tolist()
+        fits = []
+        for row, noise in enumerate(noises):
+            frailties, frailty = point.frailties[row].copy(), Frailty.of(spreads[row], bandwidth)
+            intercept, slope, variance = float(curves.intercept[row, 0]), 0.0, noise * problem.shares_error
+            if problem.random_level:
+                mean = float(point.levels[row].mean())
+                intercept, levels, centred = intercept + mean, point.levels[row] - mean, frailties - 1
+                slope = float(centred @ levels) / (frailty.variance * (frailty.n_units - 1))
+                left = levels - slope * centred
+                variance = max(float(left @ left) / max(frailty.n_units - 2, 1), LEAST_VARIANCE)
+            curve = Curve(curves.knots[row].copy(), curves.slopes[row].copy(), intercept, anchors[row])
+            fit = cls(
+                beta=point.beta[row].copy(),
+                converged=bool(solution.converged[row]),
+                n_iter=int(solution.n_iter[row]),
+                population=Population(curve, frailty, noise, slope, variance),
+                autocorrelation=float(point.autocorrelation[row]),
+                level_penalty=float(point.penalty[row]),
+                frailty_bounds=(settings.lowest, settings.highest),
+                frailties=frailties,
+                residual_pool=_residual_pool(point.residuals[row][problem.used[row] > 0], noise),
+                level_is_error=problem.shares_error,
+            )
+            fits.append(fit)
+        return fits
 
     # Description
 
@@ -125,12 +131,12 @@ class SemorFit(Fit):
         return replace(like.slim(), population=population, beta=statement.beta, converged=True, n_iter=0)
 
     def unit_effects(self, panel: Panel) -> dict[str, Array]:
-        aged, scale = aged_units(panel), panel.scale
+        fitted, scale = aged_units(panel), panel.scale
         frailties, levels = np.ones(panel.n_units), np.zeros(panel.n_units)
-        frailties[aged] = self.frailties
+        frailties[fitted] = self.frailties
         if not self.random_level:
             return {"frailty": frailties}
-        levels[aged] = self._point(panel).levels
+        levels[fitted] = self._point(panel).levels[0]
         start = self.population.curve(np.zeros(1))[0]
         return {"frailty": frailties, "level": scale.origin + scale.sign * scale.value * (start + levels)}
 
@@ -138,7 +144,7 @@ class SemorFit(Fit):
         """The training readings as they fall on the curve: their ages, and their values less their levels."""
         point = self._point(panel)
         fitted = point.problem.panel
-        return point.age, fitted.value - point.levels[fitted.unit] * point.problem.used
+        return point.age[0], fitted.value - point.levels[0, fitted.unit] * point.problem.used[0]
 
     def curve(self, age: Array) -> Array:
         """The common curve η."""
@@ -152,8 +158,7 @@ class SemorFit(Fit):
         return list(checks.findings(self, panel, self._point(panel)))
 
     def _point(self, panel: Panel) -> Point:
-        problem = Problem.of(dithered(panel), self.random_level)
-        return Point(problem, self.population.curve, self.beta, self.frailties, self.level_penalty)
+        return fitted_point(Problem([aged(dithered(panel))], self.random_level), [self])
 
     # Life
 
@@ -215,22 +220,24 @@ class SemorFit(Fit):
         return np.concatenate([head, curve.slopes * end, self.beta])
 
     def moved(self, vector: Array) -> Self:
-        intercept, log_end, variance, noise, *level = vector[: influence.SLOPES].tolist()
-        knots, end = self.population.curve.knots, np.exp(log_end)
-        split = influence.SLOPES + len(knots)
-        slopes = vector[influence.SLOPES : split] / end
-        curve = Curve(knots * (end / knots[-1]), slopes, intercept, self.population.curve.anchor)
-        frailty = self.population.frailty.with_variance(variance)
-        population = Population(
-            curve, frailty, noise, *(level if self.random_level else (0.0, noise * self.level_is_error))
-        )
-        return replace(self, population=population, beta=vector[split:])
+        population, beta = self.population.moved(vector, self.level_is_error)
+        return replace(self, population=population, beta=beta)
 
     def covariance(self, panel: Panel) -> Array:
-        return influence.covariance(self._point(panel), self.population)
+        return influence.covariance(self._point(panel), Population.stack([self.population]))[0]
 
     def cdf_variance(self, covariance: Array, t: Array, level: Array, stress: Array) -> Array:
-        return life.cdf_variance(self, covariance, t, level, stress)
+        return self.ensemble([self]).cdf_variance(
+            covariance[None], np.zeros(len(t), dtype=int), t, level, stress
+        )
+
+    @property
+    def form(self) -> Hashable:
+        return self.n_knots, len(self.beta), self.random_level, self.level_is_error
+
+    @classmethod
+    def ensemble(cls, fits: Sequence[Self]) -> Ensemble:
+        return life.SemorEnsemble(fits)
 
     def smoothed_for(self, n_units: float, settings: Mapping[str, Any]) -> Self:
         if settings["bandwidth"] != "silverman":
@@ -262,19 +269,29 @@ class SemorFit(Fit):
         return cls(population=population, **state)
 
 
+def fitted_point(problem: Problem, fits: Sequence[SemorFit]) -> Point:
+    """The problem at the estimates of each sample's fit."""
+    curves = [fit.population.curve for fit in fits]
+    curve = Curve(
+        *map(np.array, zip(*((one.knots, one.slopes, [one.intercept]) for one in curves), strict=True))
+    )
+    rest = zip(*((fit.beta, fit.frailties, fit.level_penalty) for fit in fits), strict=True)
+    return Point(problem, curve, *map(np.array, rest))
+
+
 def _from_start(panel: Panel, value: Array) -> Array:
     return np.where(panel.time > 0, value, 0.0) if panel.known_start else value
 
 
-def _anchor(point: Point) -> float:
+def _anchors(point: Point) -> Array:
     """The age that √n / 2 of n units reach, so that the few fastest do not steer the continuation."""
-    ages = np.sort(point.age[point.problem.panel.last])
-    return min(float(ages[-max(int(len(ages) ** 0.5 / 2), 1)] / point.curve.knots[-1]), 1.0)
+    ages = np.sort(point.age.take(point.problem.panel.last).reshape(point.frailties.shape))
+    return np.minimum(ages[:, -max(int(ages.shape[1] ** 0.5 / 2), 1)] / point.curve.knots[:, -1], 1.0)
 
 
-def _residual_pool(point: Point) -> Array:
-    errors = np.sort(point.residuals[point.problem.used > 0])
+def _residual_pool(residuals: Array, noise_variance: float) -> Array:
+    errors = np.sort(residuals)
     if len(errors) > _MOST_ERRORS:
         errors = errors[((np.arange(_MOST_ERRORS) + 0.5) * len(errors) / _MOST_ERRORS).astype(int)]
     errors = errors - errors.sum() / len(errors)
-    return errors * np.sqrt(point.noise_variance * len(errors) / max(errors @ errors, 1e-300))
+    return errors * (noise_variance * len(errors) / max(errors @ errors, 1e-300)) ** 0.5

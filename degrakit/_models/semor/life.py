@@ -1,18 +1,22 @@
-"""The error of a new unit's life, and the time left to units given their readings."""
+"""The life of a new unit and its error, and the time left to units given their readings."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import ndtr, ndtri, owens_t
 
+from ..._core.ensemble import Ensemble
 from ..._core.fit import Forecast
 from ..._numerics import Array
-from ..._numerics.delta import jacobian, propagate
+from ..._numerics.delta import difference_steps
 from .likelihood.population import Population
 from .likelihood.posterior import UnitLikelihood
+from .likelihood.stacked import dot
 from .solver.influence import frailty_covariance
 
 if TYPE_CHECKING:
@@ -23,16 +27,62 @@ _WIDER = 1.001  # and of that in the bandwidth
 _TAIL_UNITS = 3  # beyond a point, at which the empirical variance there gets half the weight
 
 
-def cdf_variance(fit: SemorFit, covariance: Array, t: Array, level: Array, stress: Array) -> Array:
-    """The delta method, with the sampling error of the kernel estimate in place of that of its moments."""
-    gradient = jacobian(lambda vector: fit.moved(vector).cdf(t, level, stress), fit.vector, covariance, _STEP)
-    by_moments = propagate(gradient, frailty_covariance(fit.population, len(covariance)))
-    kernel = _kernel_variance(fit.population, t * np.exp(stress @ fit.beta), level, by_moments)
-    return np.maximum(propagate(gradient, covariance) - by_moments, 0.0) + kernel
+class SemorEnsemble(Ensemble):
+    """The lives of many fits, from one stack of their populations."""
+
+    fits: Sequence[SemorFit]
+
+    @cached_property
+    def _stack(self) -> Population:
+        return Population.stack([fit.population for fit in self.fits])
+
+    @cached_property
+    def _beta(self) -> Array:
+        return np.array([fit.beta for fit in self.fits])
+
+    def cdf(self, which: Array, t: Array, level: Array, stress: Array) -> Array:
+        if len(self.fits) == 1 or not len(t):
+            return self.fits[0].cdf(t, level, stress)
+        clock, stack = t * np.exp(self._beta @ stress)[which], self._stack
+        return np.concatenate(
+            [stack.take(which[at]).cdf(clock[at], level[at]) for at in stack.batches(len(t))]
+        )
+
+    def cdf_variance(self, covariances: Array, which: Array, t: Array, level: Array, stress: Array) -> Array:
+        """The delta method, with the sampling error of the kernel estimate in place of that of its moments."""
+        if not len(t):
+            return np.empty(0)
+        stack, variance = self._stack, np.empty(len(t))
+        gradient = self._gradient(covariances, which, t, level, stress)
+        whole, by_moments = (
+            np.maximum(dot(gradient, dot(matrices[which], gradient[:, None])), 0.0)
+            for matrices in (covariances, frailty_covariance(stack, gradient.shape[1]))
+        )
+        clock = t * np.exp(self._beta @ stress)[which]
+        for at in stack.batches(len(t)):
+            variance[at] = _kernel_variance(stack.take(which[at]), clock[at], level[at], by_moments[at])
+        return variance + np.maximum(whole - by_moments, 0.0)
+
+    def _gradient(self, covariances: Array, which: Array, t: Array, level: Array, stress: Array) -> Array:
+        """(m, p) Forward differences of the cdf in the parameters that have any variance, and 0 for the rest."""
+        vectors = np.array([fit.vector for fit in self.fits])
+        steps = difference_steps(vectors, np.diagonal(covariances, axis1=1, axis2=2), _STEP)
+        varied = np.flatnonzero(steps.any(axis=0))
+        n_moves, changes = len(varied) + 1, np.zeros((len(t), vectors.shape[1]))
+        moves = np.zeros((n_moves, vectors.shape[1]))  # the first is no move
+        moves[np.arange(1, n_moves), varied] = 1.0
+        for at in self._stack.batches(len(t), n_moves):
+            own = which[at]
+            shifted = (vectors[own, None] + steps[own, None] * moves).reshape(-1, vectors.shape[1])
+            moved, beta = self._stack.take(own.repeat(n_moves)).moved(shifted, self.fits[0].level_is_error)
+            clock = t[at].repeat(n_moves) * np.exp((beta * stress).sum(axis=1))
+            cdfs = moved.cdf(clock, level[at].repeat(n_moves)).reshape(-1, n_moves)
+            changes[at, varied] = cdfs[:, 1:] - cdfs[:, :1]
+        return changes / np.where(steps > 0, steps, np.inf)[which]
 
 
 def _kernel_variance(population: Population, clock: Array, level: Array, by_moments: Array) -> Array:
-    """The variance of the kernel estimate of the cdf that comes from which frailties were drawn.
+    """For a stack, the variance of the kernel estimate of the cdf that comes from which frailties were drawn.
 
     ``by_moments`` is the part that their mean and variance explain. Where only a few frailties lie beyond
     the point asked, the empirical variance is erratic; it gives way there to ``by_moments``, raised by the
@@ -40,26 +90,22 @@ def _kernel_variance(population: Population, clock: Array, level: Array, by_mome
     """
     frailty = population.frailty
     wider = replace(population, frailty=replace(frailty, bandwidth=_WIDER * frailty.bandwidth))
-    squares = (frailty.centres - 1) ** 2
-    on_bandwidth = (squares - frailty.weights @ squares) / (2 * frailty.variance)
-    cdf, empirical = np.empty((2, len(clock)))
-    for at in population.batches(len(clock)):
-        chances = population.kernel_cdfs(clock[at], level[at])
-        cdf[at] = chances @ frailty.weights
-        widening = (wider.cdf(clock[at], level[at]) - cdf[at]) / np.log(_WIDER)
-        influence = chances - cdf[at, None] + widening[:, None] * on_bandwidth
-        empirical[at] = influence**2 @ frailty.weights / (frailty.n_units - 1)
-    tail = np.maximum(np.minimum(cdf, 1 - cdf), 0.25 / frailty.n_units)
-    credibility = (
-        1 / (1 + (_TAIL_UNITS / (tail * frailty.n_units)) ** 2) * (np.minimum(cdf, 1 - cdf) / tail) ** 2
-    )
-    share = frailty.variance / frailty.smoothed_variance
+    weights, n_units, squares = frailty.weights, frailty.n_units[:, 0], (frailty.centres - 1) ** 2
+    on_bandwidth = (squares - dot(weights, squares)[:, None]) / (2 * frailty.variance)
+    chances = population.kernel_cdfs(clock, level)
+    cdf = dot(chances, weights)
+    widening = (wider.cdf(clock, level) - cdf) / np.log(_WIDER)
+    influence = chances - cdf[:, None] + widening[:, None] * on_bandwidth
+    empirical = dot(influence**2, weights) / (n_units - 1)
+    tail = np.maximum(np.minimum(cdf, 1 - cdf), 0.25 / n_units)
+    credibility = 1 / (1 + (_TAIL_UNITS / (tail * n_units)) ** 2) * (np.minimum(cdf, 1 - cdf) / tail) ** 2
+    share = (frailty.variance / frailty.smoothed_variance)[:, 0]
     return credibility * empirical + (1 - credibility) * by_moments * _normal_excess(tail, share)
 
 
-def _normal_excess(p: Array, share: float) -> Array:
+def _normal_excess(p: Array, share: Array) -> Array:
     """For normal frailties, the variance of the kernel cdf at ``p`` over its first two Hermite terms."""
-    z, share = ndtri(p), max(share, 1e-3)
+    z, share = ndtri(p), np.maximum(share, 1e-3)
     whole = p * (1 - p) - 2 * owens_t(z, np.sqrt((1 - share) / (1 + share)))
     return np.maximum(whole * 2 * np.pi * np.exp(z * z) / (share + (share * z) ** 2 / 2), 1.0)
 

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ...._numerics import Array
 from ...._numerics.ispline import Pieces, slope_basis
+from .stacked import Stacked, numbers
 
 _EVEN_SHARE = 0.1  # of each knot's place comes from even spacing, which keeps neighbours apart
 _POWERS = (0.5, 4.0)  # the least and greatest power of the continuation
@@ -16,19 +18,21 @@ _FARTHEST = 1e30  # times the last knot, where the continuation stops short of o
 
 
 @dataclass(frozen=True, eq=False)
-class Curve:
+class Curve(Stacked):
     """A rising curve of a unit's age, which is its frailty times its clock.
 
     Past the last knot it grows as b·age^p, which is what it does from a quarter to a half of the anchor's
     age, and from there to the anchor. The last slope would not serve: it rests on one or two readings.
+
+    In a stack of curves each number is a column, and each curve takes its own row of ages or levels.
     """
 
     knots: Array
     """Both ends included."""
     slopes: Array
-    intercept: float
+    intercept: Any
     """The value at the first knot: the paper's a_0."""
-    anchor: float = 1.0
+    anchor: Any = 1.0
     """The greatest age that several units bear out, as a share of the last knot."""
 
     @cached_property
@@ -37,58 +41,65 @@ class Curve:
         return Pieces(self.knots, self.slopes, self.intercept)
 
     @cached_property
-    def continuation(self) -> tuple[float, float]:
+    def continuation(self) -> tuple[Any, Any]:
         """The power p, and the span b·(last knot)^p."""
-        quarter, half, whole = self.spline(self.knots[-1] * self.anchor * np.array([0.25, 0.5, 1.0]))[
-            0
-        ].tolist()
-        early, late = max(half - quarter, 1e-100), max(whole - half, 1e-100)
-        power = min(max(float(np.log2(late / early)), _POWERS[0]), _POWERS[1])
+        heights = self.spline(self.end * self.anchor * np.array([0.25, 0.5, 1.0]))[0]
+        early, late = numbers(np.maximum(heights[..., 1:] - heights[..., :-1], 1e-100))
+        power = np.minimum(np.maximum(np.log2(late / early), _POWERS[0]), _POWERS[1])
         return power, late / (1 - 0.5**power) / self.anchor**power
 
     @property
-    def top(self) -> float:
+    def end(self) -> Any:
+        """The last knot."""
+        return numbers(self.knots[..., -1:])[0]
+
+    @property
+    def top(self) -> Any:
         """The value at the last knot."""
-        return float(self.spline.heights[-1])
+        return numbers(self.spline.heights[..., -1:])[0]
 
     def __call__(self, age: Array) -> tuple[Array, Array]:
         """The value and the slope."""
         value, slope = self.spline(age)
-        end = self.knots[-1]
-        if (past := age > end).any():
-            power, span = self.continuation
+        if (past := age > self.end).any():
+            end, top, power, span = self._beyond(past)
             ratio = np.minimum(age[past] / end, _FARTHEST)
             grown = span * ratio**power
-            value[past], slope[past] = self.top - span + grown, power * grown / (ratio * end)
+            value[past], slope[past] = top - span + grown, power * grown / (ratio * end)
         return value, slope
 
     def inverse(self, level: Array) -> Array:
         """The age at which the curve is at ``level``; 0 if it starts above it."""
         age = self.spline.inverse(level)
         if (past := level > self.top).any():
-            power, span = self.continuation
-            age[past] = self.knots[-1] * (1 + (level[past] - self.top) / span) ** (1 / power)
+            end, top, power, span = self._beyond(past)
+            age[past] = end * (1 + (level[past] - top) / span) ** (1 / power)
         return np.maximum(age, 0.0)
 
-    def on(self, knots: Array, least_slope: float) -> Curve:
-        """The curve on other knots that meets this one at their ends and midway between them."""
-        points = np.concatenate([knots[:1], (knots[1:] + knots[:-1]) / 2, knots[-1:]])
-        values = self.spline(points)[0]
-        slopes = np.linalg.solve(slope_basis(points[1:], knots).T, values[1:] - values[0])
-        return Curve(knots, np.maximum(slopes, least_slope), float(values[0]))
+    def _beyond(self, past: Array) -> Any:
+        """The end, top, power and span, for each element that a mask picks."""
+        found = self.end, self.top, *self.continuation
+        return found if self.knots.ndim == 1 else np.hstack(found).T.repeat(past.sum(axis=1), axis=1)
 
-    def accelerated(self, factor: float) -> Curve:
+    def on(self, knots: Array, least_slope: Array) -> Curve:
+        """The stack of curves on other knots that meet these at their ends and midway between them."""
+        points = np.concatenate([knots[:, :1], (knots[:, 1:] + knots[:, :-1]) / 2, knots[:, -1:]], axis=1)
+        values, basis = self.spline(points)[0], slope_basis(points[:, 1:], knots).transpose(1, 2, 0)
+        slopes = np.linalg.solve(basis, (values[:, 1:] - values[:, :1])[..., None])[..., 0]
+        return Curve(knots, np.maximum(slopes, least_slope), values[:, :1])
+
+    def accelerated(self, factor: Array) -> Curve:
         """The curve that reaches every level ``factor`` times sooner."""
         return Curve(self.knots / factor, self.slopes * factor, self.intercept, self.anchor)
 
 
-def knot_shares(times: Array, n_knots: int) -> Array:
-    """Where the knots lie in the range of ages, from 0 to 1.
+def knot_shares(times: Array, counts: Array, n_knots: int) -> Array:
+    """Where each sample's knots lie in its range of ages, from 0 to 1, given its ``counts`` distinct reading times.
 
-    They are spaced as the distinct reading times are: evenly for an even schedule, and closer where it is closer.
+    They are spaced as those times are: evenly for an even schedule, and closer where it is closer.
     """
-    even = np.arange(n_knots + 2) / (n_knots + 1)
-    if len(times) < 2:
-        return even
-    spaced = np.interp(even * (len(times) - 1), np.arange(len(times)), times)
-    return _EVEN_SHARE * even + (1 - _EVEN_SHARE) * (spaced - times[0]) / (times[-1] - times[0])
+    even, last = np.arange(n_knots + 2) / (n_knots + 1), counts[:, None] - 1
+    places = even * last + np.arange(0, times.size, times.shape[1])[:, None]
+    spaced = np.interp(places, np.arange(times.size), times.ravel()) - times[:, :1]
+    shares = _EVEN_SHARE * even + (1 - _EVEN_SHARE) * spaced / np.maximum(spaced[:, -1:], 1e-300)
+    return np.where(last, shares, even)

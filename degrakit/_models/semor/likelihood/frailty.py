@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp, ndtr, ndtri
+from scipy.special import ndtr, ndtri
 
 from ...._numerics import Array
+from .stacked import Stacked, dot
 
 _UNBINNED = 200  # frailties kept one by one; more are binned to a third of the bandwidth
 _MOST_BINS = 1000  # across the middle 98%, however small the bandwidth
 _LEAST_SPREAD = 1e-6
 _STEEPEST = 10.0  # standard deviations of the frailty for each of its probit, in a gap between kernels
 _PRIOR_UNITS = 30  # the weight of a normal's skewness and kurtosis beside the sample's
+_NO_REFLECTION = 20.0  # exp(−40) is lost in rounding
 _TABLE_STEP = 1 / 24  # of the bandwidth
 _TABLE_REACH = 7  # bandwidths from the nearest centre
 
@@ -29,17 +32,23 @@ def tabulation_grid(x: Array) -> Array:
     )
 
 
+def _log_sum(logs: Array) -> Array:
+    """The log of the sum down each column of finite logs, several times sooner than SciPy's ``logsumexp``."""
+    greatest = logs.max(axis=0)
+    return greatest + np.log(np.exp(np.maximum(logs - greatest, -50.0)).sum(axis=0))
+
+
 @dataclass(frozen=True, eq=False)
-class Frailty:
+class Frailty(Stacked):
     """A mixture of normals of one width, reflected at 0 so that every frailty is positive."""
 
     centres: Array
     """In rising order."""
     weights: Array
-    bandwidth: float
-    variance: float
+    bandwidth: Any
+    variance: Any
     """Of the fitted frailties, before smoothing."""
-    n_units: int
+    n_units: Any
     """How many there were."""
 
     @classmethod
@@ -61,12 +70,12 @@ class Frailty:
         return cls(centres, counts / size, float(bandwidth), variance, size)
 
     @property
-    def smoothed_variance(self) -> float:
+    def smoothed_variance(self) -> Any:
         return self.variance + self.bandwidth**2
 
-    def with_variance(self, variance: float) -> Frailty:
+    def with_variance(self, variance: Any) -> Frailty:
         """The same shape, stretched about 1."""
-        if variance == self.variance:
+        if self.centres.ndim == 1 and variance == self.variance:
             return self
         stretch = (variance / self.variance) ** 0.5
         return Frailty(
@@ -74,13 +83,18 @@ class Frailty:
         )
 
     def exceeds(self, least: Array) -> Array:
-        """(m, n_centres) The chance that a draw from each kernel is above ``least``, which is not negative."""
-        least, centres = least[:, None] / self.bandwidth, self.centres / self.bandwidth
-        return ndtr(centres - least) + ndtr(-centres - least)
+        """(m, n_centres) The chance that a draw from each kernel is above ``least``, a column that is not negative."""
+        least, centres = least / self.bandwidth, self.centres / self.bandwidth
+        chances = ndtr(centres - least)
+        # A kernel's reflection adds a share of at most exp(−2·centre·least).
+        if np.count_nonzero(near := centres * least < _NO_REFLECTION):
+            chances[near] += ndtr(-(centres + least)[near])
+        return chances
 
     def draws_at(self, deviates: Array) -> Array:
-        """(n_centres, m) The draws at some standard deviates of each kernel, before they are reflected."""
-        return self.centres[:, None] + self.bandwidth * deviates
+        """The frailties at some standard deviates of the first kernel, then of the second, and so on."""
+        draws = self.centres[..., None] + (self.bandwidth * deviates)[..., None, :]
+        return np.abs(draws).reshape(*self.centres.shape[:-1], -1)
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         picks = np.searchsorted(np.cumsum(self.weights)[:-1], rng.random(size))
@@ -89,7 +103,7 @@ class Frailty:
     def normal_scores(self, frailty: Array) -> tuple[Array, Array]:
         """The probit of the cdf at each frailty, and the derivative of the frailty in it."""
         grid = tabulation_grid(frailty)
-        scores = -ndtri(np.clip(self.exceeds(grid) @ self.weights, 1e-300, 1 - 1e-15))
+        scores = -ndtri(np.clip(self.exceeds(grid[:, None]) @ self.weights, 1e-300, 1 - 1e-15))
         scores = np.interp(frailty, grid, scores)
         log_slopes = -(scores**2 + np.log(2 * np.pi)) / 2 - self.log_density(frailty)
         return scores, np.exp(np.minimum(log_slopes, np.log(_STEEPEST * self.smoothed_variance**0.5)))
@@ -110,20 +124,23 @@ class Frailty:
         centres = np.concatenate([self.centres, -self.centres])
         shares = np.log(np.tile(self.weights, 2) / (width * np.sqrt(2 * np.pi)))
         pieces = np.array_split(grid, 1 + len(grid) * len(centres) // 1_000_000)
-        sums = [logsumexp(shares - ((piece[:, None] - centres) / width) ** 2 / 2, axis=1) for piece in pieces]
+        sums = [_log_sum(shares[:, None] - ((piece - centres[:, None]) / width) ** 2 / 2) for piece in pieces]
         return grid, np.concatenate(sums)
 
     def moment_covariance(self) -> Array:
-        """The sampling covariance of the mean of the frailties and of their variance over that mean squared.
+        """For a stack, the sampling covariance of the frailties' mean and of their variance over that mean squared.
 
         Skewness and kurtosis are drawn toward a normal's, since a few units say little about them.
         """
-        size, variance = self.n_units, self.variance
-        z = (self.centres - 1) / variance**0.5
-        square, credibility = max(float(self.weights @ z**2), 1e-12), size / (size + _PRIOR_UNITS)
-        skew = credibility * float(self.weights @ z**3) / square**1.5
-        excess = credibility * (float(self.weights @ z**4) / square**2 - 3)
+        size, variance = self.n_units[:, 0], self.variance[:, 0]
+        z = (self.centres - 1) / self.variance**0.5
+        weighted = self.weights * z * z
+        square, credibility = np.maximum(weighted.sum(axis=1), 1e-12), size / (size + _PRIOR_UNITS)
+        skew = credibility * dot(weighted, z) / square**1.5
+        excess = credibility * (dot(weighted, z * z) / square**2 - 3)
         third = skew * variance**1.5
-        fourth = variance**2 * max(2 * size / (size - 1) + excess, skew**2)
+        fourth = variance**2 * np.maximum(2 * size / (size - 1) + excess, skew**2)
         mixed = third - 2 * variance**2
-        return np.array([[variance, mixed], [mixed, fourth - 4 * variance * (third - variance**2)]]) / size
+        return (
+            np.array([[variance, mixed], [mixed, fourth - 4 * variance * (third - variance**2)]]) / size
+        ).T
