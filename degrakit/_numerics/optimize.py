@@ -1,7 +1,9 @@
-"""Maximise a smooth function of a few bounded variables, and speed up a monotone iteration."""
+"""Maximise smooth functions of a few bounded variables, and speed up a monotone iteration."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeAlias
+from functools import lru_cache
+from math import sqrt
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.linalg.lapack import dposv
@@ -10,11 +12,14 @@ from . import Array
 
 Objective: TypeAlias = Callable[[Array], tuple[Array, Array]]
 """From points, (n_points, p), to their values, (n_points,), and gradients, (n_points, p)."""
+Objectives: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+"""From points, (n_points, m, p), and the rising indexes of their m problems, to the values, (n_points, m), and
+gradients, (n_points, m, p)."""
 
 DIFFERENCE_STEP = 1e-5
 """Of the forward differences that give the Hessian."""
 _MAX_STEP = 2.0  # the trust region: the most that one step changes a variable
-_BACKTRACKS = 0.3 ** np.arange(12)  # the step lengths of the line search
+_BACKTRACKS = 0.3 ** np.arange(1, 12)  # the lengths that the line search tries after a whole step
 _AS_PREDICTED = (0.5, 1.6)  # actual over predicted gain, within which a BFGS update serves
 _ROUNDING = 1e-3  # a predicted gain below this that no step achieves is lost in rounding
 
@@ -28,79 +33,156 @@ class Optimum(NamedTuple):
     """Minus the Hessian, as last estimated."""
 
 
+class Optima(NamedTuple):
+    """The fields of :class:`Optimum`, with a first axis for the problems."""
+
+    x: Array
+    value: Array
+    converged: Array
+    n_iter: Array
+    curvature: Array
+
+
 def forward_points(x: Array) -> Array:
-    """A point, and then the same point moved up by a small step in each variable."""
-    return x + DIFFERENCE_STEP * np.eye(len(x) + 1, len(x), -1)
+    """Along a new first axis: a point, and then the same point moved up by a small step in each variable."""
+    shifts = _shifts(x.shape[-1])
+    return x + (shifts if x.ndim == 1 else shifts[:, None])
+
+
+@lru_cache(maxsize=32)
+def _shifts(size: int) -> Array:
+    return DIFFERENCE_STEP * np.eye(size + 1, size, -1)
 
 
 def negative_hessian(gradients: Array) -> Array:
     """Minus the Hessian, by forward differences of the gradients at :func:`forward_points`."""
-    change = gradients[0] - gradients[1:]
-    return (change + change.T) / (2 * DIFFERENCE_STEP)
+    change = (gradients[0] - gradients[1:]).swapaxes(0, -2)
+    return (change + change.swapaxes(-1, -2)) / (2 * DIFFERENCE_STEP)
 
 
-def maximize(
-    objective: Objective,
+def maximize(objective: Objective, start: Array, lower: Array, upper: Array, **options: Any) -> Optimum:
+    """:func:`maximize_each` for one problem."""
+
+    def alone(points: Array, _: Array) -> tuple[Array, Array]:
+        values, gradients = objective(points[:, 0])
+        return values[:, None], gradients[:, None]
+
+    x, value, converged, n_iter, matrix = maximize_each(
+        alone, start[None], lower[None], upper[None], **options
+    )
+    return Optimum(x[0], value.item(), converged.item(), n_iter.item(), matrix[0])
+
+
+def maximize_each(
+    objective: Objectives,
     start: Array,
     lower: Array,
     upper: Array,
     *,
     max_iter: int = 200,
     tol: float = 1e-8,
-    goal: float = -np.inf,
+    goal: Array | float = -np.inf,
     costly: bool = False,
-) -> Optimum:
+) -> Optima:
     """Projected Newton's method (Bertsekas 1982), for variables on a scale where a change of 1 is large.
 
-    The Hessian comes from one call of ``objective`` at several points. If that is ``costly``, BFGS
-    updates stand in for it while they serve. The search stops when less than ``tol`` is left to gain,
-    or when the value is clearly not going to reach ``goal``.
+    ``start`` and its bounds have a row for each problem. The problems take their steps together, and each takes
+    those that it would take alone. The Hessian comes from one call of ``objective`` at several points. If that is
+    ``costly``, BFGS updates stand in for it while they serve. A search stops when less than ``tol`` is left to
+    gain, or when the value is clearly not going to reach ``goal``.
     """
-    x = np.minimum(np.maximum(start, lower), upper)
-    values, gradients = objective(forward_points(x))
-    value, gradient, matrix, age = float(values[0]), gradients[0], negative_hessian(gradients), 0
+    x, which = np.minimum(np.maximum(start, lower), upper), np.arange(len(start))
+    finished: list[tuple[Array, ...]] = []
+    values, gradients = objective(forward_points(x), which)
+    value, gradient, matrix = values[0], gradients[0], negative_hessian(gradients)
+    age, stalled, goal = np.zeros(len(x)), np.zeros(len(x), dtype=bool), goal + np.zeros(len(x))
     for count in range(1, max_iter + 1):
-        if not np.isfinite(value + matrix.sum()):
-            return Optimum(x, value if np.isfinite(value) else -np.inf, False, count, matrix)
         step, gain, trusted = _newton_step(matrix, gradient, lower - x, upper - x)
-        if gain < tol + 1e-15 * abs(value):
-            return Optimum(x, value, True, count, matrix)
-        if trusted and age == 0:
-            if 100 * gain * gain < tol and np.abs(step).max() < 0.01:
-                # Convergence is quadratic, so this last step needs no check.
-                return Optimum(_moved(x, step, lower, upper), value + gain, True, count, matrix)
-            # Even a generous multiple of the predicted gain falls short.
-            if value + 2.5 * gain + 0.5 < goal:
-                return Optimum(x, value, True, count, matrix)
-        for attempt, length in enumerate(_BACKTRACKS):  # backtracking line search
-            trial = _moved(x, step * length, lower, upper)
-            values, gradients = objective(trial[None] if costly or attempt else forward_points(trial))
-            if values[0] > value and np.isfinite(values[0] + gradients[0].sum()):
+        exact = trusted & (age == 0) if costly else trusted
+        arrived = gain < tol + 1e-15 * np.abs(value)
+        # Convergence is quadratic, so a last small step needs no check.
+        close = exact & (gain < sqrt(tol) / 10)
+        if _any(close):
+            close &= ~arrived & (np.abs(step).max(axis=1) < 0.01)
+        # Even a generous multiple of the predicted gain may fall short.
+        settled = arrived | close | exact & (value + 2.5 * gain + 0.5 < goal)
+        sound = np.isfinite(value + gain)
+        if _any(done := settled | stalled | ~sound):
+            reached = np.where(close[:, None], _moved(x, step, lower, upper), x)
+            height = np.where(np.isfinite(value), np.where(close, value + gain, value), -np.inf)
+            converged = sound & (settled | (gain < _ROUNDING))
+            results = which, reached, height, converged, count - stalled, matrix
+            if _all(done):
+                finished.append(results)
                 break
-        else:
-            if age == 0:
-                return Optimum(x, value, gain < _ROUNDING, count, matrix)
-            matrix, age = negative_hessian(objective(forward_points(x))[1]), 0
-            continue
-        shift, change = trial - x, gradient - gradients[0]
-        as_predicted = (
-            trusted and attempt == 0 and _AS_PREDICTED[0] < (values[0] - value) / gain < _AS_PREDICTED[1]
-        )
-        x, value, gradient = trial, float(values[0]), gradients[0]
-        if costly and as_predicted and age < 4 + len(x) and shift @ change > 0:
-            matrix, age = _bfgs_update(matrix, shift, change), age + 1
-        else:
-            matrix, age = (
-                negative_hessian(gradients if len(values) > 1 else objective(forward_points(x))[1]),
-                0,
+            finished.append(_rows(done, *results))
+            which, x, lower, upper, goal, value, gradient, matrix, age, step, gain, trusted = _rows(
+                ~done, which, x, lower, upper, goal, value, gradient, matrix, age, step, gain, trusted
             )
-    return Optimum(x, value, False, max_iter, matrix)
+        trial = _moved(x, step, lower, upper)
+        values, gradients = objective(trial[None] if costly else forward_points(trial), which)
+        height, slope = values[0], gradients[0]
+        whole = rose = _rose(height, slope, value)
+        if not _all(whole):
+            trial, slope = np.where(whole[:, None], trial, x), np.where(whole[:, None], slope, gradient)
+            height, rose = np.where(whole, height, value), whole.copy()
+            for length in _BACKTRACKS:
+                left = np.flatnonzero(~rose)
+                shorter = _moved(x, step * length, lower, upper)[left]
+                (heights,), (slopes,) = objective(shorter[None], which[left])
+                rose[left] = up = _rose(heights, slopes, value[left])
+                trial[left[up]], height[left[up]], slope[left[up]] = _rows(up, shorter, heights, slopes)
+                if _all(up):
+                    break
+        stalled = ~rose & (age == 0)
+        if costly:
+            shift, change, ratio = trial - x, gradient - slope, (height - value) / gain
+            kept = whole & trusted & (ratio > _AS_PREDICTED[0]) & (ratio < _AS_PREDICTED[1])
+            kept &= (age < 4 + x.shape[1]) & (_dot(shift, change) > 0)
+            matrix[kept], age = _bfgs_update(*_rows(kept, matrix, shift, change)), (age + 1) * kept
+        elif _all(kept := whole):
+            matrix = negative_hessian(gradients)
+        else:
+            matrix[kept] = negative_hessian(gradients[:, kept])
+        x, value, gradient = trial, height, slope
+        if not _all(kept) and _any(stale := ~kept & ~stalled):
+            matrix[stale] = negative_hessian(objective(forward_points(x[stale]), which[stale])[1])
+    else:
+        converged = stalled & (gain < _ROUNDING) if max_iter else stalled
+        finished.append((which, x, value, converged, np.full(len(x), max_iter), matrix))
+    if len(finished) == 1:
+        return Optima(*finished[0][1:])
+    which, *columns = map(np.concatenate, zip(*finished, strict=True))
+    return Optima(*_rows(np.argsort(which), *columns))
+
+
+_any = np.count_nonzero  # which is several times as quick as the method ``any`` on a short array
+
+
+def _all(mask: Array) -> bool:
+    return np.count_nonzero(mask) == mask.size
+
+
+def _rows(index: Array, *arrays: Array) -> tuple[Array, ...]:
+    return tuple(array[index] for array in arrays)
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return np.add.reduce(a * b, axis=-1)
+
+
+def _rose(height: Array, slope: Array, value: Array) -> Array:
+    return (height > value) & np.isfinite(height + np.add.reduce(slope, axis=1))
 
 
 def _bfgs_update(matrix: Array, s: Array, y: Array) -> Array:
     """Nocedal and Wright (2006), eq. 6.19."""
-    bs = matrix @ s
-    return matrix + np.outer(y, y) / (s @ y) - np.outer(bs, bs) / (s @ bs)
+    bs = _dot(matrix, s[:, None])
+    return matrix + _outer(y) / _dot(s, y)[:, None, None] - _outer(bs) / _dot(s, bs)[:, None, None]
+
+
+def _outer(rows: Array) -> Array:
+    return rows[:, :, None] * rows[:, None]
 
 
 def _moved(x: Array, step: Array, lower: Array, upper: Array) -> Array:
@@ -109,50 +191,69 @@ def _moved(x: Array, step: Array, lower: Array, upper: Array) -> Array:
     return np.where(moved < lower + 1e-12, lower, np.minimum(moved, upper))
 
 
-def _newton_step(matrix: Array, gradient: Array, low: Array, high: Array) -> tuple[Array, float, bool]:
-    """A step within [low, high], the gain it promises, and whether the quadratic model is to be trusted."""
+def _solved(matrices: Array, sides: Array) -> tuple[Array, Array]:
+    """The solutions by Cholesky's method, and which matrices are positive definite, as it needs."""
+    solutions, definite = np.empty(sides.shape), np.empty(len(sides), dtype=bool)
+    for at in range(len(sides)):  # NumPy's stacked routine would fail them all for one
+        _, solutions[at], failed = dposv(matrices[at], sides[at])
+        definite[at] = not failed
+    return solutions, definite
+
+
+def _newton_step(matrix: Array, gradient: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
+    """Steps within [low, high], the gains they promise, and whether the quadratic models are to be trusted.
+
+    The gain is NaN where the matrix is not finite.
+    """
+    sound = np.isfinite(np.add.reduce(matrix, axis=(1, 2)))
     held = np.where(gradient < 0, low, high) == 0
-    if held.any():
+    if _any(held):
         matrix, gradient = _without(matrix, held), np.where(held, 0.0, gradient)
-    _, step, failed = dposv(matrix, gradient)
-    if failed:
-        matrix = _made_definite(matrix)
-        step = np.linalg.solve(matrix, gradient)
+    step, trusted = _solved(matrix, gradient)
+    if not _all(trusted & sound):
+        matrix, bent = matrix.copy(), sound & ~trusted
+        matrix[bent] = _made_definite(matrix[bent])
+        step[bent], step[~sound] = np.linalg.solve(matrix[bent], gradient[bent, :, None])[..., 0], np.nan
     low, high = np.maximum(low, -_MAX_STEP), np.minimum(high, _MAX_STEP)
-    if ((step >= low) & (step <= high)).all():
-        return step, float(gradient @ step) / 2, not failed
-    step = _bounded_step(matrix, gradient, low, high, step)
-    gain = float(step @ (gradient - matrix @ step / 2))
-    return step, gain, not failed and np.abs(step).max() < _MAX_STEP
+    if not _any(outside := (step < low) | (step > high)):
+        return step, _dot(gradient, step) / 2, trusted
+    gain, cut = _dot(gradient, step) / 2, np.flatnonzero(outside.any(axis=1))
+    matrix, gradient, low, high = _rows(cut, matrix, gradient, low, high)
+    step[cut] = bounded = _bounded_step(matrix, gradient, low, high, step[cut])
+    gain[cut] = _dot(bounded, gradient - _dot(matrix, bounded[:, None]) / 2)
+    trusted[cut] &= np.abs(bounded).max(axis=1) < _MAX_STEP
+    return step, gain, trusted
 
 
 def _bounded_step(matrix: Array, gradient: Array, low: Array, high: Array, target: Array) -> Array:
     """An active-set method: climb the quadratic model, holding each variable at the first bound that it meets."""
-    step, held = np.zeros(len(target)), np.zeros(len(target), dtype=bool)
-    for _ in range(min(len(step), 30)):
+    step, held = np.zeros(target.shape), np.zeros(target.shape, dtype=bool)
+    for _ in range(min(target.shape[1], 30)):
         bound = np.where(target > step, high, low)
         moving = ~held & (target != step)
         room = np.where(moving, (bound - step) / np.where(moving, target - step, 1.0), np.inf)
-        share = room.min()
-        if share >= 1:
+        share = room.min(axis=1, keepdims=True)
+        if not _any(short := share < 1):
             return target
-        step = np.where(room == share, bound, step + share * (target - step))
-        held |= room == share
-        target = step + dposv(_without(matrix, held), np.where(held, 0.0, gradient - matrix @ step))[1]
+        meets = short & (room == share)
+        step = np.where(meets, bound, np.where(short, step + np.minimum(share, 1) * (target - step), target))
+        held |= meets
+        left = np.where(held, 0.0, gradient - _dot(matrix, step[:, None]))
+        target, going = step.copy(), short[:, 0]
+        target[going] += _solved(_without(matrix, held)[going], left[going])[0]
     return step
 
 
 def _without(matrix: Array, held: Array) -> Array:
-    """The matrix with the rows and columns of ``held`` replaced by those of the identity."""
-    return matrix * (~held[:, None] & ~held) + np.diag(held)
+    """The matrices with the rows and columns of ``held`` replaced by those of the identity."""
+    return np.where(held[:, :, None] | held[:, None], _shifts(held.shape[1])[1:] > 0, matrix)
 
 
 def _made_definite(matrix: Array) -> Array:
-    """The matrix with its eigenvalues made positive, so that a Newton step climbs."""
-    sizes = np.sqrt(np.maximum(np.abs(matrix.diagonal()), 1e-2))
-    outer = sizes[:, None] * sizes
+    """The matrices with their eigenvalues made positive, so that a Newton step climbs."""
+    outer = _outer(np.sqrt(np.maximum(np.abs(matrix.diagonal(axis1=1, axis2=2)), 1e-2)))
     values, vectors = np.linalg.eigh(matrix / outer)
-    return (vectors * np.maximum(np.abs(values), 1e-8)) @ vectors.T * outer
+    return (vectors * np.maximum(np.abs(values), 1e-8)[:, None]) @ vectors.swapaxes(1, 2) * outer
 
 
 def squarem(

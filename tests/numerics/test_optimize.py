@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
-from degrakit._numerics.optimize import maximize, squarem
+from degrakit._numerics.optimize import maximize, maximize_each, squarem
 
 WIDE = np.full(2, 50.0)
 
@@ -47,6 +47,26 @@ def test_only_a_goal_out_of_reach_cuts_the_search_short():
     start = np.array([0.5, 0.5])
     assert maximize(valley, start, -WIDE, WIDE, goal=100).n_iter < maximize(valley, start, -WIDE, WIDE).n_iter
     assert maximize(valley, start, -WIDE, WIDE, goal=-0.01).value > -1e-7
+
+
+@pytest.mark.parametrize("costly", [False, True])
+def test_problems_solved_together_end_exactly_as_each_does_alone(costly):
+    rng = np.random.default_rng(0)
+    starts, upper = rng.normal(0, 2, (30, 2)), rng.uniform(0.3, 3, (30, 2))
+    starts[7], goals, asked = np.nan, np.where(np.arange(30) % 5, -np.inf, 3.0), []
+
+    def valleys(points, which):
+        asked.extend(which)
+        values, gradients = valley(points.reshape(-1, 2))
+        return values.reshape(points.shape[:2]), gradients.reshape(points.shape)
+
+    found = maximize_each(valleys, starts, -upper, upper, max_iter=15, goal=goals, costly=costly)
+    assert 5 < found.converged.sum() < 29
+    assert asked.count(7) == 1
+    for at, (start, bound, goal) in enumerate(zip(starts, upper, goals, strict=True)):
+        alone = maximize(valley, start, -bound, bound, max_iter=15, goal=goal, costly=costly)
+        for together, own in zip(found, alone, strict=True):
+            np.testing.assert_array_equal(together[at], own)
 
 
 def test_acceleration_never_falls_and_beats_plain_em():

@@ -121,11 +121,11 @@ def test_gradients_match_finite_differences(curve, process, effect):
     estimate = Estimate(
         curve=curve, process=process, estimated=estimated, beta=beta, covariate_effect=effect or "time"
     )
-    task = Problem(steps, estimate)
-    value, gradient = task.objective(task.start[None])
-    shifts = 1e-5 * np.eye(len(task.start))
-    expected = (task.objective(task.start + shifts)[0] - task.objective(task.start - shifts)[0]) / 2e-5
-    np.testing.assert_allclose(gradient[0], expected, rtol=1e-5, atol=1e-5)
+    task, alone = Problem(steps, [estimate]), np.arange(1)
+    value, gradient = task.objective(task.start[None], alone)
+    shifts = 1e-5 * np.eye(task.start.size)[:, None]
+    above, below = (task.objective(task.start + sign * shifts, alone)[0] for sign in (1, -1))
+    np.testing.assert_allclose(gradient[0], (above - below).T / 2e-5, rtol=1e-5, atol=1e-5)
     fit = ProcessFit(**vars(estimate))
     assert value.item() == pytest.approx(fit.log_density(steps.panel).sum())
 
@@ -179,7 +179,7 @@ def test_curvature_from_a_sample_of_units_leads_to_the_same_fit(monkeypatch, mod
     monkeypatch.setattr("degrakit._models.process.likelihood.steps.BLOCK", 200)
     state = (sampled := model(time_scale="power").fit(X, y.round(2)))._state()
     with np.errstate(all="ignore"):
-        assert Problem(Steps.of(state.panel), state.fit).sample
+        assert Problem(Steps.of(state.panel), [state.fit]).sample
     np.testing.assert_allclose(sampled.params_, whole, rtol=1e-4)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
@@ -10,6 +11,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import exprel
 
+from ..._core.ensemble import Ensemble
 from ..._core.fit import Fit, Forecast, Parameter, Statement
 from ..._findings import Finding
 from ..._numerics import Array
@@ -59,9 +61,11 @@ class ProcessFit(Estimate, Fit):
     @classmethod
     def of(cls, estimate: Estimate, steps: Steps) -> Self:
         """The fit that an estimate makes of its steps."""
-        fit = cls(**{field.name: getattr(estimate, field.name) for field in fields(Estimate)})
-        if steps.panel.known_start:
-            return replace(fit, noisy_start=steps.panel.scale.noisy_start)
+        known = steps.panel.known_start
+        own = {field.name: getattr(estimate, field.name) for field in fields(Estimate)}
+        fit = cls(**own, noisy_start=known and steps.panel.scale.noisy_start)
+        if known:
+            return fit
         if steps.panel.time[steps.panel.first].all():
             fit = replace(fit, divergence_time=fit._best_divergence(steps))
         mean, variance = fit._start_moments(steps).tolist()
@@ -138,6 +142,16 @@ class ProcessFit(Estimate, Fit):
 
     def cdf(self, t: Array, level: Array, stress: Array) -> Array:
         return life.cdf(self, t, level, stress)
+
+    @property
+    def form(self) -> Hashable:
+        curve, settings = self.curve, getattr(self.process, "first_passage", None)
+        shape = curve.name, len(curve.knots), len(self.beta), self.covariate_effect
+        return shape, self.process.name, settings, self.estimated, self.start is None, self.noisy_start
+
+    @classmethod
+    def ensemble(cls, fits: Sequence[Self]) -> Ensemble:
+        return life.ProcessEnsemble(fits) if len(fits) > 1 else Ensemble(fits)
 
     def refuses_moving_threshold(self) -> str | None:
         if isinstance(self.process, Wiener) and self.process.first_passage == "exact":
@@ -239,7 +253,11 @@ class ProcessFit(Estimate, Fit):
 
     def covariance(self, panel: Panel) -> Array:
         steps = self._steps(panel)
-        core = self._coefficient_covariance(steps)
+        return self.with_start(self._coefficient_covariance(steps), steps)
+
+    def with_start(self, core: Array, steps: Steps) -> Array:
+        """The covariance of ``vector``, from that of the coefficients."""
+        panel = steps.panel
         if self.start is None:
             return core
         # The start's mean and variance are those of a sample, and also move with the curve that reaches back.
@@ -260,7 +278,7 @@ class ProcessFit(Estimate, Fit):
         return float(self.clock(panel).max() / self.factor("time", stress))
 
     def _coefficient_covariance(self, steps: Steps) -> Array:
-        return Problem(steps, self).covariance()
+        return Problem(steps, [self]).covariances()[0]
 
     # Pieces
 
@@ -418,4 +436,4 @@ class PseudoFit(ProcessFit):
             time = steps.panel.time.copy()
             time[steps.rows] = self.curve.knots[1:][np.minimum(block, len(self.curve.knots) - 2)]
             readings = replace(readings, panel=replace(steps.panel, time=time))
-        return Problem(readings, self).covariance(sandwich=True)
+        return Problem(readings, [self]).covariances(sandwich=True)[0]

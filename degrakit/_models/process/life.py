@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, cast
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from ..._core.ensemble import Ensemble
 from ..._core.fit import Forecast
 from ..._numerics import Array
 from ..._numerics.quadrature import normal_rule, trapezoid_rule
@@ -24,26 +29,99 @@ _MIN_RATE = 1e-2  # for a rough guess at the time that a unit takes, even one th
 
 # Averaging over a level that is known only up to a normal error. All are in its standard deviations.
 _RANGE = 5.5  # of the trapezoidal rule, either side
-_SPACINGS = {0.7: 0.5, 0.17: 0.125, -np.inf: 0.025}  # of its nodes, by the process's spread on its way
+_SPACINGS = (0.5, 0.125, 0.025)  # of its nodes
+_SPREADS = (0.7, 0.17)  # of the process on its way, at which the next spacing takes over
+_QUESTIONS = 250  # that are averaged in one pass, which bounds the memory
 _SHARP = 6.0  # three nodes do when the distance, and the variance on the way, are both over this
+
+
+class _Way(NamedTuple):
+    """What new units must do to fail by each time."""
+
+    prior: Predictive
+    lambdas: Array
+    """Since the paths diverged."""
+    left: Array
+    """The distance from where they did."""
+    sd: Any
+    """That of the start."""
+    reach: Array
+    """The λ that a typical unit takes to cover the distance."""
+
+    @classmethod
+    def of(cls, fit: ProcessFit, heights: Array, divergence: Any, level: Array, stress: Array) -> _Way:
+        mean_factor, scale_factor = fit.factor("mean", stress), fit.factor("scale", stress)
+        prior, lambdas, divergence = fit.process.prior(), mean_factor * heights, mean_factor * divergence
+        start, variance = fit.start or (0.0, fit.noisy_start * fit.process.error_variance)
+        distance, sd = (level - start) / scale_factor, np.sqrt(variance) / scale_factor
+        together, rate = np.minimum(lambdas, divergence), prior.rate
+        return cls(prior, lambdas - together, distance - rate * together, sd, distance / rate - divergence)
+
+    def rule(self, nearest: Any) -> Any:
+        """Which of ``_SPACINGS`` puts the nodes closer than the process spreads within the ``nearest`` reach."""
+        ratio = np.sqrt(self.prior.variance(np.maximum(nearest, self.sd))) / self.sd
+        return (ratio <= _SPREADS[0]) * 1 + (ratio <= _SPREADS[1])
+
+    def cdf(self, rule: int | None) -> Array:
+        """Averaged over the start by a rule, or from a known one."""
+        prior, lambdas, left, sd, _ = self
+        if rule is None:
+            return _passage(prior, lambdas, left)
+        short, z, weights = _truncated(left / sd, trapezoid_rule(_SPACINGS[rule], _RANGE))
+        return (
+            1 - short + short * (weights @ _passage(prior, lambdas + 0 * z, np.maximum(left - sd * z, _TINY)))
+        )
 
 
 def cdf(fit: ProcessFit, t: Array, level: Array, stress: Array) -> Array:
     """The chance of a first passage by time t, averaged over the start if that is not known."""
-    mean_factor, scale_factor = fit.factor("mean", stress), fit.factor("scale", stress)
-    prior, lambdas = fit.process.prior(), mean_factor * fit.curve(fit.factor("time", stress) * t)
-    start, variance = fit.start or (0.0, fit.noisy_start * fit.process.error_variance)
-    distance, sd = (level - start) / scale_factor, np.sqrt(variance) / scale_factor
-    divergence = mean_factor * fit.divergence_height
-    together = np.minimum(lambdas, divergence)
-    lambdas, left = lambdas - together, distance - prior.rate * together
-    if not sd or not len(t):
-        return _passage(prior, lambdas, left)
-    # The nodes must lie closer together than the process spreads on its way to the nearest level.
-    ratio = np.sqrt(prior.variance(max(distance.min() / prior.rate - divergence, sd))) / sd
-    spacing = next(spacing for least, spacing in _SPACINGS.items() if not ratio <= least)
-    short, z, weights = _truncated(left / sd, trapezoid_rule(spacing, _RANGE))
-    return 1 - short + short * (weights @ _passage(prior, lambdas + 0 * z, np.maximum(left - sd * z, _TINY)))
+    way = _Way.of(fit, fit.curve(fit.factor("time", stress) * t), fit.divergence_height, level, stress)
+    return way.cdf(way.rule(way.reach.min()) if way.sd and len(t) else None)
+
+
+class ProcessEnsemble(Ensemble):
+    """Asks one fit whose every number is an array, with an entry for each question."""
+
+    def __init__(self, fits: Sequence[ProcessFit]) -> None:
+        super().__init__(fits)
+        self._unmoved, self._vectors = fits, np.array([fit.vector for fit in fits])
+        self._knots = np.array([fit.curve.knots for fit in fits])
+        self._divergence = np.array([fit.divergence_time for fit in fits])
+
+    @cached_property
+    def fits(self) -> Sequence[ProcessFit]:  # type: ignore[override]
+        """Those of a ``moved`` ensemble, which are seldom wanted."""
+        return [fit.moved(vector) for fit, vector in zip(self._unmoved, self._vectors, strict=True)]
+
+    def cdf(self, which: Array, t: Array, level: Array, stress: Array) -> Array:
+        if not len(which):
+            return np.empty(0)
+        like, columns = self._unmoved[0], self._vectors[which].T
+        slopes, beta, own = np.split(columns, np.cumsum([len(like.curve.coefficients), len(like.beta)]))
+        process = replace(like.process, **dict(zip(like.estimated, own, strict=False)))
+        fit = replace(like, process=process, beta=beta, start=like.start and (own[-2], own[-1]))
+        curve = partial(like.curve.each, slopes, self._knots[which].T)
+        divergence = curve(self._divergence[which]) if self._divergence.any() else 0.0
+        way = _Way.of(fit, curve(fit.factor("time", stress) * t), divergence, level, stress)
+        # Each question gets the rule and the formula that its own fit would use.
+        opens = np.flatnonzero(np.diff(which, prepend=-1))
+        nearest = np.minimum.reduceat(way.reach, opens).repeat(np.diff(opens, append=len(which)))
+        rules = np.where(way.sd > 0, way.rule(nearest), -1)
+        kinds, found = 2 * rules + (getattr(process, "inverse_delta", 0.0) > 0), np.empty(len(t))
+        for kind in np.unique(kinds).tolist():
+            rows = np.flatnonzero(kinds == kind)
+            for some in np.array_split(rows, 1 + len(rows) * (kind >= 0) // _QUESTIONS):
+                found[some] = _take(way, some).cdf(kind // 2 if kind >= 0 else None)
+        return found
+
+    def cdf_variance(self, covariances: Array, which: Array, t: Array, level: Array, stress: Array) -> Array:
+        return self.delta_variance(covariances, which, t, level, stress)
+
+    def moved(self, vectors: Array) -> Ensemble:
+        other = copy(self)
+        vars(other).pop("fits", None)
+        other._vectors = vectors
+        return other
 
 
 def _passage(predictive: Predictive, lambdas: Array, distance: Array) -> Array:

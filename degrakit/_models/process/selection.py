@@ -24,7 +24,8 @@ from .likelihood.time_scales import (
 )
 from .likelihood.wiener import Wiener
 from .solver.em import em_start
-from .solver.newton import Stopping, solve, time_span
+from .solver.newton import time_span
+from .solver.plans import Plan
 
 # The shape. Handicaps are added to the BIC.
 _SPLINE_HANDICAP = 10.0  # a formula extrapolates better, so it takes strong evidence to drop it
@@ -64,53 +65,57 @@ def grid(steps: Steps) -> Array:
 class Search:
     """Finds the best estimate among those that an estimator's parameters allow.
 
-    A ``warm`` search starts from the fit of the data that the steps resample.
+    Its methods are plans, so that many searches can share their arithmetic. A ``warm`` search starts from
+    the fit of the data that the steps resample.
     """
 
-    def __init__(self, steps: Steps, stopping: Stopping, shape: str, n_knots: int | str, warm: bool) -> None:
-        self.steps, self.stopping, self.shape, self.n_knots, self.warm = steps, stopping, shape, n_knots, warm
+    def __init__(self, steps: Steps, shape: str, n_knots: int | str, warm: bool) -> None:
+        self.steps, self.shape, self.n_knots, self.warm = steps, shape, n_knots, warm
         self.criterion = Criterion(len(steps.rows), small_sample=True)
         # The steps can tell apart as many coefficients as there are distinct times at which they end.
-        self.n_times = len(np.unique(steps.times[1].round(12)))
+        begin, end = steps.times
+        ends = np.sort(end.round(12))
+        self.n_times = 1 + int(np.count_nonzero(ends[1:] != ends[:-1]))
+        self.span = np.array([begin.min(), end.max()])
 
-    def run(self, start: Estimate, optional: str | None) -> Estimate:
+    def run(self, start: Estimate, optional: str | None) -> Plan:
         """The best estimate; the process's parameter ``optional`` is estimated only if that lowers the BIC."""
-        best = self._best_shape(start if self.warm else self._first_fit(start))
+        best = yield from self._best_shape(start if self.warm else (yield from self._first_fit(start)))
         if optional is None:
             return best
         toggled = tuple(name for name in best.process.names if (name in best.estimated) != (name == optional))
         other = replace(best, estimated=toggled)
-        other = self._better(best, other if optional in toggled else self._restarted(other))
-        return best if other is best else self._reshaped(other)
+        other = yield from self._better(best, other if optional in toggled else self._restarted(other))
+        return best if other is best else (yield from self._reshaped(other))
 
-    def _first_fit(self, guess: Estimate) -> Estimate:
+    def _first_fit(self, guess: Estimate) -> Plan:
         """A fit of the formula that was asked for, or of one that leads to the other shapes."""
         formulas: list[type[TimeScale]] = [Linear, Power, Exponential]
         named = SHAPES.get(self.shape) in formulas
         shape = SHAPES[self.shape] if named else Linear if self.shape == "auto" else Power
         if not len(guess.beta):
-            return self._solve(self._as(shape, guess))
+            return (yield from self._solve(self._as(shape, guess)))
         # Random effects can pass for the effect of stress, at a poor local maximum. So stress goes first.
         fixed_effects, found = self._restarted(replace(guess, estimated=guess.estimated[:1])), []
         for each in [shape] if named or self.n_times < 2 else formulas:
-            first = self._solve(self._as(each, fixed_effects))
-            found.append(self._solve(self._restarted(replace(first, estimated=guess.estimated))))
+            first = yield from self._solve(self._as(each, fixed_effects))
+            found.append((yield from self._solve(self._restarted(replace(first, estimated=guess.estimated)))))
         return min(found, key=lambda estimate: self.criterion.score(_candidate(estimate)))
 
-    def _best_shape(self, start: Estimate) -> Estimate:
+    def _best_shape(self, start: Estimate) -> Plan:
         if self.shape == "nonparametric":
             start = replace(start, curve=Nonparametric.near(start.curve, grid(self.steps)))
             by_em = isinstance(start.process, Wiener) and "noise_variance" not in start.estimated
-            return self._solve(em_start(self.steps, start) if by_em else start)
+            return (yield from self._solve(em_start(self.steps, start) if by_em else start))
         if self.warm:
-            start = self._solve(start)
+            start = yield from self._solve(start)
         elif self.shape == "spline":
-            start = self._solve(
+            start = yield from self._solve(
                 self._spline(start, 0 if isinstance(self.n_knots, str) else self.n_knots, True)
             )
-        return self._reshaped(start)
+        return (yield from self._reshaped(start))
 
-    def _reshaped(self, best: Estimate) -> Estimate:
+    def _reshaped(self, best: Estimate) -> Plan:
         """The best of an estimate and the other shapes that are allowed."""
         if self.shape not in ("auto", "spline"):
             return best
@@ -118,7 +123,7 @@ class Search:
         if self.shape == "auto":
             for shape in (Power, Exponential, Linear) if self.n_times > 1 else (Linear,):
                 if not isinstance(held, shape):
-                    best = self._better(best, self._as(shape, best))
+                    best = yield from self._better(best, self._as(shape, best))
             if self.warm and self.steps.panel.source is None and not isinstance(held, Spline):
                 return best  # readings simulated from a formula all but never pay the spline's handicap
         counts = _KNOT_COUNTS[self.shape == "auto" :] if isinstance(self.n_knots, str) else (self.n_knots,)
@@ -128,32 +133,33 @@ class Search:
                 self.n_times, len(self.steps.rows) / _STEPS_PER_COEFFICIENT
             ):
                 break
-            rival = self._better(best, self._spline(best, count))
+            rival = yield from self._better(best, self._spline(best, count))
             misses, best = (misses + 1) * (rival is best and count > current), rival
         return best
 
-    def _better(self, best: Estimate, start: Estimate) -> Estimate:
+    def _better(self, best: Estimate, start: Estimate) -> Plan:
         """``best``, or the fit from ``start`` if the criterion prefers that."""
         held = _candidate(best)
         # The most that the rival's deviance can be. Its curve may yet stop levelling off.
         penalty = self.criterion.penalty(_candidate(start).n_parameters)
         needed = self.criterion.score(held) - penalty - _SPLINE_HANDICAP * isinstance(start.curve, Spline)
-        rival = self._solve(start, goal=-(needed + _COLD_SLACK * (not self.warm)) / 2)
+        rival = yield from self._solve(start, goal=-(needed + _COLD_SLACK * (not self.warm)) / 2)
         return rival if self.criterion.prefers(_candidate(rival), held) else best
 
-    def _solve(self, start: Estimate, goal: float = -np.inf) -> Estimate:
-        found = solve(self.steps, start, self.stopping, goal)
+    def _solve(self, start: Estimate, goal: float = -np.inf) -> Plan:
+        found = yield start, goal
         if not found.follows_one_unit:
             return found
         alike = tuple(name for name in start.estimated if name != "inverse_delta")
-        return solve(self.steps, self._restarted(replace(start, estimated=alike)), self.stopping, goal)
+        return (yield self._restarted(replace(start, estimated=alike)), goal)
 
     def _restarted(self, estimate: Estimate) -> Estimate:
         process = estimate.process.initial(*estimate.standardised(self.steps), estimate.estimated)
         return replace(estimate, process=process)
 
     def _as(self, shape: type[TimeScale], estimate: Estimate) -> Estimate:
-        return replace(estimate, curve=shape.near(estimate.curve, time_span(self.steps, estimate)))
+        span = time_span(self.steps, estimate) if estimate.acts_on("time") else self.span
+        return replace(estimate, curve=shape.near(estimate.curve, span))
 
     def _spline(self, estimate: Estimate, count: int, asked: bool = False) -> Estimate:
         """A spline near an estimate, with its knots at quantiles of the distinct reading times."""

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -17,18 +19,21 @@ from ...._core.validation import check_count, check_number, check_option
 from ...._estimator.model import DegradationModel
 from ...._inference.large_sample import Tails
 from ...._inference.quantities import Quantity
+from ...._inference.resampling import Replicate, attempt
 from ...._numerics import Array
 from ...._numerics.delta import delta_variance
 from ...._panel import Panel, Scale
 from ....exceptions import DataError
 from .. import TIME_SCALES
-from ..fit import ProcessFit
+from ..fit import ProcessFit, PseudoFit
 from ..likelihood.model import Estimate, LogLikelihood
 from ..likelihood.process import Process
 from ..likelihood.rounding import find_resolution
+from ..likelihood.samples import Samples
 from ..likelihood.steps import Steps
 from ..selection import MAX_KNOTS, Search
-from ..solver.newton import Stopping, initial_estimate
+from ..solver.newton import Stopping, covariances, initial_estimate
+from ..solver.plans import Plan, carry_out
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -68,6 +73,35 @@ class ProcessModel(DegradationModel):
         steps, process = self._steps(panel, warm is not None)
         return ProcessFit.of(self._estimate(steps, process, warm), steps)
 
+    def _refit(self, samples: Sequence[Panel], warm: Fit) -> list[Replicate | str]:
+        """As one batch. A sample that fails there is fitted alone, which gives the reason."""
+        together: dict[int, Replicate] = {}
+        if not (len(warm.beta) or isinstance(warm, PseudoFit)):
+            with np.errstate(all="ignore"), suppress(ValueError, ArithmeticError):
+                together = self._refit_together(samples, warm)
+        alone = iter(super()._refit([one for at, one in enumerate(samples) if at not in together], warm))
+        return [together.get(at) or next(alone) for at in range(len(samples))]
+
+    def _refit_together(self, samples: Sequence[Panel], warm: Fit) -> dict[int, Replicate]:
+        """The replicates that converge, by the places of their samples."""
+        read = attempt(partial(self._steps, warm=True), samples)
+        usable = {at: one for at, one in enumerate(read) if not isinstance(one, str)}
+        if not usable:
+            return {}
+        steps = Samples.join([part for part, _ in usable.values()])
+        plans = [self._plan(part, process, warm) for part, process in usable.values()]
+        found = carry_out(steps, plans, Stopping(self.max_iter, self.tol))
+        if not len(good := np.flatnonzero([estimate.converged for estimate in found])):
+            return {}
+        steps, places = steps.take(good), np.array(list(usable))[good].tolist()
+        fits = [ProcessFit.of(found[at], part) for at, part in zip(good, steps.parts, strict=True)]
+        if steps.panel.scale.gauge is not None:  # what is seen through it depends on the choice of noise
+            steps = Samples.join([fit._steps(samples[at]) for at, fit in zip(places, fits, strict=True)])
+        return {
+            at: Replicate(fit, fit.with_start(core, part))
+            for at, fit, core, part in zip(places, fits, covariances(steps, fits), steps.parts, strict=True)
+        }
+
     def _likelihood(self, fit: ProcessFit, panel: Panel) -> Callable[[ProcessFit], float]:
         """That of the steps. On a coarse gauge, ``log_density`` is a stand-in for it."""
         function = LogLikelihood(fit._steps(panel), fit)
@@ -94,21 +128,27 @@ class ProcessModel(DegradationModel):
         ), process
 
     def _estimate(self, steps: Steps, process: Process, warm: Fit | None) -> Estimate:
-        estimated, optional = self._estimated(process, steps.panel)
-        if isinstance(warm, ProcessFit):
-            values: dict[str, Any] = dict(zip(process.names, warm.process.values, strict=True))
-            start: Estimate = replace(warm, process=replace(process, **values))
-        else:
-            start = initial_estimate(steps, process, estimated, self._effect())
-        search = Search(
-            steps, Stopping(self.max_iter, self.tol), self.time_scale, self.n_knots, warm is not None
-        )
-        found = search.run(start, optional)
+        (found,) = carry_out(steps, [self._plan(steps, process, warm)], Stopping(self.max_iter, self.tol))
         if not np.isfinite(found.maximum):
             raise DataError(
                 "The likelihood of this process is not finite on these readings. Try another model."
             )
         return found
+
+    def _plan(self, steps: Steps, process: Process, warm: Fit | None) -> Plan:
+        estimated, optional = self._estimated(process, steps.panel)
+        if isinstance(warm, ProcessFit):
+            values: dict[str, Any] = dict(zip(process.names, warm.process.values, strict=True))
+            start = Estimate(
+                curve=warm.curve,
+                process=replace(process, **values),
+                estimated=warm.estimated,
+                covariate_effect=warm.covariate_effect,
+                beta=warm.beta,
+            )
+        else:
+            start = initial_estimate(steps, process, estimated, self._effect())
+        return Search(steps, self.time_scale, self.n_knots, warm is not None).run(start, optional)
 
     def time_scale_interval(
         self, t: ArrayLike, *, confidence: float = 0.95, side: str = "two-sided", method: str = "auto"

@@ -32,14 +32,18 @@ class GammaPredictive(NamedTuple):
 
     def passage(self, lambdas: Array, distance: Array) -> Array:
         shape, scaled = np.minimum(lambdas / self.prior_scale, 1e30), distance / self.scale
-        if np.max(self.kappa) == 0:
+        if not np.count_nonzero(self.kappa):
             return gammaincc(shape, scaled)
         kappa = self.kappa + MIN_KAPPA
         odds = kappa * scaled
         # Equation (1.4), from whichever end of the beta distribution keeps its digits.
         if np.min(odds) > 1e-4:
             return betainc(1 / kappa, shape, 1 / (1 + odds))
-        return betaincc(shape, 1 / kappa, odds / (1 + odds))
+        delta, shape, odds = np.broadcast_arrays(1 / kappa, shape, odds)
+        passed, far = np.empty(odds.shape), odds > 1e-4
+        passed[far] = betainc(delta[far], shape[far], 1 / (1 + odds[far]))
+        passed[~far] = betaincc(shape[~far], delta[~far], (odds / (1 + odds))[~far])
+        return passed
 
     def variance(self, lambdas: Array) -> Any:
         return self.rate**2 * lambdas * (self.prior_scale + self.kappa * lambdas)
@@ -64,9 +68,10 @@ class Gamma(RisingProcess):
     def log_likelihood(self, steps: Steps, lambdas: Array, values: list[Array]) -> Likelihood:
         """Equation (1.3); for steps from the start, the pseudo-likelihood (2.1)."""
         scale, kappa = values
-        shape = lambdas / scale
-        logs = steps.log_increments - np.log(scale)
-        terms, d_shape = shape * logs - gammaln(shape) - steps.log_increments, logs - psi(shape)
+        shape = lambdas / steps.spread(scale)
+        logs = steps.log_increments - steps.spread(np.log(scale))
+        terms = shape * logs - steps.by_interval(gammaln, shape) - steps.log_increments
+        d_shape = logs - steps.by_interval(psi, shape)
         if steps.tied is not None:
             # A tie lies in the interval from 0 whose mean, under a density ∝ y^(shape − 1), is its share of the
             # resolution. Its chance is that width times the density there; over the resolution, it is a density.
@@ -78,7 +83,7 @@ class Gamma(RisingProcess):
         mixed, d_total_shape, w_mean, d_kappa = log_mixture(total_shape, total, kappa)
         d_shape += steps.repeat(d_total_shape)
         d_scale = (w_mean * total - total_shape - steps.sum(d_shape * shape)) / scale
-        return Likelihood(mixed + steps.sum(terms), d_shape / scale, [d_scale, d_kappa])
+        return Likelihood(mixed + steps.sum(terms), d_shape / steps.spread(scale), [d_scale, d_kappa])
 
     @staticmethod
     def d_log_scale(steps: Steps, lambdas: Array, values: list[Array]) -> Array:

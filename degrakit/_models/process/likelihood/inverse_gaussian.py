@@ -54,9 +54,9 @@ class InverseGaussian(RisingProcess):
     def log_likelihood(self, steps: Steps, lambdas: Array, values: list[Array]) -> Likelihood:
         """The first-passage density: λ/y times the density of the motion at λ after a time y."""
         diffusion, variance = values
-        y = steps.increments
-        residuals, pivots = lambdas - y, diffusion * y
-        solved = 1 / diffusion, residuals / pivots
+        y, per_step = steps.increments, steps.spread(diffusion)
+        residuals, pivots = lambdas - y, per_step * y
+        solved = 1 / per_step, residuals / pivots
         found = marginal(steps, y, residuals, solved, np.log(pivots), variance, 0 * variance)
         e = found.weighted_residuals
         squares = steps.sum(e**2 * y) + found.drift_variance * steps.sum(y) / diffusion**2

@@ -12,24 +12,38 @@ _SERIES = 2e-3  # below this κ, differences of gamma functions lose their digit
 
 def log_mixture(a: Array, b: Array, kappa: Array) -> tuple[Array, Array, Array, Array]:
     """log E[w^a·exp(−w·b)], and its derivatives in a, in −b (which is the posterior mean of w) and in κ."""
-    u = kappa * b
-    log_u, w_mean = np.log1p(u), (1 + kappa * a) / (1 + u)
     if not kappa.any():
-        return -b, 0 * u, w_mean, ((a - b) ** 2 - a) / 2
-    if kappa.min() > _SERIES:
-        delta, log_kappa = 1 / kappa, np.log(kappa)
-        shape = delta + a
-        d_a = psi(shape) - log_u + log_kappa
-        value = gammaln(shape) - gammaln(delta) + a * log_kappa - shape * log_u
-        d_delta = d_a - log_kappa + (1 - psi(delta)) - w_mean
-        return value, d_a, w_mean, -delta * delta * d_delta
-    # Stirling's series, in terms of E[w] − 1 = κ·e.
+        zero = 0 * kappa * b
+        return -b, zero, 1 + zero, ((a - b) ** 2 - a) / 2
+    large = kappa > _SERIES
+    if (count := np.count_nonzero(large)) in (0, large.size):
+        return (_by_gamma_functions if count else _by_series)(a, b, kappa)
+    a, b, kappa, large = np.broadcast_arrays(a, b, kappa, large)
+    found = np.empty((4, *large.shape))
+    for method, some in ((_by_gamma_functions, large), (_by_series, ~large)):
+        for whole, part in zip(found, method(a[some], b[some], kappa[some]), strict=True):
+            whole[some] = part
+    return found[0], found[1], found[2], found[3]
+
+
+def _by_gamma_functions(a: Array, b: Array, kappa: Array) -> tuple[Array, Array, Array, Array]:
+    u, delta, log_kappa = kappa * b, 1 / kappa, np.log(kappa)
+    log_u, w_mean, shape = np.log1p(u), (1 + kappa * a) / (1 + u), delta + a
+    d_a = psi(shape) - log_u + log_kappa
+    value = gammaln(shape) - gammaln(delta) + a * log_kappa - shape * log_u
+    d_delta = d_a - log_kappa + (1 - psi(delta)) - w_mean
+    return value, d_a, w_mean, -delta * delta * d_delta
+
+
+def _by_series(a: Array, b: Array, kappa: Array) -> tuple[Array, Array, Array, Array]:
+    """Stirling's series, in terms of E[w] − 1 = κ·e."""
+    u = kappa * b
     g, e = 1 + kappa * a, (a - b) / (1 + u)
     log_g, remainder = np.log(g), e * _log1p_remainder(kappa * e)
     value = g * e * (1 + kappa * remainder) - a - 0.5 * log_g + kappa / 12 * (1 / g - 1)
-    d_a = log_g - log_u - kappa / g * (0.5 + kappa / 12 / g)
+    d_a = log_g - np.log1p(u) - kappa / g * (0.5 + kappa / 12 / g)
     d_kappa = (1 / 12 / g - 0.5 * a) / g - e * remainder - 1 / 12
-    return value, d_a, w_mean, d_kappa
+    return value, d_a, g / (1 + u), d_kappa
 
 
 def _log1p_remainder(u: Array) -> Array:

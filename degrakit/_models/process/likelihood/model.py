@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -50,6 +51,13 @@ class Estimate:
         curve, process = self.curve.moved(coefficients[:split]), replace(self.process, **values)
         return replace(self, curve=curve, process=process, beta=coefficients[split:end], **others)
 
+    @property
+    def likelihood_form(self) -> Hashable:
+        """Equal for estimates of different samples that one ``LogLikelihood`` can serve."""
+        curve = self.curve
+        knots = None if isinstance(curve, Linear) else curve.knots.tobytes()
+        return object() if len(self.beta) else (curve.name, knots, self.estimated)
+
     def acts_on(self, what: str) -> bool:
         """Whether there is a stress, and it multiplies this."""
         return self.covariate_effect == what and len(self.beta) > 0
@@ -94,23 +102,27 @@ class LogLikelihood:
         self.split = len(estimate.curve.coefficients)
         self.end = self.split + len(estimate.beta)
         self.slots = [estimate.process.names.index(name) for name in estimate.estimated]
-        self.lambdas = None if estimate.acts_on("time") else estimate.curve.lambdas(*steps.times)
+        self.lambdas = None if estimate.acts_on("time") else steps.lambdas(estimate.curve)
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
-        """Each group's log-likelihood, (n_points, n_groups), and the gradient of the total, (n_points, p)."""
-        values = [np.zeros((len(points), 1))] * len(self.estimate.process.names)
+        """Each group's log-likelihood, (n_points, n_groups), and the gradient of each sample's total.
+
+        ``points`` and the gradient are (n_points·n_samples, p). Steps under stress must be of one sample.
+        """
+        steps = self.steps
+        values = [np.zeros((len(points) // len(steps.parts), 1))] * len(self.estimate.process.names)
         for column, slot in enumerate(self.slots, self.end):
-            values[slot] = points[:, column : column + 1] + _PRESENT
+            values[slot] = steps.of_groups(points[:, column] + _PRESENT)
         found, d_shared = self._chain_rule(points, values)
-        d_own = np.array([found.d_parameters[slot] for slot in self.slots]).sum(axis=2).T
-        return found.value, np.concatenate([d_shared, d_own], axis=1)
+        d_own = steps.per_sample(np.array([found.d_parameters[slot] for slot in self.slots]))
+        return found.value, np.concatenate([d_shared, d_own.reshape(-1, len(points)).T], axis=1)
 
     def _chain_rule(self, points: Array, values: list[Array]) -> tuple[Likelihood, Array]:
         """The likelihood, and its gradient in the curve's coefficients and ``beta``."""
         steps, estimate, process = self.steps, self.estimate, self.estimate.process
         if estimate.has_sufficient_statistics:
-            found = Wiener.linear_log_likelihood(steps, points[:, :1], values)
-            return found, found.d_lambdas.sum(axis=1, keepdims=True)
+            found = Wiener.linear_log_likelihood(steps, steps.of_groups(points[:, 0]), values)
+            return found, steps.per_sample(found.d_lambdas).reshape(-1, 1)
         lambdas, pullback = (
             self.lambdas(points[:, : self.split]) if self.lambdas else self._accelerated(points)
         )

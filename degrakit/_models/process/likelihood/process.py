@@ -108,7 +108,7 @@ class Process(ABC):
 
     @abstractmethod
     def log_likelihood(self, steps: Steps, lambdas: Array, values: list[Array]) -> Likelihood:
-        """At ``lambdas``, (n_points, n_steps), and the ``values`` of ``names``, each (n_points, 1)."""
+        """At ``lambdas``, (n_points, n_steps), and the ``values`` of ``names``, each (n_points, 1 or n_groups)."""
 
     def log_likelihood_at(self, steps: Steps, lambdas: Array) -> Likelihood:
         """At one point: these ``lambdas``, and its own values."""

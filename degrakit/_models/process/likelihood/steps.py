@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...._numerics import Array
 from ...._panel import Panel
 from ...._panel.gauge import dithered, passages
+
+if TYPE_CHECKING:
+    from .time_scales import Lambdas, TimeScale
 
 BLOCK = 12_000  # steps that fit the processor's cache, where arithmetic is up to twice as fast
 
@@ -122,6 +127,10 @@ class Steps:
         """Repeat each group's entry in the last axis for each of its steps."""
         return values.repeat(self.counts, axis=-1)
 
+    def spread(self, values: Array) -> Array:
+        """``repeat``, for a parameter that may have one entry for all the groups."""
+        return values if values.shape[-1] == 1 else self.repeat(values)
+
     def per_unit(self, values: Array) -> Array:
         """The total over each unit of the panel; 0 for one without steps."""
         return np.bincount(self.panel.unit[self.rows], values, self.panel.n_units)
@@ -132,6 +141,39 @@ class Steps:
         shifted[self.rows[1:]] = values[:-1]
         shifted[self.rows[self.first]] = 0.0
         return self.panel.accumulate(shifted)[self.rows]
+
+    @cached_property
+    def means(self) -> tuple[float, float]:
+        """The mean increment of a step and of a group."""
+        total = max(float(self.increments.sum()), 1e-3)
+        return total / len(self.rows), total / len(self.counts)
+
+    # What differs when the steps are those of several ``Samples``
+
+    @property
+    def parts(self) -> list[Steps]:
+        """Those of each sample."""
+        return [self]
+
+    def take(self, samples: Array) -> Steps:
+        """Those of some samples, given by rising indexes."""
+        return self
+
+    def of_groups(self, values: Array) -> Array:
+        """From a value for each point and sample, flat, to one that broadcasts to (n_points, n_groups)."""
+        return values[:, None]
+
+    def per_sample(self, values: Array) -> Array:
+        """Add up the groups of the last axis within each sample."""
+        return np.add.reduce(values, axis=-1, keepdims=True)
+
+    def lambdas(self, curve: TimeScale) -> Lambdas:
+        """Their λ, as a function of the curve's coefficients at each point and sample."""
+        return curve.lambdas(*self.times)
+
+    def by_interval(self, function: Callable[[Array], Array], values: Array) -> Array:
+        """A costly function of values that depend on a step only through its λ and its sample."""
+        return function(values)
 
 
 def _at(values: Array, rows: Array) -> Array:

@@ -83,6 +83,11 @@ class TimeScale(ABC):
     def moved(self, coefficients: Array) -> Self:
         return type(self)(coefficients, self.knots)
 
+    @classmethod
+    def each(cls, coefficients: Array, knots: Array, t: Array) -> Array:
+        """Λ at each time, of the curve that has that column of the coefficients and of the knots."""
+        return cls(coefficients, knots)(t)
+
 
 _HEIGHT = (1e-12, 1e12, 0.0)
 
@@ -183,7 +188,8 @@ class Exponential(TimeScale):
 
     def __call__(self, t: Array) -> Array:
         rate, growth = self._rates
-        return np.minimum(rate * (np.expm1(growth * t) / growth if growth else t), HUGE)
+        growth = growth + 1e-100 * (growth == 0)
+        return np.minimum(rate * (np.expm1(growth * t) / growth), HUGE)
 
     def inverse(self, height: Array) -> Array:
         rate, growth = self._rates
@@ -256,6 +262,14 @@ class Spline(_FreeForm):
     def __call__(self, t: Array) -> Array:
         return np.maximum(self._pieces(t)[0], 0.0) * (t > 0)
 
+    @classmethod
+    def each(cls, coefficients: Array, knots: Array, t: Array) -> Array:
+        widths = np.diff(knots, axis=0)
+        covered = np.clip(t - knots[:-1], 0.0, widths)
+        within = covered * (coefficients[:-1] + np.diff(coefficients, axis=0) * covered / (2 * widths))
+        ends = coefficients[0] * np.minimum(t, knots[0]) + coefficients[-1] * np.maximum(t - knots[-1], 0.0)
+        return within.sum(axis=0) + ends
+
     def inverse(self, height: Array) -> Array:
         return self._pieces.inverse(height)
 
@@ -288,6 +302,15 @@ class Nonparametric(_FreeForm):
     def __call__(self, t: Array) -> Array:
         times, heights, onward = self._corners
         return np.interp(t, times, heights) + onward * np.maximum(t - times[-1], 0.0)
+
+    @classmethod
+    def each(cls, coefficients: Array, knots: Array, t: Array) -> Array:
+        times, window = np.vstack([0 * t, knots[1:]]), _CONTINUED * (knots[-1] - knots[0])
+        height, earlier, last = (
+            np.sum(coefficients * np.clip(at - times[:-1], 0.0, np.diff(times, axis=0)), axis=0)
+            for at in (t, times[-1] - window, times[-1])
+        )
+        return height + (last - earlier) / window * np.maximum(t - times[-1], 0.0)
 
     def inverse(self, height: Array) -> Array:
         times, heights, onward = self._corners

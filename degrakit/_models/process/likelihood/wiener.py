@@ -87,9 +87,11 @@ class Wiener(Process):
 
     def log_likelihood(self, steps: Steps, lambdas: Array, values: list[Array]) -> Likelihood:
         diffusion, variance, kappa, noise = values
-        residuals, noisy = steps.increments - lambdas, noise.any()
+        residuals, noisy, diffusion = steps.increments - lambdas, noise.any(), steps.spread(diffusion)
         if noisy:
-            pivots, subdiagonal, inverse, solved = _Tridiagonal.of(steps, lambdas, diffusion, noise)
+            pivots, subdiagonal, inverse, solved = _Tridiagonal.of(
+                steps, lambdas, diffusion, steps.spread(noise)
+            )
         else:
             pivots = diffusion * lambdas
             inverse = 1 / pivots

@@ -59,12 +59,12 @@ def isotonic_estimate(steps: Steps, guess: Estimate, stopping: Stopping) -> Esti
             'method="pseudo" needs each unit\'s change since time 0, and some have no reading then. Give start=, '
             'or use method="mle".'
         )
-    profile, coordinates = Profile(readings), Coordinates(readings, guess)
+    profile, coordinates = Profile(readings), Coordinates(readings, [guess])
     if len(profile.times) > MAX_CELLS and profile.counts.mean() >= 3:
         raise too_many_times(len(profile.times))
 
     def profiled(x: Array) -> tuple[float, Array]:
-        point, slopes = coordinates.coefficients(np.append(0.0, x))  # the guess's rate plays no part
+        point, slopes = coordinates.coefficients(np.append(0.0, x), 0)  # the guess's rate plays no part
         process = guess.at(point).process
         heights, block = profile.heights(*process.values)
         found = process.log_likelihood_at(readings, process.values[0] * heights[block][profile.slot])
@@ -75,9 +75,9 @@ def isotonic_estimate(steps: Steps, guess: Estimate, stopping: Stopping) -> Esti
         values, gradients = zip(*map(profiled, points), strict=True)
         return np.array(values), np.array(gradients)
 
-    bounds = coordinates.start[1:], coordinates.lower[1:], coordinates.upper[1:]
+    bounds = coordinates.start[0, 1:], coordinates.lower[0, 1:], coordinates.upper[0, 1:]
     found = maximize(objective, *bounds, max_iter=stopping.max_iter, tol=stopping.tol)
-    best = guess.at(coordinates.coefficients(np.append(0.0, found.x))[0])
+    best = guess.at(coordinates.coefficients(np.append(0.0, found.x), 0)[0])
     heights, block = profile.heights(*best.process.values)
     centres = np.bincount(block, profile.times * profile.counts) / np.bincount(block, profile.counts)
     knots = np.append(0.0, centres)
