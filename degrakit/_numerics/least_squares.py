@@ -45,18 +45,38 @@ def log_determinants(matrices: Array) -> Array:
     return np.log(matrices[:, 0, 0]) if matrices.shape[-1] == 1 else np.linalg.slogdet(matrices)[1]
 
 
-def positive_part(matrix: Array, metric: Array) -> Array:
-    """One symmetric matrix without its negative eigenvalues, measured against a positive-definite metric."""
-    if len(matrix) < 2:
-        return np.maximum(matrix, 0.0)
-    if not np.isfinite(matrix).all() or lower_root(matrix).diagonal().all():
-        return matrix
-    root = lower_root(metric + np.diag(1e-10 * np.abs(metric.diagonal()) + 1e-300))
-    root += np.diag((root.diagonal() == 0) * np.sqrt(np.abs(metric.diagonal()) + 1e-300))
+def diagonals(matrices: Array) -> Array:
+    """The diagonal of a matrix, or of each in a stack."""
+    return matrices.diagonal(0, -2, -1)
+
+
+def outers(vectors: Array) -> Array:
+    """The outer product of a vector with itself, or of each in a stack."""
+    return vectors[..., None] * vectors[..., None, :]
+
+
+def solve(matrices: Array, vectors: Array) -> Array:
+    """Each matrix of a stack (n, k, k) into its own vector (n, k)."""
+    if vectors.shape[1] == 1:
+        return vectors / matrices[:, 0]
+    return np.linalg.solve(matrices, vectors[:, :, None])[:, :, 0]
+
+
+def positive_part(matrices: Array, metrics: Array) -> Array:
+    """A stack of symmetric matrices without their negative eigenvalues, each against a positive-definite metric."""
+    if matrices.shape[-1] < 2:
+        return np.maximum(matrices, 0.0)
+    kept = diagonals(lower_root(matrices)).all(axis=1) | ~np.isfinite(matrices + metrics).all(axis=(1, 2))
+    if kept.all():
+        return matrices
+    metrics, identity, matrices = metrics[~kept], np.eye(matrices.shape[-1]), matrices.copy()
+    root = lower_root(metrics + identity * (1e-10 * np.abs(metrics) + 1e-300))
+    root += identity * (root == 0) * np.sqrt(np.abs(metrics) + 1e-300)
     whiten = np.linalg.inv(root)
-    values, vectors = np.linalg.eigh(whiten @ matrix @ whiten.T)
-    half = root @ vectors * np.sqrt(np.maximum(values, 0.0))
-    return half @ half.T
+    values, vectors = np.linalg.eigh(_finite(whiten @ matrices[~kept] @ whiten.swapaxes(1, 2)))
+    half = root @ vectors * np.sqrt(np.maximum(values, 0.0))[:, None]
+    matrices[~kept] = half @ half.swapaxes(1, 2)
+    return matrices
 
 
 def matvec(matrices: Array, vectors: Array) -> Array:
@@ -64,32 +84,43 @@ def matvec(matrices: Array, vectors: Array) -> Array:
     return np.einsum("njk,nk->nj", matrices, vectors)
 
 
-def inner(left: Array, right: Array) -> Array:
-    """Σ leftᵢ′·rightᵢ over two stacks of matrices."""
-    rows, columns = left.shape[0] * left.shape[1], left.shape[2]
-    return left.reshape(rows, columns).T @ right.reshape(rows, columns)
+def inner(left: Array, right: Array, first: Array) -> Array:
+    """Σ leftᵢ′·rightᵢ over two stacks of matrices, within each of the runs that start at ``first``."""
+    if len(first) > 1:
+        return np.add.reduceat(left.swapaxes(1, 2) @ right, first)
+    rows = left.shape[0] * left.shape[1]
+    return (left.reshape(rows, left.shape[2]).T @ right.reshape(rows, right.shape[2]))[None]
 
 
-def kronecker_sum(matrices: Array) -> Array:
-    """Σ Uᵢ ⊗ Uᵢ over a stack (n, k, k)."""
+def kronecker_sum(matrices: Array, first: Array) -> Array:
+    """Σ Uᵢ ⊗ Uᵢ over a stack (n, k, k), within each of the runs that start at ``first``."""
     n, k, _ = matrices.shape
-    flat = matrices.reshape(n, k * k)
-    return (flat.T @ flat).reshape(k, k, k, k).swapaxes(1, 2).reshape(k * k, k * k)
+    flat, runs = matrices.reshape(n, 1, k * k), len(first)
+    return inner(flat, flat, first).reshape(runs, k, k, k, k).swapaxes(2, 3).reshape(runs, k * k, k * k)
 
 
 def steady_inverse(information: Array, floor: float = 1e-12) -> Array:
-    """The inverse of one semi-definite matrix, which is huge but finite along directions it lacks."""
-    sizes = np.sqrt(np.maximum(information.diagonal(), 1e-30))
-    outer = sizes[:, None] * sizes
-    if len(sizes) < 2:
+    """The inverse of a semi-definite matrix, or of each in a stack: huge but finite along directions it lacks."""
+    outer = outers(np.sqrt(np.maximum(diagonals(information), 1e-30)))
+    if outer.shape[-1] < 2:
         return 1 / outer
-    scaled = information / outer
-    values, vectors = np.linalg.eigh(np.where(np.isfinite(scaled), scaled, 0.0))
-    return (vectors / np.maximum(values, floor)) @ vectors.T / outer
+    values, vectors = np.linalg.eigh(_finite(information / outer))
+    return (vectors / np.maximum(values, floor)[..., None, :]) @ vectors.swapaxes(-1, -2) / outer
+
+
+def _finite(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, 0.0)
 
 
 def lower_root(covariance: Array) -> Array:
-    """The Cholesky factor of one small matrix that may be singular, or a shade short of semi-definite."""
+    """The Cholesky factor of a small matrix that may be singular, or a shade short of semi-definite; or of a stack."""
+    if covariance.ndim > 2:
+        try:
+            if np.isfinite(roots := np.linalg.cholesky(covariance)).all():
+                return roots
+        except np.linalg.LinAlgError:
+            pass
+        return np.array([lower_root(one) for one in covariance])
     rows = covariance.tolist()
     root = [[0.0] * len(rows) for _ in rows]
     for i, row in enumerate(rows):

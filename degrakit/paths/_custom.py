@@ -58,6 +58,10 @@ class Custom(_Path):
                 "Custom: the model adds 'level' to every path, so leave it out of func and initial."
             )
 
+    def __hash__(self) -> int:
+        """By the names alone, since a dict has no hash and a function need not."""
+        return hash(frozenset(self.initial))
+
     @np.errstate(all="ignore")
     def _check_function(self) -> None:
         """Call the function once as a fit will, so that a mistake in it gets a clear message."""

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg, optimize
 
-from degrakit._numerics.grouped import minimize_separable
+from degrakit._numerics.grouped import Samples, minimize_separable
 from degrakit._numerics.least_squares import (
     cross_products,
     householder,
@@ -30,9 +30,9 @@ def test_stacks_of_matrices_match_numpy(size):
     stack = halves @ halves.swapaxes(1, 2)
     np.testing.assert_allclose(inverses(stack), np.linalg.inv(stack))
     np.testing.assert_allclose(log_determinants(stack), np.log(np.linalg.det(stack)))
-    np.testing.assert_allclose(steady_inverse(stack[0]), np.linalg.inv(stack[0]))
+    np.testing.assert_allclose(steady_inverse(stack), np.linalg.inv(stack))
     np.testing.assert_allclose(lower_root(stack[0]), np.linalg.cholesky(stack[0]))
-    np.testing.assert_allclose(kronecker_sum(stack), sum(np.kron(one, one) for one in stack))
+    np.testing.assert_allclose(kronecker_sum(stack, [0, 3])[1], sum(np.kron(one, one) for one in stack[3:]))
     directions = halves[:, :, 0] / np.linalg.norm(halves[:, :, 0], axis=1, keepdims=True)
     for direction, frame in zip(directions, householder(directions), strict=True):
         np.testing.assert_allclose(frame.T @ frame, np.eye(size), atol=1e-14)
@@ -51,8 +51,9 @@ def test_a_singular_matrix_has_a_root_and_a_finite_inverse():
 def test_the_positive_part_drops_negative_generalised_eigenvalues():
     matrix, metric = np.array([[1.0, 2], [2, 1]]), np.array([[3.0, 1], [1, 1]])
     expected = np.maximum(linalg.eigvalsh(matrix, metric), 0)
-    np.testing.assert_allclose(linalg.eigvalsh(positive_part(matrix, metric), metric), expected, atol=1e-8)
-    assert positive_part(metric, matrix) is metric
+    clipped, kept = positive_part(np.array([matrix, metric]), np.array([metric, metric]))
+    np.testing.assert_allclose(linalg.eigvalsh(clipped, metric), expected, atol=1e-8)
+    assert (kept == metric).all()
 
 
 @dataclass
@@ -63,11 +64,16 @@ class Decays:
     t = np.linspace(0, 3, 8)
 
     def residuals(self, common, own):
-        return self.values - np.exp(own[:, :1] - own[:, 1:] * self.t) - common.sum()
+        return self.values - np.exp(own[:, :1] - own[:, 1:] * self.t) - common.sum(axis=-1, keepdims=True)
 
     def cross_products(self, common, own):
         decay = np.exp(own[:, :1] - own[:, 1:] * self.t)
-        columns = [decay, -decay * self.t, *[np.ones(decay.shape)] * len(common), self.residuals(common, own)]
+        columns = [
+            decay,
+            -decay * self.t,
+            *[np.ones(decay.shape)] * common.shape[1],
+            self.residuals(common, own),
+        ]
         return np.einsum("inj,knj->nik", columns, columns)
 
     def take(self, groups):
@@ -81,18 +87,20 @@ def test_the_minimum_is_scipys(n, shared, most):
         np.exp(rng.normal(0, 1, (n, 1)) - rng.uniform(0.3, 2, (n, 1)) * Decays.t)
         + rng.normal(0, 0.02, (n, 8))
     )
-    bounds = np.array([[-np.inf], [most]])[:, :shared]
-    found = minimize_separable(
-        problem, np.full(shared, -0.5), np.zeros((n, 2)), 0.01 * np.eye(2), 1e-13, 100, bounds
+    start, sizes = np.full((3, shared), -0.5), np.array([n // 2, n // 3, n - n // 2 - n // 3])
+    weights = np.array([0.1, 0.05, 0.2])
+    samples = Samples(
+        sizes, weights[:, None, None] ** 2 * np.eye(2), start - np.inf, 0 * start + most, 0 * start
     )
-    theirs = optimize.least_squares(
-        lambda x: np.append(problem.residuals(x[:shared], x[shared:].reshape(n, 2)), 0.1 * x[shared:]),
-        np.append(np.full(shared, -0.5), np.zeros(2 * n)),
-        bounds=(-np.inf, np.append(bounds[1], np.full(2 * n, np.inf))),
-        ftol=1e-13,
-    )
-    assert found.converged
-    np.testing.assert_allclose(np.append(found.common, found.local), theirs.x, atol=1e-4)
-    assert not minimize_separable(
-        problem, np.full(shared, -0.5), np.zeros((n, 2)), np.eye(2), 1e-13, 1, bounds
-    ).converged
+    found = minimize_separable(problem, start, np.zeros((n, 2)), samples, 1e-13, 100)
+    assert found.converged.all()
+    for index, groups in enumerate(np.split(np.arange(n), np.cumsum(sizes)[:-1])):
+
+        def residuals(x, part=problem.take(groups), weight=weights[index]):  # noqa: B008
+            return np.append(part.residuals(x[:shared], x[shared:].reshape(-1, 2)), weight * x[shared:])
+
+        x = np.append(start[index], np.zeros(2 * len(groups)))
+        upper = np.where(np.arange(len(x)) < shared, most, np.inf)
+        theirs = optimize.least_squares(residuals, x, bounds=(-np.inf, upper), ftol=1e-13)
+        np.testing.assert_allclose(np.append(found.common[index], found.local[groups]), theirs.x, atol=1e-4)
+    assert not minimize_separable(problem, start, np.zeros((n, 2)), samples, 1e-13, 1).converged.any()

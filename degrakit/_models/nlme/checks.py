@@ -18,8 +18,8 @@ from .likelihood.marginal import information
 from .likelihood.population import LEAST_LEVEL, Population, Theta
 from .likelihood.posterior import Posterior
 from .solver.mean_curve import LeastSquares, variance_places
+from .solver.stages import SecondStage
 from .solver.start import Estimate
-from .solver.two_stage import SecondStage
 
 ENOUGH = 500  # units on which a costly check or choice is made
 _Z = 3.3  # standard errors that a sound model passes once in a thousand fits

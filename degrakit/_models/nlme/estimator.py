@@ -1,7 +1,7 @@
 """The parameters and documentation of the mixed-effect models."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
@@ -11,6 +11,7 @@ from ..._core.fit import Fit
 from ..._core.validation import check_option
 from ..._estimator.model import DegradationModel
 from ..._inference.priors.posterior import places_of_beta, tested_terms
+from ..._inference.resampling import Replicate
 from ..._numerics import Array
 from ..._options import Distribution, PathName
 from ..._panel import Panel
@@ -19,12 +20,13 @@ from ...exceptions import DataError
 from ...paths import _BUILT_IN, Custom, Power, _Path
 from .checks import UNFITTABLE, one_group, review_least_squares
 from .fit import DestructiveFit, LeastSquaresFit, LikelihoodFit, MixedFit
-from .likelihood.population import MAX_EFFECTS
+from .likelihood.population import MAX_EFFECTS, Form
 from .mixture import MixtureFit
 from .selection import Search
 from .solver.maximum_likelihood import fit_marginal, with_some_spread
 from .solver.mean_curve import LeastSquares, fit_mean_curve, scatter_as_level
 from .solver.sandwich import two_stage_covariance
+from .solver.tasks import Task, run, run_together
 from .solver.two_groups import fit_two_groups
 
 _FEW_READINGS = 4  # scored in a typical unit, below which AutoModel does not fit units one by one
@@ -91,13 +93,25 @@ class MixedEffectModel(DegradationModel):
             )
         return None if self.path == "auto" else _BUILT_IN[self.path]()
 
-    def _search(self, panel: Panel) -> Search:
-        effects = self.effects and {**self.effects, **dict.fromkeys(self._mixed, "lognormal")}
-        return Search(panel, self._named_path(), effects, self.covariance, self.tol, self.max_iter)
-
     def _fit_panel(self, panel: Panel, warm: Fit | None = None) -> Fit:
+        return run(self._fit_task(panel, warm, {}))
+
+    def _refit(self, samples: Sequence[Panel], warm: Fit) -> list[Replicate | str]:
+        forms: dict[Hashable, Form] = {}
+
+        def refit(sample: Panel) -> Task[Replicate]:
+            fit = yield from self._fit_task(sample, warm, forms)
+            return Replicate(fit, fit.covariance(sample) if fit.converged else None)
+
+        with np.errstate(all="ignore"):
+            results = run_together([refit(sample) for sample in samples])
+        return [str(one) if isinstance(one, Exception) else one for one in results]
+
+    def _fit_task(self, panel: Panel, warm: Fit | None, forms: dict[Hashable, Form]) -> Task[Fit]:
         panel = dithered(panel)
-        fit = self._fit_one_group(panel, warm.main if isinstance(warm, MixtureFit) else warm)
+        effects = self.effects and {**self.effects, **dict.fromkeys(self._mixed, "lognormal")}
+        search = Search(panel, self._named_path(), effects, self.covariance, self.tol, self.max_iter, forms)
+        fit = yield from self._fit_one_group(search, warm.main if isinstance(warm, MixtureFit) else warm)
         if not self._mixed:
             return fit
         if isinstance(fit, LeastSquaresFit) and panel.destructive:
@@ -151,7 +165,7 @@ class MixedEffectModel(DegradationModel):
         return kept.T @ narrow.covariance(part) @ kept
 
     @abstractmethod
-    def _fit_one_group(self, panel: Panel, warm: Fit | None) -> MixedFit:
+    def _fit_one_group(self, search: Search, warm: Fit | None) -> Task[MixedFit]:
         """The fit in which any mixture is a single lognormal group."""
 
     @classmethod
@@ -291,8 +305,9 @@ class NLMELeastSquares(MixedEffectModel):
                 "The mean of the paths does not show the groups of a 'mixture': use method='auto'."
             )
 
-    def _fit_one_group(self, panel: Panel, warm: Fit | None) -> MixedFit:
-        found = self._search(panel).by_two_stage(warm.candidates if isinstance(warm, MixedFit) else ())
+    def _fit_one_group(self, search: Search, warm: Fit | None) -> Task[MixedFit]:
+        panel = search.panel
+        found = yield from search.by_two_stage(warm.candidates if isinstance(warm, MixedFit) else ())
         best, curve = found[0], found[0].form.curve
         if not best.form.random:
             shifts = (
@@ -438,8 +453,9 @@ class NLMEMaximumLikelihood(MixedEffectModel):
     def _censored_column(self) -> Hashable | None:
         return self.censored
 
-    def _fit_one_group(self, panel: Panel, warm: Fit | None) -> MixedFit:
-        start, candidates = self._search(panel).for_likelihood(
+    def _fit_one_group(self, search: Search, warm: Fit | None) -> Task[MixedFit]:
+        panel = search.panel
+        start, candidates = yield from search.for_likelihood(
             warm.candidates if isinstance(warm, MixedFit) else ()
         )
         order = (

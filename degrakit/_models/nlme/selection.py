@@ -1,6 +1,6 @@
 """The choice of a path and of its random effects, by a stepwise search on the modified BIC."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TypeVar
@@ -9,18 +9,20 @@ import numpy as np
 
 from ..._core.criterion import Candidate, Criterion, lag_one_autocorrelation
 from ..._numerics import Array
-from ..._numerics.least_squares import cross_products, steady_inverse
 from ..._panel import Panel
 from ...exceptions import DataError
 from ...paths import _BUILT_IN, Custom, Exponential, Linear, Logarithmic, Paris, Power, Saturating, _Path
 from .checks import ENOUGH, UNFITTABLE, check_destructive, check_signs, is_sparse, koenker_z
 from .likelihood.distributions import GAUSSIAN
 from .likelihood.marginal import log_marginal
-from .likelihood.population import MAX_EFFECTS, Form, Theta, by_row
-from .likelihood.posterior import Posterior, reading_counts
+from .likelihood.population import MAX_EFFECTS, Form, Theta
+from .likelihood.posterior import reading_counts
 from .solver.maximum_likelihood import Maximum, fit_marginal, pooled_start
+from .solver.score_tests import bend_tests, heterogeneity_tests
+from .solver.stages import SecondStage
 from .solver.start import Estimate, time_span
-from .solver.two_stage import LEAST_NOISE, SecondStage, fit_two_stage
+from .solver.tasks import Task
+from .solver.two_stage import fit_two_stage
 
 # The path
 _PATH_HANDICAPS = {Linear: 0.0, Power: 0.0, Exponential: 2.0, Logarithmic: 4.0, Saturating: 15.0, Paris: 0.0}
@@ -53,15 +55,17 @@ class Search:
     structure: str
     tol: float
     max_iter: int
+    forms: dict[Hashable, Form]
+    """Those built so far, which the searches on resamples of one panel share."""
 
-    def by_two_stage(self, earlier: Sequence[Estimate] = (), check: bool = True) -> list[SecondStage]:
+    def by_two_stage(self, earlier: Sequence[Estimate] = (), check: bool = True) -> Task[list[SecondStage]]:
         """The best fit, then those of other paths that come close to it.
 
         ``earlier`` holds their estimates on the data that the panel resamples. Where the readings are too
         few for any unit to have its own fit, the forms have no random effects: one curve serves all units.
         """
         try:
-            found = self._stepwise(earlier)
+            found = yield from self._stepwise(earlier)
         except np.linalg.LinAlgError as error:
             raise DataError(UNFITTABLE) from error
         if check and self.effects is not None:
@@ -70,13 +74,13 @@ class Search:
             raise DataError(UNFITTABLE)
         return found
 
-    def for_likelihood(self, earlier: Sequence[Estimate] = ()) -> tuple[Theta, list[Estimate]]:
+    def for_likelihood(self, earlier: Sequence[Estimate] = ()) -> Task[tuple[Theta, list[Estimate]]]:
         """A start of the best form, and estimates of it and of the other paths that come close."""
         if not (is_sparse(self.panel) or self.panel.censor.any()):
-            found = self.by_two_stage(earlier)
+            found = yield from self.by_two_stage(earlier)
             if found[0].form.random:
                 return found[0].theta, [one.estimate for one in found]
-        ranked = replace(self, panel=self.panel.spaced(ENOUGH))._by_laplace(earlier)
+        ranked = yield from replace(self, panel=self.panel.spaced(ENOUGH))._by_laplace(earlier)
         return ranked[0], [_as_estimate(theta) for theta in ranked]
 
     def _paths(self) -> list[_Path]:
@@ -94,25 +98,30 @@ class Search:
         return [path for path in paths if named <= set(path._free)] or others
 
     def _form(self, path: _Path, effects: Mapping[str, str]) -> Form:
-        form = Form.build(path, effects, self.structure, self.panel)
+        key = path, frozenset(effects.items())
+        form = self.forms.get(key) or self.forms.setdefault(
+            key, Form.build(path, effects, self.structure, self.panel)
+        )
         return replace(form, window=path._window(*time_span(self.panel))) if path._timing else form
 
-    def _fit(self, form: Form, start: Estimate | None = None) -> SecondStage:
+    def _fit(self, form: Form, start: Estimate | None = None) -> Task[SecondStage]:
         return fit_two_stage(form, self.panel, start, self.tol, self.max_iter)
 
     # On two-stage fits
 
-    def _stepwise(self, earlier: Sequence[Estimate]) -> list[SecondStage]:
+    def _stepwise(self, earlier: Sequence[Estimate]) -> Task[list[SecondStage]]:
         if self.panel.n_units > (10 if self.path else 2) * ENOUGH and not (self.path and self.effects):
             few = replace(self, panel=replace(self.panel.spaced(ENOUGH), source=None))
-            best, *others = few._stepwise(earlier)
-            return [self._fit(best.form, replace(best.estimate, deviations=None)), *others]
+            best, *others = yield from few._stepwise(earlier)
+            return [(yield from self._fit(best.form, replace(best.estimate, deviations=None))), *others]
         starts = [self._resampled(one) for one in earlier if self._has_readings_for(one.form)]
-        found = [self._refine(self._fit(one.form, one)) for one in starts] or self._try(self._paths()[0])
+        found = [] if starts else (yield from self._try(self._paths()[0]))
+        for start in starts:
+            found.append((yield from self._refined(start.form, start)))
         if len(found) == 1 and not self.path and (not starts or isinstance(found[0].form.curve.path, Linear)):
             for path in self._rivals(found[0]):
                 with suppress(np.linalg.LinAlgError):  # a shape that the readings say nothing of
-                    found += self._try(path)
+                    found += yield from self._try(path)
         if not found:
             raise DataError(
                 "There are too few readings, or too few different times, for this path. "
@@ -132,23 +141,18 @@ class Search:
         others = [path for path in self._paths() if path != first.form.curve.path]
         if not isinstance(first.form.curve.path, Linear):
             return others
-        # The score test of power = 1 in rate·t^power.
-        clock = np.maximum(self.panel.clock(first.estimate.beta)[0], 1e-300)
-        rate = by_row(first.estimate.centre.at(first.deviations.T)[-1], self.panel.counts)
-        by_power = Posterior(*first.theta, self.panel).whiten(clock * rate * np.log(clock))
-        columns = [*first.columns[:-1], by_power, first.residuals]
-        bend, heterogeneity = (z[-1] for z in _score_tests(first, cross_products(columns, self.panel.first)))
+        bend, heterogeneity = first.stages.once(bend_tests)[first.index]
         straight = bend**2 < _BEND_SHARE * np.log(first.counts.sum())
         if straight and (heterogeneity < _ADD_Z or self.effects is not None):
             return []
         return [path for path in others if path._bend != (-1 if bend > 0 else 1)]
 
-    def _try(self, path: _Path) -> list[SecondStage]:
+    def _try(self, path: _Path) -> Task[list[SecondStage]]:
         """The best form of one path, if the readings are enough for any."""
         wanted = dict(self.effects or _default_effects(path))
         options = [wanted, {}] if self.effects else [self._level | wanted, wanted, _first_effect(path), {}]
         form = next(filter(self._has_readings_for, (self._form(path, effects) for effects in options)), None)
-        return [self._refine(self._fit(form))] if form and self._has_times_for(form) else []
+        return [(yield from self._refined(form))] if form and self._has_times_for(form) else []
 
     @property
     def _level(self) -> dict[str, str]:
@@ -170,8 +174,9 @@ class Search:
             or len(np.union1d(time, [] if form.curve.free_level else [0])) >= needed
         )
 
-    def _refine(self, fit: SecondStage) -> SecondStage:
-        """Add, drop or change one effect at a time while that lowers the criterion."""
+    def _refined(self, form: Form, start: Estimate | None = None) -> Task[SecondStage]:
+        """Fit a form, then add, drop or change one effect at a time while that lowers the criterion."""
+        fit = yield from self._fit(form, start)
         tried = [fit.form.effects]
         while self.effects is None and fit.form.random:
             if fit.form.fixed and fit.form.gaussian.at_bounds(fit.estimate.location):
@@ -180,7 +185,7 @@ class Search:
                 form = self._form(fit.form.curve.path, effects)
                 if effects not in tried and self._has_readings_for(form):
                     tried.append(effects)
-                    rival = self._fit(form, _restated(fit.estimate, form))
+                    rival = yield from self._fit(form, _restated(fit.estimate, form))
                     if _ranked([fit, rival])[0] is rival:
                         fit = rival
                         break
@@ -190,13 +195,13 @@ class Search:
 
     # On Laplace's likelihood, for sparse or censored readings
 
-    def _by_laplace(self, earlier: Sequence[Estimate]) -> list[Theta]:
+    def _by_laplace(self, earlier: Sequence[Estimate]) -> Task[list[Theta]]:
         """A rough fit of the best form, then of other paths that come close."""
         exact, refusals = _exact_readings(self.panel), []
         starts: list[Theta] = []
         for path in [one.form.curve.path for one in earlier] or self._paths():
             try:
-                starts.extend(replace(self, panel=exact, path=path)._starts(path))
+                yield from replace(self, panel=exact, path=path)._add_starts(path, starts)
             except (DataError, np.linalg.LinAlgError) as error:
                 refusals.append(error if isinstance(error, DataError) else DataError(UNFITTABLE))
         if not starts:
@@ -214,18 +219,18 @@ class Search:
             best_of_path.setdefault(type(fit.form.curve.path), fit.theta)
         return list(best_of_path.values())
 
-    def _starts(self, path: _Path) -> Iterator[Theta]:
-        """A start for each set of effects that is worth trying on a path."""
+    def _add_starts(self, path: _Path, starts: list[Theta]) -> Task[None]:
+        """Add a start for each set of effects that is worth trying on a path."""
         panel, sparse, first = self.panel, is_sparse(self.panel), _first_effect(path)
         if panel.destructive:
             check_destructive(path, self.effects)
-        fit = self.by_two_stage(check=not sparse)[0]
+        fit = (yield from self.by_two_stage(check=not sparse))[0]
         if fit.form.random:
-            yield fit.theta
+            starts.append(fit.theta)
             if not (sparse or panel.censor.any()):
                 return
             # Units' own fits can go astray on so few readings, or on bounds: start from a pooled curve too.
-            fit = self._fit(self._form(path, {}))
+            fit = yield from self._fit(self._form(path, {}))
         if self.effects is not None:  # in a destructive test, the noise stands for the level
             options = [
                 {name: one for name, one in self.effects.items() if name != "level" or not panel.destructive}
@@ -234,7 +239,7 @@ class Search:
             options = [{}, first] if koenker_z(fit.residuals, panel.value) > 1 else [{}]
         else:
             options = [first] if panel.known_start else [first, self._level | first]
-        yield from (pooled_start(fit, self._form(path, effects)) for effects in options)
+        starts.extend(pooled_start(fit, self._form(path, effects)) for effects in options)
 
     def _likeliest(self, starts: list[Theta]) -> Theta:
         def log_likelihood(start: Theta) -> float:
@@ -289,7 +294,7 @@ def _neighbours(fit: SecondStage) -> Iterator[dict[str, str]]:
     form, path, effects = fit.form, fit.form.curve.path, fit.form.effects
     speeds = set(path._speeds or path._solvable or path._names) & set(path._free) or set(path._free)
     if form.fixed:
-        heterogeneity = _score_tests(fit, fit.products)[1][: len(form.fixed)]
+        heterogeneity = fit.stages.once(heterogeneity_tests)[fit.index]
         for place in np.argsort(-heterogeneity)[: np.count_nonzero(heterogeneity > _ADD_Z)]:
             name = form.curve.names[form.fixed[place]]
             added = {name: _default_distribution(path, name)}
@@ -337,22 +342,6 @@ def _as_estimate(theta: Theta) -> Estimate:
     form, location = theta.population.form, theta.population.location
     skewed = [name not in GAUSSIAN for name in form.distributions]
     return Estimate(form, np.where(skewed, np.exp(location), location), theta.beta)
-
-
-def _score_tests(fit: SecondStage, products: Array) -> tuple[Array, Array]:
-    """For each column of X, as z values: Rao's test of its coefficient, and Lin's (1997) of a variance in it."""
-    k, variance = len(fit.penalty), fit.noise_variance
-    cross, own = products[:, :k, k:-1], products[:, k:-1, k:-1]
-    within = own - cross.swapaxes(1, 2) @ (fit.inverse @ cross)
-    scores, information = products[:, k:-1, -1], np.einsum("nqq->nq", within)
-    coefficient = scores.sum(axis=0) * np.sqrt(steady_inverse(within.sum(axis=0)).diagonal() / variance)
-    # The σ² that would be left if each unit had the column to itself.
-    informed = information > 1e-9 * np.einsum("nqq->nq", own) + 1e-20
-    squares = variance * fit.residual_df - np.where(informed, scores**2 / information, 0.0).sum(axis=0)
-    df = fit.residual_df - informed.sum(axis=0)
-    left = np.where(df > 2, np.maximum(squares, 0.0) / df + LEAST_NOISE, variance)
-    excess = (scores**2).sum(axis=0) / left - information.sum(axis=0)
-    return coefficient, excess / np.sqrt(2 * (information**2).sum(axis=0) + 1e-20)
 
 
 def _exact_readings(panel: Panel) -> Panel:

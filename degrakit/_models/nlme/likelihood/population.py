@@ -147,12 +147,12 @@ class Form:
         return used / np.where(used, self.flat_basis, 1.0) / used.sum(axis=1, keepdims=True)
 
     def assemble(self, components: Array) -> Array:
-        """The Σ that has these components."""
-        return self.pinned + (components @ self.flat_basis).reshape(self.pinned.shape)
+        """The Σ that has these components, or a stack of them."""
+        return self.pinned + (components @ self.flat_basis).reshape(components.shape[:-1] + self.pinned.shape)
 
     def project(self, covariance: Array) -> Array:
         """The nearest Σ that has this structure."""
-        return self.assemble(self.flat_dual @ covariance.ravel())
+        return self.assemble(covariance.reshape(*covariance.shape[:-2], self.pinned.size) @ self.flat_dual.T)
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,6 +201,8 @@ class Population:
 
     def inside(self) -> Population:
         """The population with its correlations just short of singular, where the life has a slope in each."""
+        if len(self.sd) < 2:
+            return self
         sd = np.where(self.sd > 0, self.sd, 1.0)
         correlation = np.where(np.eye(len(sd)), 1.0, self.covariance / np.outer(sd, sd))
         if not (np.isfinite(correlation).all() and (np.linalg.eigvalsh(correlation) < _SINGULAR).any()):
@@ -296,4 +298,8 @@ class Theta(NamedTuple):
 
 def by_row(values: Array, counts: Array | None) -> Array:
     """From one value a unit, on the last axis, to one for each of its ``counts`` rows; a scalar stays as it is."""
-    return values.repeat(counts, axis=-1) if counts is not None and np.ndim(values) else values
+    return (
+        values.repeat(counts, axis=-1)
+        if counts is not None and isinstance(values, np.ndarray) and values.ndim
+        else values
+    )

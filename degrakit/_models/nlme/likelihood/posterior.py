@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import erfcx, log_ndtr
 
 from ...._numerics import Array
-from ...._numerics.grouped import Solution, minimize_separable, penalised_squares
+from ...._numerics.grouped import minimize_local, penalised_squares
 from ...._numerics.least_squares import cross_products, inverses, log_determinants, matvec
 from ...._panel import Panel
 from .distributions import deviation
 from .population import Form, Population, by_row
 
-_NO_COMMON = np.empty(0)
+_NO_COMMON = np.empty((1, 0))
 _DEEPEST = -300.0  # standard deviations on the wrong side of a bound, past which its curvature is constant
 _SAFEST = 25.0  # and on the right side, past which it says nothing
 
@@ -23,6 +24,17 @@ _SAFEST = 25.0  # and on the right side, past which it says nothing
 def reading_counts(form: Form, panel: Panel) -> Array:
     """The readings of each unit that say anything of its path: not those at a known start."""
     return panel.counts if form.curve.free_level else panel.counts - (panel.time[panel.first] == 0)
+
+
+def clocks(panel: Panel, beta: Array) -> tuple[Array, Array]:
+    """``Panel.clock``, for a row of β for each unit or one for all."""
+    if len(beta) == 1 or not beta.shape[1]:
+        return panel.clock(beta[0])
+    speed = np.exp(np.einsum("np,np->n", panel.stress, beta[panel.unit]))
+    if panel.steady:
+        return panel.time * speed, (panel.time * speed)[:, None] * panel.stress
+    ticks = panel.steps(panel.time) * speed
+    return panel.accumulate(ticks), panel.accumulate(ticks[:, None] * panel.stress)
 
 
 def log_ndtr_slopes(margin: Array) -> tuple[Array, Array, Array]:
@@ -46,6 +58,13 @@ def through_last_readings(population: Population, panel: Panel, clock: Array) ->
         found = deviation(*population.marginals[row], curve.solve(name, clock[panel.last], g, params)[0])
         w[row] = np.where(np.isfinite(found), found, 0.0)
     return w.T
+
+
+class Solution(NamedTuple):
+    """Each unit's mode, and the cross-products of its derivatives and residuals there."""
+
+    local: Array
+    products: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,11 +132,13 @@ class Posterior:
 
     def search(self, start: Array, tol: float, max_iter: int) -> Solution:
         """The modes near ``start``, which minimise ‖r‖² + σ²·‖z‖²."""
-        return minimize_separable(self, _NO_COMMON, start, self._penalty, tol, max_iter)
+        products = self.cross_products(_NO_COMMON, start)
+        found = minimize_local(self, _NO_COMMON, start, products, self._penalty, np.array([tol]), max_iter)
+        return Solution(*found[:2])
 
     @property
     def _penalty(self) -> Array:
-        return self.noise_variance * np.eye(len(self.population.sd))
+        return self.noise_variance * np.eye(len(self.population.sd))[None]
 
     @cached_property
     def _solution(self) -> Solution:

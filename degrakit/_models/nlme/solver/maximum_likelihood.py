@@ -12,7 +12,7 @@ from ...._panel import Panel
 from ..likelihood.marginal import FINE_ORDERS, INSIDE, SAMPLE, Marginal, unit_errors
 from ..likelihood.population import Form, Population, Theta
 from ..likelihood.posterior import Posterior
-from .two_stage import SecondStage
+from .stages import SecondStage
 
 LEAST_SD = 1e-6  # the σ given to readings that lie exactly on their paths
 _SAMPLED_STEPS = 20  # after these, a sample's Hessian is taken not to serve

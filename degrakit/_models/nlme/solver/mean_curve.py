@@ -17,7 +17,7 @@ from ....paths import Custom, Paris
 from ..life import mean_path, moments_on_test
 from ..likelihood.population import Form, Population, Theta
 from .sandwich import two_stage_covariance, unit_influence
-from .two_stage import SecondStage
+from .stages import SecondStage
 
 Whiten = Callable[[Array], Array]
 """Multiplies columns with a row for each reading by the inverse root of the readings' covariance."""

@@ -7,8 +7,8 @@ moments for the variance components, and that for σ². Results are in the order
 import numpy as np
 
 from ...._numerics import Array
-from ...._numerics.least_squares import inner, kronecker_sum, positive_part
-from .two_stage import SecondStage
+from ...._numerics.least_squares import diagonals, inner, inverses, kronecker_sum, outers, positive_part
+from .stages import SecondStage, SecondStages
 
 
 def two_stage_covariance(fit: SecondStage) -> Array:
@@ -16,38 +16,46 @@ def two_stage_covariance(fit: SecondStage) -> Array:
     if fit.form.gaussian is not fit.form:
         influence = unit_influence(fit)
         return influence.T @ influence
-    k, q, variance, covariance = len(fit.penalty), fit.n_common, fit.noise_variance, fit.gaussian.covariance
-    means, moments, (bread, response, information) = slice(q, q + k), slice(q + k, -1), _bread(fit)
+    return fit.stages.once(_normal_covariances)[fit.index]
+
+
+def _normal_covariances(fit: SecondStages) -> Array:
+    k, q, batch, by_unit = fit.k, fit.n_common, fit.batch, fit.at.by_unit
+    variance, bessel = fit.noise_variance[:, None, None], fit.bessel[:, None, None]
+    means, moments, (bread, response, information) = slice(q, q + k), slice(q + k, -1), fit.once(_bread)
+    covariance, meat = by_unit(fit.covariance), np.zeros(bread.shape)
     of_fits = fit.shrinkage @ covariance @ fit.shrinkage.swapaxes(1, 2) + fit.errors
-    meat = np.zeros(bread.shape)
-    meat[means, means] = of_fits.sum(axis=0)
-    meat[moments, moments] = 2 * fit.bessel * fit.moment_map @ kronecker_sum(of_fits) @ fit.moment_map.T
-    meat[-1, -1] = 2 * variance**2 / fit.residual_df
+    meat[:, means, means] = batch.sum(of_fits)
+    fourth = kronecker_sum(of_fits, batch.first)
+    meat[:, moments, moments] = 2 * bessel * fit.moment_map @ fourth @ fit.moment_map.swapaxes(1, 2)
+    meat[:, -1, -1] = 2 * fit.noise_variance**2 / fit.residual_df
     if q:
-        shrunk = fit.penalty @ response
+        shrunk = by_unit(fit.penalty) @ response
         scores = fit.products[:, k:-1, -1] - np.einsum("nk,nkq->nq", fit.deviations, shrunk)
-        expected = variance * (information - inner(shrunk, response))
+        expected = variance * (information - inner(shrunk, response, batch.first))
         # Errors that are correlated within a unit make the units' scores vary more than the model says.
-        excess = positive_part(scores.T @ scores * fit.bessel - expected, information * variance)
-        meat[:q, :q] = expected + excess + inner(shrunk, covariance @ shrunk)
-        meat[means, :q] = ((variance * fit.inverse + fit.shrinkage @ covariance) @ shrunk).sum(axis=0)
-        meat[:q, means] = meat[means, :q].T
+        excess = positive_part(batch.sum(outers(scores)) * bessel - expected, information * variance)
+        meat[:, :q, :q] = expected + excess + inner(shrunk, covariance @ shrunk, batch.first)
+        meat[:, means, :q] = batch.sum(
+            (by_unit(variance) * fit.inverse + fit.shrinkage @ covariance) @ shrunk
+        )
+        meat[:, :q, means] = meat[:, means, :q].swapaxes(1, 2)
     # Where the shape is barely identified the bread is huge, and the plain product can give negative variances.
-    sizes = np.sqrt(np.abs(meat.diagonal())) + 1e-150
-    values, vectors = np.linalg.eigh(np.nan_to_num(meat / sizes / sizes[:, None]))
-    root = (bread * sizes) @ vectors * np.sqrt(np.abs(values))
-    return root @ root.T
+    sizes = np.sqrt(np.abs(diagonals(meat)))[:, None] + 1e-150
+    scaled = meat / sizes / sizes.swapaxes(1, 2)
+    values, vectors = np.linalg.eigh(np.where(np.isfinite(scaled), scaled, 0.0))
+    root = (bread * sizes) @ vectors * np.sqrt(np.abs(values))[:, None]
+    return root @ root.swapaxes(1, 2)
 
 
 def unit_influence(fit: SecondStage) -> Array:
     """(n_units, size) The empirical influence function: what each unit adds to the estimates."""
-    (n, k), w = fit.deviations.shape, fit.deviations
-    squares = (w[:, :, None] * w[:, None, :] - fit.errors).reshape(n, k * k)
-    misfit = fit.products[:, -1, -1] - fit.noise_variance * (fit.counts - np.einsum("nkk->n", fit.shrinkage))
-    scores = np.column_stack(
-        [fit.products[:, k:-1, -1], w, squares @ fit.moment_map.T, misfit / fit.residual_df]
-    )
-    influence = (scores - scores.mean(axis=0)) @ _bread(fit)[0].T * np.sqrt(fit.bessel)
+    stages, (n, k), w = fit.stages, fit.deviations.shape, fit.deviations
+    products, squares = stages.products[fit.units], (outers(w) - fit.errors).reshape(n, k * k)
+    misfit = products[:, -1, -1] - fit.noise_variance * stages.own_df[fit.units]
+    moments = squares @ stages.moment_map[fit.index].T
+    scores = np.column_stack([products[:, k:-1, -1], w, moments, misfit / fit.residual_df])
+    influence = (scores - scores.mean(axis=0)) @ stages.once(_bread)[0][fit.index].T * np.sqrt(fit.bessel)
     if (
         fit.form.gaussian is not fit.form
     ):  # the delta method, from moments to skewed distributions' parameters
@@ -62,18 +70,22 @@ def unit_influence(fit: SecondStage) -> Array:
     return influence
 
 
-def _bread(fit: SecondStage) -> tuple[Array, Array, Array]:
+def _bread(fit: SecondStages) -> tuple[Array, Array, Array]:
     """The bread; each unit's M·Z′X, by which its fit answers the common parameters; and their information."""
-    form, (n, k), q = fit.form, fit.deviations.shape, fit.n_common
-    size, means, moments = q + k + len(fit.moment_map) + 1, slice(q, q + k), slice(q + k, -1)
-    cross, total = fit.products[:, :k, k:-1], fit.products[:, k:-1, k:-1].sum(axis=0)
-    response, slope = fit.inverse @ cross, np.eye(size)
-    slope[:q, :q] = total - inner(cross, response) + np.diag(1e-14 * total.diagonal() + 1e-30)
-    slope[means, :q], slope[means, means] = response.sum(axis=0), fit.shrinkage.sum(axis=0)
-    slope[:q, means] = slope[means, :q].T @ fit.penalty
-    by_common = (fit.deviations.T @ response.reshape(n, k * q)).reshape(k * k, q)
-    slope[moments, :q] = 2 * fit.bessel * fit.moment_map @ by_common
-    slope[moments, -1] = fit.moment_map @ fit.errors.sum(axis=0).ravel() / fit.noise_variance
-    first_beta, n_names = size - 1 - len(fit.estimate.beta), len(form.distributions)
+    form, batch, (n, k), q = fit.form, fit.batch, fit.deviations.shape, fit.n_common
+    size, means, moments = q + k + fit.moment_map.shape[1] + 1, slice(q, q + k), slice(q + k, -1)
+    cross, slope = fit.products[:, :k, k:-1], np.eye(size)[None].repeat(len(batch), axis=0)
+    response, slope[:, means, means] = fit.inverse @ cross, batch.sum(fit.shrinkage)
+    if q:
+        total = batch.sum(fit.products[:, k:-1, k:-1])
+        slope[:, :q, :q] = total - inner(cross, response, batch.first) + np.eye(q) * (1e-14 * total + 1e-30)
+        slope[:, means, :q] = batch.sum(response)
+        slope[:, :q, means] = slope[:, means, :q].swapaxes(1, 2) @ fit.penalty
+        by_common = inner(fit.deviations[:, None], response.reshape(n, 1, k * q), batch.first)
+        slope[:, moments, :q] = fit.moment_map @ by_common.reshape(len(batch), k * k, q)
+        slope[:, moments, :q] *= 2 * fit.bessel[:, None, None]
+    by_noise = fit.total_error.reshape(len(batch), k * k, 1) / fit.noise_variance[:, None, None]
+    slope[:, moments, -1:] = fit.moment_map @ by_noise
+    first_beta, n_names = size - 1 - fit.at.beta.shape[1], len(form.distributions)
     places = [*form.fixed, *range(first_beta, size - 1), *form.random, *range(n_names, first_beta), size - 1]
-    return np.linalg.inv(slope)[np.argsort(places)], response, slope[:q, :q]
+    return inverses(slope)[:, np.argsort(places)], response, slope[:, :q, :q]
