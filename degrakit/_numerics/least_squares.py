@@ -129,7 +129,9 @@ def lower_root(covariance: Array) -> Array:
             shared = row[j] - sum(root[i][m] * root[j][m] for m in range(j))
             limit = left**0.5
             root[i][j] = min(max(shared / root[j][j], -limit), limit) if root[j][j] > 0 else 0.0
-            left = max(left - root[i][j] ** 2, 0.0)
+            left = (
+                max(left - root[i][j] ** 2, 0.0) if abs(root[i][j]) < limit else 0.0
+            )  # not a rounding error
         root[i][i] = left**0.5
     return np.array(root).reshape(covariance.shape)
 

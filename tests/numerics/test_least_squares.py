@@ -56,6 +56,12 @@ def test_the_positive_part_drops_negative_generalised_eigenvalues():
     assert (kept == metric).all()
 
 
+def test_rounding_does_not_pass_an_indefinite_matrix_as_definite():
+    sizes = np.random.default_rng(0).uniform(0.5, 2, (50, 2, 1))
+    matrices = np.array([[1.0, 1.5], [1.5, 1]]) * sizes * sizes.swapaxes(1, 2)
+    assert np.linalg.eigvalsh(positive_part(matrices, np.tile(np.eye(2), (50, 1, 1)))).min() > -1e-12
+
+
 @dataclass
 class Decays:
     """exp(a − b·t) + c, with a and b for each group; c is common if it is given, and otherwise 0."""
