@@ -190,8 +190,8 @@ def method(analysis: Analysis) -> list[Markup]:
     facts["Choice"] = (
         "The model was named by the analyst, and no other was tried."
         if comparison is None
-        else f"{wording.choice(analysis, comparison)} Each was fitted to part of the readings "
-        "and scored on the rest: later readings, and units that it had not seen."
+        else f"{wording.choice(analysis, comparison)} For the ranking, each model was fitted to part of "
+        "the readings and scored on the rest: later readings, and units that it had not seen."
     )
     facts["Limits"] = f"{wording.limits_method(analysis)}. " + (
         "With few units, those can be too narrow."
