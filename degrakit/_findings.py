@@ -15,7 +15,7 @@ _GO_BETWEENS = {"degrakit", "sklearn", "joblib", "numpy", "pandas", *sys.stdlib_
 
 
 class Finding(NamedTuple):
-    """One thing to know about a fit. docs/findings.md lists every code, which a test checks."""
+    """One thing to know about a fit. docs/trust.md lists every code, which a test checks."""
 
     code: str
     """A short, stable name for the kind of thing found."""

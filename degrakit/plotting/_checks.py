@@ -154,7 +154,7 @@ def plot_knots(search: Any, *, ax: Axes | None = None) -> Axes:
     >>> from sklearn.model_selection import GridSearchCV
     >>> X, y = load_alloy_a(return_X_y=True)
     >>> model = WienerRE(response="log", time_scale="spline")
-    >>> search = GridSearchCV(model, {"n_knots": [0, 1]}, cv=UnitKFold(2))
+    >>> search = GridSearchCV(model, {"n_knots": [0, 1, 2, 3]}, cv=UnitKFold(2))
     >>> ax = plotting.plot_knots(search.fit(X, y))
     >>> ax.get_xlabel()
     'Interior knots'

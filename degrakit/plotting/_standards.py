@@ -51,7 +51,7 @@ def plot_shelf_life(study: ShelfLife, *, ax: Axes | None = None) -> Axes:
     Examples
     --------
     >>> from degrakit import plotting, standards
-    >>> X, y = [[0], [3], [6], [9], [12]], [100.2, 99.5, 99.1, 98.1, 97.6]
+    >>> X, y = [[0], [3], [6], [9], [12]], [100.2, 99.5, 99.1, 98.1, 97.6]  # made up: months and potency
     >>> plotting.plot_shelf_life(standards.ShelfLife(lower=95, unit=None, time=0).fit(X, y)).get_xlabel()
     'Time (months)'
     """
@@ -123,7 +123,7 @@ def plot_lumen_maintenance(
     Examples
     --------
     >>> from degrakit import plotting, standards
-    >>> X = [(lamp, 1000 * k) for lamp in range(10) for k in range(7)]
+    >>> X = [(lamp, 1000 * k) for lamp in range(10) for k in range(7)]  # made up: lamp and hours
     >>> test = standards.LumenMaintenance(unit=0, time=1).fit(X, [1 - 1e-5 * hours for _, hours in X])
     >>> plotting.plot_lumen_maintenance(test).get_xlabel()
     'Time (hours)'
@@ -173,7 +173,7 @@ def plot_thermal_index(
     Examples
     --------
     >>> from degrakit import plotting, standards
-    >>> X = [(23, 0), (180, 4000), (180, 8000), (210, 800), (210, 1600)]
+    >>> X = [(23, 0), (180, 4000), (180, 8000), (210, 800), (210, 1600)]  # made up: °C and hours
     >>> material = standards.ThermalIndex(temperature=0, time=1).fit(X, [100, 65, 42, 60, 38])
     >>> plotting.plot_thermal_index(material).get_ylabel()
     'Hours to 50% of the initial value'

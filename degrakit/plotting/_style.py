@@ -20,6 +20,7 @@ HOLLOW = {"markerfacecolor": "none", "markeredgewidth": 0.9, "markersize": 5.5}
 MANY = 5000  # marks, past which a vector file gets them as an image
 _LONGEST_TEXT = 48
 _MOST_KEYS = 5  # of a legend that can lie among the data without hiding them
+_LETTERS, _KEY = 15.5, 8  # the letters of a legend to an inch, and those that a key and its gaps take
 
 
 def plain(text: Any) -> str:
@@ -70,6 +71,13 @@ def open_axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
     return ax
 
 
+def _columns(labels: list[str], inches: float) -> int:
+    """The most columns of a legend, up to three, that fit across a figure."""
+    lengths = [len(label) + _KEY for label in labels]
+    widths = {n: sum(part.max() for part in np.array_split(lengths, n)) for n in (2, 3)}
+    return max((n for n, width in widths.items() if width <= _LETTERS * inches), default=1)
+
+
 def legend(ax: Axes, title: str | None = None, loc: Any = "best", ncols: int = 1) -> Axes:
     """A legend whose keys stay solid, however faint the marks that they stand for.
 
@@ -84,10 +92,9 @@ def legend(ax: Axes, title: str | None = None, loc: Any = "best", ncols: int = 1
     labels = ax.get_legend_handles_labels()[1]
     roomy = figure.axes == [ax] and isinstance(figure.get_layout_engine(), ConstrainedLayoutEngine)
     if loc == "best" and roomy and len(labels) > _MOST_KEYS:
-        letters = 14 * figure.get_figwidth()  # that fit across it
         place = {
             "loc": "upper center",
-            "ncols": int(np.clip(letters // (max(map(len, labels)) + 2), 1, 3)),
+            "ncols": _columns(labels, figure.get_figwidth()),
             "bbox_to_anchor": (0.5, 0),
             "bbox_transform": offset_copy(ax.transAxes, figure, y=-32, units="points"),
         }
