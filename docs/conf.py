@@ -13,7 +13,7 @@ project = html_title = "degrakit"
 release = version = degrakit.__version__
 
 extensions = ["sphinx.ext.autodoc", "sphinx.ext.autosummary", "numpydoc", "myst_nb"]
-extensions += ["contents", "gallery", "mathml", "reference"]
+extensions += ["contents", "gallery", "mathml", "reference", "tables"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_dmath_allow_space = myst_dmath_allow_digits = False  # so that two prices are not a formula

@@ -9,7 +9,9 @@ Each ``python`` or ``sh`` block is a cell. Comments, which no reader sees, say t
 
 import posixpath
 import re
+from pathlib import Path
 
+import nbformat
 from docutils import nodes
 from sphinx.util import logging
 
@@ -68,7 +70,17 @@ def review_outputs(app, doctree):
         complain("No block marked as the thumbnail draws a figure", location=page)
 
 
+def clean_downloads(app, error):
+    """The hidden checks would fail a reader who changes a seed."""
+    for path in Path(app.outdir, "_downloads").glob("*/*.ipynb"):
+        book = nbformat.read(path, nbformat.NO_CONVERT)
+        book.cells = [one for one in book.cells if "remove-input" not in one.metadata.get("tags", ())]
+        book.cells[-1].source = book.cells[-1].source.partition("{nb-download}")[0]
+        nbformat.write(book, path)
+
+
 def setup(app):
+    app.connect("build-finished", clean_downloads)
     app.connect("source-read", make_notebook)
     app.connect("env-before-read-docs", spread_examples)
     app.connect("doctree-read", review_outputs, priority=900)  # once Sphinx has collected the images

@@ -1,9 +1,14 @@
-"""Write a page for every public name into docs/reference, and link each mention of a name to its page."""
+"""Write a page for every public name into docs/reference, and link each mention of a name to its page.
 
+The page of a plot shows what its example draws.
+"""
+
+import doctest
 import inspect
 import re
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 from docutils import nodes
 from sphinx.util.nodes import make_refnode
 
@@ -20,6 +25,8 @@ GROUPS = {"degrakit": TOP} | {
     for name, module in members(degrakit, inspect.ismodule).items()
 }
 PUBLIC = {name: one for group in GROUPS.values() for name, one in group.items()}
+PLOTS = GROUPS["degrakit.plotting"]
+FINDING = "outlying_units"  # a code, as well as a function
 
 
 def methods(one):
@@ -41,6 +48,8 @@ def name_page(full, one):
     module, name = full.rsplit(".", 1)
     parts = [heading(name), directive(f"currentmodule:: {module}")]
     parts.append(directive(f"{'autoclass' if inspect.isclass(one) else 'autofunction'}:: {name}"))
+    if full in PLOTS:
+        parts.append(directive(f"image:: {full}.png", ":alt: What the example draws"))
     if own := [f"{name}.{method}" for method in methods(one)]:
         parts.append(heading("Methods", "-"))
         parts.append(directive("autosummary::", ":signatures: none", "", *(f"~{each}" for each in own)))
@@ -53,6 +62,14 @@ def group_page(module, names):
     return "\n".join([heading(module), table, directive("toctree::", ":hidden:", "", *names)])
 
 
+def draw_example(function, path):
+    names = {"print": str}  # the page shows that output already
+    for step in doctest.DocTestParser().get_examples(function.__doc__):
+        exec(step.source, names)
+    plt.savefig(path, dpi=115)
+    plt.close("all")
+
+
 def write_pages(app, config):
     pages = {name: group_page(name, group) for name, group in GROUPS.items()}
     pages |= {name: name_page(name, one) for name, one in PUBLIC.items()}
@@ -63,6 +80,9 @@ def write_pages(app, config):
     for name, text in pages.items():
         if not (path := folder / f"{name}.rst").exists() or path.read_text(encoding="utf-8") != text:
             path.write_text(text, encoding="utf-8")
+    plt.switch_backend("agg")
+    for name, function in PLOTS.items():
+        draw_example(function, folder / f"{name}.png")
 
 
 def add_navigation(app, page, source):
@@ -79,6 +99,8 @@ def target(mention, page):
     name, call = match.groups()
     if page != "api" and not call and name.isalpha() and name.islower():
         return None
+    if mention == FINDING and page not in ("api", "diagnostics"):
+        return None
     for full in [*PUBLIC, *GROUPS]:
         if f".{full}".endswith(f".{name}"):
             return f"reference/{full}", None
@@ -89,7 +111,8 @@ def target(mention, page):
 
 def link_names(app, doctree, page):
     for node in list(doctree.findall(nodes.literal)):
-        if not isinstance(node.parent, nodes.paragraph) or not (found := target(node.astext(), page)):
+        in_text = isinstance(node.parent, nodes.paragraph) or node.parent is doctree.next_node(nodes.title)
+        if not in_text or not (found := target(node.astext(), page)):
             continue
         if found[0] != page:
             node.replace_self(link := make_refnode(app.builder, page, *found, node.deepcopy()))
