@@ -40,6 +40,21 @@ def inverses(matrices: Array) -> Array:
         return np.where(singular, np.nan, np.linalg.inv(np.where(singular, np.eye(size), matrices)))
 
 
+def sweep(matrices: Array) -> tuple[Array, Array]:
+    """The inverses of symmetric matrices (k, k, ...), and their pivots (k, ...), by the sweep operator.
+
+    A matrix is positive definite if its pivots are positive, and their product is its determinant.
+    """
+    pivots = np.empty(matrices.shape[1:])
+    for j in range(len(matrices)):
+        pivots[j] = matrices[j, j]
+        row = matrices[j] / pivots[j]
+        matrices = matrices - matrices[j][:, None] * row
+        row[j] = -1 / pivots[j]
+        matrices[j] = matrices[:, j] = row
+    return -matrices, pivots
+
+
 def log_determinants(matrices: Array) -> Array:
     """The log-determinant of each positive-definite matrix in a stack (n, k, k)."""
     return np.log(matrices[:, 0, 0]) if matrices.shape[-1] == 1 else np.linalg.slogdet(matrices)[1]

@@ -23,7 +23,13 @@ from .fit import DestructiveFit, LeastSquaresFit, LikelihoodFit, MixedFit
 from .likelihood.population import MAX_EFFECTS, Form
 from .mixture import MixtureFit
 from .selection import Search
-from .solver.maximum_likelihood import fit_marginal, with_some_spread
+from .solver.maximum_likelihood import (
+    covariance_from_units,
+    errors_of,
+    fit_from_units,
+    fit_marginal,
+    with_some_spread,
+)
 from .solver.mean_curve import LeastSquares, fit_mean_curve, scatter_as_level
 from .solver.sandwich import two_stage_covariance
 from .solver.tasks import Task, run, run_together
@@ -101,7 +107,14 @@ class MixedEffectModel(DegradationModel):
 
         def refit(sample: Panel) -> Task[Replicate]:
             fit = yield from self._fit_task(sample, warm, forms)
-            return Replicate(fit, fit.covariance(sample) if fit.converged else None)
+            if not fit.converged:
+                return Replicate(fit, None)
+            covariance = None
+            if isinstance(fit, LikelihoodFit):
+                covariance = yield from covariance_from_units(
+                    fit.theta, fit.candidates[0], dithered(sample), fit.n_nodes
+                )
+            return Replicate(fit, fit.covariance(sample) if covariance is None else covariance)
 
         with np.errstate(all="ignore"):
             results = run_together([refit(sample) for sample in samples])
@@ -463,10 +476,14 @@ class NLMEMaximumLikelihood(MixedEffectModel):
             if isinstance(warm, MixedFit) and warm.population.form == start.population.form
             else None
         )
-        best = fit_marginal(start, panel, self.tol, self.max_iter, order)
+        best = yield from fit_from_units(start, candidates[0], panel, self.tol, self.max_iter, order)
         if not np.isfinite(best.deviance):
             raise DataError(UNFITTABLE)
-        theta = best.theta if panel.destructive else with_some_spread(best.theta, panel)
+        theta = (
+            best.theta
+            if panel.destructive
+            else with_some_spread(best.theta, (yield from errors_of(best.theta, panel)))
+        )
         return (DestructiveFit if panel.destructive else LikelihoodFit)(
             **theta._asdict(),
             candidates=tuple(candidates),

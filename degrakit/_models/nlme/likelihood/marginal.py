@@ -1,18 +1,20 @@
 """The marginal likelihood of a panel, with the random effects integrated out, and its curvature."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ...._numerics import Array
-from ...._numerics.least_squares import inverses
+from ...._numerics.grouped import by_group
+from ...._numerics.least_squares import diagonals, inverses, outers
 from ...._panel import Panel
+from ...._panel.batch import Batch
 from . import integral
 from .integral import Integral, Integrand
 from .population import Form, Population, Theta
-from .posterior import Posterior
+from .posterior import Posterior, clocks
 
 FINE_ORDERS = {1: 21, 2: 9, 3: 5, 4: 3}
 """Nodes in each dimension, by the number of effects, where Laplace's method is not enough."""
@@ -33,62 +35,77 @@ class Coordinates:
     form: Form
 
     @cached_property
-    def _basis(self) -> Array:
+    def basis(self) -> Array:
         """(n_components, k, k) Before that scaling, L is ``form.pinned`` plus a combination of these."""
         return np.sqrt(np.tril(self.form.basis))
 
     @cached_property
-    def _cells(self) -> slice:
-        return slice(len(self.form.distributions), len(self.form.distributions) + len(self._basis))
+    def cells(self) -> slice:
+        """Where those of L are in x."""
+        return slice(len(self.form.distributions), len(self.form.distributions) + len(self.basis))
 
     def of(self, theta: Theta, least: Array | float = 0.0) -> Array:
         """The x of θ, with the diagonal of L raised to ``least``."""
         root, pinned = theta.population.root.copy(), self.form.pinned.diagonal() > 0
         np.fill_diagonal(root, np.maximum(root.diagonal(), np.where(pinned, 0.02, least)))
         root[pinned] /= root.diagonal()[pinned, None]
-        cells = np.einsum("sab,ab->s", self._basis, root) / (self._basis**2).sum(axis=(1, 2))
+        cells = np.einsum("sab,ab->s", self.basis, root) / (self.basis**2).sum(axis=(1, 2))
         return np.concatenate(
             [theta.population.location, cells, theta.beta, [np.log(theta.noise_variance) / 2]]
         )
 
-    def theta(self, x: Array) -> tuple[Theta, Array]:
-        """θ at x, and the derivatives of L in its cells, (n_components, k, k)."""
-        root_slopes, pinned = self._basis, self.form.pinned.diagonal()[:, None]
-        root = self.form.pinned + np.einsum("s,sab->ab", x[self._cells], root_slopes)
+    def roots(self, x: Array) -> tuple[Array, Array]:
+        """L, and its derivatives in its cells, (n_components, k, k). Here and below, x may be a stack."""
+        slopes, pinned = self.basis, self.form.pinned.diagonal()[:, None]
+        root = self.form.pinned + np.einsum("...s,sab->...ab", x[..., self.cells], slopes)
         if pinned.any():
-            length = np.where(pinned, np.linalg.norm(root, axis=1, keepdims=True), 1.0)
+            length = np.where(pinned, np.linalg.norm(root, axis=-1, keepdims=True), 1.0)
             root = root / length
-            root_slopes = (
-                root_slopes - pinned * root * (root_slopes * root).sum(axis=2, keepdims=True)
-            ) / length
-        population = Population(self.form, x[: self._cells.start], root @ root.T, root)
-        return Theta(population, x[self._cells.stop : -1], float(np.exp(2 * x[-1]))), root_slopes
+            rows = root[..., None, :, :]
+            slopes = (slopes - pinned * rows * (slopes * rows).sum(axis=-1, keepdims=True)) / length[
+                ..., None, :, :
+            ]
+        return root, slopes
 
     def sizes(self, x: Array) -> Array:
         """A large change in each variable."""
-        (population, _, noise_variance), sizes = self.theta(x)[0], np.ones(len(x))
-        sizes[: self._cells.start] = np.maximum(np.abs(population.location), 1.0)
-        sizes[self.form.logged] = 1.0
-        sizes[self.form.fixed] *= min(1e3 * np.sqrt(noise_variance), 1.0)  # these are as precise as a reading
-        rows = self._basis.sum(axis=2)
-        sizes[self._cells] = rows @ population.sd / (rows**2).sum(axis=1)
+        sizes, rows = np.ones(x.shape), self.basis.sum(axis=2)
+        sizes[..., : self.cells.start] = np.maximum(np.abs(x[..., : self.cells.start]), 1.0)
+        sizes[..., self.form.logged] = 1.0
+        sizes[..., self.form.fixed] *= np.minimum(1e3 * np.exp(x[..., -1:]), 1.0)  # as precise as a reading
+        sizes[..., self.cells] = (
+            np.sqrt((self.roots(x)[0] ** 2).sum(axis=-1)) @ rows.T / (rows**2).sum(axis=1)
+        )
         return sizes
 
     def jacobian(self, x: Array) -> Array:
         """The derivatives of a fit's vector (rows) in x (columns)."""
-        (theta, root_slopes), jacobian, dual = self.theta(x), np.eye(len(x)), self.form.flat_dual
-        half = root_slopes @ theta.population.root.T
-        jacobian[self._cells, self._cells] = dual @ (half + half.swapaxes(1, 2)).reshape(dual.shape).T
-        jacobian[-1, -1] = 2 * theta.noise_variance
+        (root, slopes), dual = self.roots(x), self.form.flat_dual
+        jacobian, half = (
+            np.eye(x.shape[-1]) + 0 * x[..., None],
+            slopes @ root.swapaxes(-1, -2)[..., None, :, :],
+        )
+        by_cell = (half + half.swapaxes(-1, -2)).reshape(x.shape[:-1] + dual.shape)
+        jacobian[..., self.cells, self.cells] = dual @ by_cell.swapaxes(-1, -2)
+        jacobian[..., -1, -1] = 2 * np.exp(2 * x[..., -1])
         return jacobian
+
+    def theta(self, x: Array) -> tuple[Theta, Array]:
+        """θ at one x, and the derivatives of L in its cells."""
+        root, slopes = self.roots(x)
+        population = Population(self.form, x[: self.cells.start], root @ root.T, root)
+        return Theta(population, x[self.cells.stop : -1], float(np.exp(2 * x[-1]))), slopes
 
 
 class Marginal:
-    """The log-likelihood as a function of x, by the rules that suit each unit near one θ."""
+    """The log-likelihood as a function of x, by the rules that suit each unit near one θ.
 
-    def __init__(self, near: Theta, panel: Panel, order: int) -> None:
-        self.coordinates, self.panel = Coordinates(near.population.form), panel
-        self._blocks = list(_blocks(near, panel, order))
+    ``modes`` are the units' z there, if they are known.
+    """
+
+    def __init__(self, near: Theta, panel: Panel, order: int, modes: Array | None = None) -> None:
+        self.coordinates, self.panel, self._modes = Coordinates(near.population.form), panel, modes
+        self._blocks = list(_blocks(near, panel, order, modes))
         self._best: tuple[Array, list[Integral], float] | None = None
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
@@ -127,13 +144,13 @@ class Marginal:
 
     def _integrate(self, x: Array, origin: Array, near: list[Integral], search: bool) -> list[Integral]:
         (theta, root_slopes), found = self.coordinates.theta(x), []
-        for place, (_, panel, order) in enumerate(self._blocks):
+        for place, (units, panel, order) in enumerate(self._blocks):
             posterior = Posterior(*theta, panel)
             if near:  # follow the modes to first order
                 mode = near[place].mode + np.clip(near[place].mode_slopes @ (x - origin), -2.0, 2.0)
                 mode = posterior.search(mode, 1e-10, 100).local if search and mode.size else mode
             else:
-                mode = posterior.mode
+                mode = posterior.mode if self._modes is None else self._modes[units]
             if order == _BOUNDED:
                 found.append(integral.integrate_bounded(posterior, root_slopes, mode))
             else:
@@ -170,37 +187,70 @@ def posterior_moments(theta: Theta, panel: Panel) -> tuple[Array, Array]:
 
 def unit_errors(theta: Theta, panel: Panel) -> Array:
     """(k,) The standard error of a typical unit's deviation, were its other effects known; at most 1."""
-    few = Posterior(*theta, panel.spaced(SAMPLE))
-    design = theta.population.linearised(few.clock, 0 * theta.population.sd)[1] * few.used
-    return np.fmin(np.sqrt(theta.noise_variance / np.median(few.panel.sum(design.T**2), axis=0)), 1.0)
+    return unit_errors_of_each([theta], [panel])[0]
+
+
+def unit_errors_of_each(thetas: Sequence[Theta], panels: Sequence[Panel]) -> Array:
+    """The same for samples of one size and form. One with a skewed effect must be alone."""
+    batch, centres = Batch.of([panel.spaced(SAMPLE) for panel in panels]), thetas[0].population
+    panel, beta = batch.panel, by_group(np.array([theta.beta for theta in thetas]), batch.sizes)
+    if len(batch) > 1:
+        centres = replace(
+            centres, location=np.array([one.population.location for one in thetas])[batch.owner].T
+        )
+    design = centres.linearised(clocks(panel, beta)[0], 0 * centres.sd, panel.counts)[1]
+    design *= Posterior(*thetas[0], panel).used
+    ordered = np.sort(panel.sum(design.T**2).reshape(len(batch), batch.sizes[0], len(design)), axis=1)
+    medians = (ordered[:, batch.sizes[0] // 2] + ordered[:, (batch.sizes[0] - 1) // 2]) / 2
+    return np.fmin(np.sqrt(np.array([[theta.noise_variance] for theta in thetas]) / medians), 1.0)
 
 
 def information(theta: Theta, panel: Panel, order: int, marginal: Marginal | None = None) -> Array:
-    """The observed information about a fit's vector, by forward differences of the gradient.
+    """The observed information about a fit's vector."""
+    likelihood = marginal or Marginal(theta, panel, order)
+    return information_of_each(
+        [theta], [panel], likelihood.coordinates, lambda points: likelihood.terms(points[:, 0])[1][:, None]
+    )[0]
+
+
+def information_of_each(
+    thetas: Sequence[Theta],
+    panels: Sequence[Panel],
+    coordinates: Coordinates,
+    unit_scores: Callable[[Array], Array],
+) -> Array:
+    """By forward differences of ``unit_scores``, from (n_points, n_samples, len(x)) to the same with the units third.
 
     At a singular covariance the likelihood need not be level or concave. The information is then taken
     just inside, and raised in any direction where the outer product of the units' scores shows more.
     """
-    marginal = marginal or Marginal(theta, panel, order)
-    coordinates, least = marginal.coordinates, INSIDE * unit_errors(theta, panel)
-    x = coordinates.of(theta, least)
+    least = INSIDE * unit_errors_of_each(thetas, panels)
+    x = np.array([coordinates.of(theta, floor) for theta, floor in zip(thetas, least, strict=True)])
+    scores = unit_scores(x[None])[0]
     # σ² may be on its boundary too, where the score of its log fades in proportion.
-    if (size := float(np.linalg.norm(marginal.scores(x)[:, -1]))) < INSIDE:
-        x[-1] += np.log(INSIDE / max(size, 1e-12)) / 2
-    scores = marginal.scores(x)
-    steps = np.fmin(1e-4 * coordinates.sizes(x), 1e-3 / np.sqrt((scores**2).mean(axis=0)))
-    points = np.vstack([x, x + np.diag(steps)])
-    jacobians = np.array([coordinates.jacobian(one) for one in points])
-    gradients = np.linalg.solve(jacobians.swapaxes(1, 2), marginal(points)[1][:, :, None])[:, :, 0]
-    to_vector = np.linalg.inv(jacobians[0])
-    observed = ((gradients[0] - gradients[1:]).T / steps) @ to_vector
-    outer_product = to_vector.T @ (scores.T @ scores) @ to_vector
-    sizes = np.sqrt(np.abs(observed.diagonal()) + outer_product.diagonal() + 1e-300)
-    scales = sizes[:, None] * sizes
-    values, vectors = np.linalg.eigh(np.nan_to_num((observed + observed.T) / (2 * scales)))
-    if values[0] <= 0 or (theta.population.root.diagonal() < 1.1 * least).any():
-        values = np.maximum(values, (vectors.T @ np.nan_to_num(outer_product / scales) @ vectors).diagonal())
-    return (vectors * values) @ vectors.T * scales
+    if ((size := np.linalg.norm(scores[..., -1], axis=1)) < INSIDE).any():
+        x = x.copy()
+        x[:, -1] += np.log(INSIDE / np.clip(size, 1e-12, INSIDE)) / 2
+        scores = unit_scores(x[None])[0]
+    steps = np.fmin(1e-4 * coordinates.sizes(x), 1e-3 / np.sqrt((scores**2).mean(axis=1)))
+    points = x + np.eye(x.shape[1] + 1, x.shape[1], -1)[:, None] * steps
+    to_vector = np.linalg.inv(coordinates.jacobian(points))
+    gradients, to_vector = (
+        np.einsum("psx,psxv->svp", unit_scores(points).sum(axis=2), to_vector),
+        to_vector[0],
+    )
+    observed, scores = (
+        (gradients[..., :1] - gradients[..., 1:]) / steps[:, None] @ to_vector,
+        scores @ to_vector,
+    )
+    outer_product = scores.swapaxes(1, 2) @ scores
+    scales = outers(np.sqrt(np.abs(diagonals(observed)) + diagonals(outer_product) + 1e-300))
+    values, vectors = np.linalg.eigh(np.nan_to_num((observed + observed.swapaxes(1, 2)) / (2 * scales)))
+    roots = np.array([theta.population.root.diagonal() for theta in thetas])
+    singular = (values[:, :1] <= 0) | (roots < 1.1 * least).any(axis=1, keepdims=True)
+    shown = diagonals(vectors.swapaxes(1, 2) @ np.nan_to_num(outer_product / scales) @ vectors)
+    values = np.where(singular, np.maximum(values, shown), values)
+    return (vectors * values[:, None]) @ vectors.swapaxes(1, 2) * scales
 
 
 def _weighed_nodes(posterior: Posterior, order: int) -> tuple[Array, Array, Array]:
@@ -212,7 +262,9 @@ def _weighed_nodes(posterior: Posterior, order: int) -> tuple[Array, Array, Arra
     return z, *Integrand(posterior, z).weigh(log_weights)
 
 
-def _blocks(theta: Theta, panel: Panel, order: int) -> Iterator[tuple[Array, Panel, int]]:
+def _blocks(
+    theta: Theta, panel: Panel, order: int, modes: Array | None = None
+) -> Iterator[tuple[Array, Panel, int]]:
     """Groups of units, their panel, and the rule that suits them near θ."""
     k, rules = len(theta.population.sd), np.full(panel.n_units, order)
     if panel.censor.any():
@@ -220,7 +272,9 @@ def _blocks(theta: Theta, panel: Panel, order: int) -> Iterator[tuple[Array, Pan
         bounded = panel.unit[posterior.censored]
         rules[bounded[posterior.n_exact[bounded] < k]] = _BOUNDED
     for units, part in _split(panel, rules != _LAPLACE, 3**k) if k > 1 else ():
-        rules[units[integral.is_bent(Posterior(*theta, part))]] = _LAPLACE
+        rules[units[integral.is_bent(Posterior(*theta, part, None if modes is None else modes[units]))]] = (
+            _LAPLACE
+        )
     for rule in np.unique(rules).tolist():
         n_nodes = integral.count_bounded_nodes(k) if rule == _BOUNDED else max(rule**k, 2 * k)
         yield from ((units, part, rule) for units, part in _split(panel, rules == rule, n_nodes))

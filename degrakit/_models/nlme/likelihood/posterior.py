@@ -75,6 +75,8 @@ class Posterior:
     beta: Array
     noise_variance: float
     panel: Panel
+    known: Array | None = None
+    """(n_units, k) The modes, if they are known."""
 
     @cached_property
     def clock(self) -> Array:
@@ -143,6 +145,8 @@ class Posterior:
     @cached_property
     def _solution(self) -> Solution:
         """Each unit's search starts from z = 0 or from a path through its last reading, whichever fits better."""
+        if self.known is not None:
+            return Solution(self.known, self.cross_products(_NO_COMMON, self.known))
         read = np.isfinite(self.panel.value)
         readings = self if read.all() else replace(self, panel=self.panel.select(read))
         w = through_last_readings(self.population, readings.panel, readings.clock)

@@ -48,12 +48,15 @@ class FirstStage:
         return linear.cross_products(self.columns(common, local), self.panel.first)
 
     def columns(self, common: Array, local: Array) -> list[Array]:
-        """For each reading, the derivatives in its unit's deviations and in ``common``, and the residual."""
+        """For each reading, the derivatives in its unit's deviations and in ``common``, and the residual.
+
+        ``local`` may have further axes in front, over which the columns then broadcast.
+        """
         form, panel, params = self.form.gaussian, self.panel, _columns(self.location)
         for j, values in zip(self.free, _columns(common), strict=False):
             params[j] = values
         for row, j in enumerate(form.random):
-            params[j] = local[:, row] + params[j]
+            params[j] = local[..., row] + params[j]
         for j in form.logged:
             params[j] = np.exp(params[j])
         params = [by_row(one, panel.counts) for one in params]

@@ -74,7 +74,8 @@ def fit_two_groups(one: Maximum, name: str, tol: float, max_iter: int) -> SplitM
     )
     if split.gap * _harm(population, name) < 0:  # the labels are the other way round
         population, split = split.weak(population), Split(split.place, -split.gap, -split.log_odds)
-    theta = with_some_spread(Theta(population, beta[:-2], noise_variance), panel)
+    theta = Theta(population, beta[:-2], noise_variance)
+    theta = with_some_spread(theta, unit_errors(theta, panel))
     return SplitMaximum(theta, split, found.converged, one.n_iter + found.n_iter)
 
 
