@@ -4,9 +4,23 @@
 ``x``, and ``height`` is a column.
 """
 
+from functools import cache
+
 import numpy as np
 
 from . import Array
+
+_BLOCK = 16_000  # points of a long row taken at once, so that the work on them stays in the cache
+_SEARCHED = (
+    100  # points for each squared piece, below which a search finds their pieces sooner than comparisons do
+)
+
+
+@cache
+def _layout(n_knots: int) -> tuple[Array, Array, Array, Array]:
+    """For each piece: its first and last knot, 1 if past an end, and a column that halves the sum before it."""
+    ends = np.clip(np.arange(-1, n_knots + 1), 0, n_knots - 1)
+    return ends[:-1], ends[1:], 1.0 - np.diff(ends), np.tri(n_knots + 1, k=-1).T / 2
 
 
 def peak_slopes(knots: Array) -> Array:
@@ -14,8 +28,8 @@ def peak_slopes(knots: Array) -> Array:
 
     A curve's slope is therefore ``coefficients * peak_slopes`` at the knots, and linear between them.
     """
-    padded = np.concatenate([knots[..., :1], knots, knots[..., -1:]], axis=-1)
-    return 2 / (padded[..., 2:] - padded[..., :-2])
+    first, last, *_ = _layout(knots.shape[-1])
+    return 2 / (knots.take(last[1:], -1) - knots.take(first[:-1], -1))
 
 
 class Pieces:
@@ -25,20 +39,28 @@ class Pieces:
     """
 
     def __init__(self, knots: Array, slopes: Array, height: Array | float = 0.0) -> None:
-        early, late, widths = slopes[..., :-1], slopes[..., 1:], knots[..., 1:] - knots[..., :-1]
-        self.starts = np.concatenate([knots[..., :1], knots], axis=-1)
-        self.slopes = np.concatenate([slopes[..., :1], slopes], axis=-1)
-        self.curvatures, self.heights = np.zeros(self.starts.shape), np.zeros(self.starts.shape)
-        self.curvatures[..., 1:-1] = (late - early) / widths
-        self.heights[..., 2:] = ((late + early) * widths).cumsum(axis=-1) / 2
-        self.heights += height
+        first, last, outer, half_sums = _layout(knots.shape[-1])
+        self.starts, self.slopes = knots.take(first, -1), slopes.take(first, -1)
+        widths, late = knots.take(last, -1) - self.starts, slopes.take(last, -1)
+        self.curvatures = (late - self.slopes) / (widths + outer)
+        self.heights = ((late + self.slopes) * widths).dot(half_sums) + height
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """The value and the slope."""
+        if x.ndim and x.shape[-1] > _BLOCK:
+            both = np.empty((2, *x.shape))
+            for start in range(0, x.shape[-1], _BLOCK):
+                at = ..., slice(start, start + _BLOCK)
+                both[0][at], both[1][at] = self(x[at])
+            return both[0], both[1]
         piece = _locate(self.starts, x)
-        offset, first = x - self.starts.take(piece), self.slopes.take(piece)
-        slope = first + self.curvatures.take(piece) * offset
-        return self.heights.take(piece) + (first + slope) / 2 * offset, slope
+        offset, value = x - self.starts.take(piece), self.slopes.take(piece)
+        slope = value + self.curvatures.take(piece) * offset
+        value += slope
+        value *= offset
+        value *= 0.5
+        value += self.heights.take(piece)
+        return value, slope
 
     def inverse(self, y: Array) -> Array:
         """Where the curve is at ``y``, for positive slopes."""
@@ -50,10 +72,11 @@ class Pieces:
 
 def _locate(starts: Array, x: Array) -> Array:
     """The place, in the flattened ``starts``, of the piece that holds each x."""
-    if starts.size == starts.shape[-1]:
+    n_pieces = starts.shape[-1]
+    if starts.size == n_pieces and (starts.ndim == 1 or x.size < _SEARCHED * n_pieces**2):
         return starts.ravel()[1:].searchsorted(x)
     passed = np.add.reduce(x > starts.T[1:, :, None], axis=0, dtype=np.int16)
-    return passed + np.arange(0, starts.size, starts.shape[1])[:, None]
+    return passed + np.arange(0, starts.size, n_pieces)[:, None]
 
 
 def slope_basis(x: Array, knots: Array, out: Array | None = None) -> Array:

@@ -85,3 +85,10 @@ def test_each_of_many_curves_takes_its_own_row(ispline_basis):
     pieces = Pieces(knots, slopes, heights)
     assert_allclose(pieces(x)[0], heights + np.einsum("snk,sk->sn", bases, slopes))
     assert_allclose(pieces.inverse(pieces(3 * x - 4)[0]), 3 * x - 4)
+
+
+def test_a_long_row_gets_the_values_of_its_parts():
+    knots, slopes, x = np.array([[0.0, 1, 3]]), np.array([[1.0, 3, 2]]), np.linspace(-1, 4, 40_001)[None]
+    value, slope = Pieces(knots, slopes)(x)
+    assert_allclose(slope[0], np.interp(x[0], knots[0], slopes[0]))
+    assert_allclose(value[0], slopes[0] @ slope_basis(x[0], knots[0]), atol=1e-12)

@@ -5,10 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import ndtr
 
 from degrakit import SemorFrailty
+from degrakit._core.ensemble import Ensemble
 from degrakit._estimator.model import DegradationModel
 from degrakit._inference.resampling import Resampler
+from degrakit._models.semor.likelihood import population
+from degrakit._models.semor.likelihood.curve import Curve
+from degrakit._models.semor.likelihood.frailty import Frailty
+from degrakit._models.semor.likelihood.population import Population
+from degrakit._models.semor.likelihood.rough import RoughPopulation
 from degrakit._models.semor.solver import problem
 from degrakit._numerics.delta import jacobian
 from degrakit.datasets import make_semor
@@ -88,26 +95,63 @@ def test_a_long_panel_taken_in_blocks_gives_the_same_fit(case, monkeypatch):
     assert_same(*model._refit(samples[-1:], warm), whole)
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_an_ensemble_has_the_cdf_and_the_gradient_of_each_fit(case):
+def asked_of_replicates(case):
+    """Replicates of one form, and questions for each: within its curve, beyond it, and at the ends of time."""
     model, warm, samples = resampled(*CASES[case], "model")
     same = replace(model, n_knots=warm.n_knots, random_level=warm.random_level)
     fits, covariances = zip(*((one.fit, one.covariance) for one in same._refit(samples, warm)), strict=True)
-    # The second level is beyond the curve.
-    t, level = np.array([0.7, 2.0]), warm.population.curve.top * np.array([0.5, 1.5])
-    stress = np.full(len(warm.beta), 0.3)
-    ensemble, asked = (
-        warm.ensemble(fits),
-        (np.arange(10).repeat(2), np.tile(t, 10), np.tile(level, 10), stress),
-    )
+    curve = warm.population.curve
+    t = np.array([0.5, 0.7, 1.2, 1.6, 2.5, 0.0, 30.0])
+    level = curve(np.array([0.7, 0.7, 0.7, 1.8, 1.8, 0.7, 0.7]))[0]
+    asked = np.arange(10).repeat(7), np.tile(t, 10), np.tile(level, 10), np.full(len(warm.beta), 0.3)
+    return fits, np.array(covariances), asked
 
-    def gradient(fit, covariance):
-        return jacobian(lambda vector: fit.moved(vector).cdf(t, level, stress), fit.vector, covariance, 2e-7)
 
-    assert_allclose(ensemble.cdf(*asked), np.ravel([fit.cdf(t, level, stress) for fit in fits]), atol=1e-12)
-    errors = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2)).repeat(2, axis=0)
+@pytest.mark.parametrize("case", CASES)
+def test_an_ensemble_has_the_cdf_of_each_fit_and_its_derivatives(case):
+    fits, covariances, asked = asked_of_replicates(case)
+    ensemble, (which, t, level, stress) = fits[0].ensemble(fits), asked
+    assert_allclose(ensemble.cdf(*asked), Ensemble(fits).cdf(*asked), atol=1e-12)
+
+    def differences(fit, covariance):
+        return jacobian(lambda at: fit.moved(at).cdf(t[:7], level[:7], stress), fit.vector, covariance, 1e-6)
+
+    clock = t * np.exp([fits[index].beta @ stress for index in which])
+    errors = np.sqrt(covariances.diagonal(0, 1, 2))[which]
     assert_allclose(
-        ensemble._gradient(np.array(covariances), *asked) * errors,
-        np.vstack(list(map(gradient, fits, covariances))) * errors,
-        atol=1e-6,
+        ensemble.gradient(ensemble._stack.take(which), clock, level, stress) * errors,
+        np.vstack(list(map(differences, fits, covariances))) * errors,
+        rtol=1e-4,
+        atol=1e-7,
     )
+    sooner, later = (ensemble.cdf(which, t * np.exp(step), level, stress) for step in (-1e-6, 1e-6))
+    assert_allclose(ensemble.tangent(covariances, *asked)[1], (later - sooner) / 2e-6, rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize("case", ["levels, paths of unequal length", "noisy baseline"])
+def test_the_rough_rule_is_within_a_hundredth_of_a_standard_error(case, monkeypatch):
+    fits, covariances, asked = asked_of_replicates(case)
+    full = fits[0].ensemble(fits)
+    cdf, (variance, density) = full.rough().cdf(*asked), full.rough().tangent(covariances, *asked)
+    assert (cdf != full.cdf(*asked)).any()
+    edges = np.linspace(-7, 7, 4001)
+    monkeypatch.setattr(population, "normal_slices", lambda: (edges, np.diff(ndtr(edges))))
+    true_variance, true_density = full.tangent(covariances, *asked)
+    assert (np.abs(cdf - full.cdf(*asked)) <= 0.01 * np.sqrt(true_variance) + 1e-6).all()
+    assert_allclose([variance**0.5, density], [true_variance**0.5, true_density], rtol=0.02, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("slopes", "level_slope", "level_sd"),
+    [
+        pytest.param([1, 1, 1, 1], 0.0, 0.5, id="levels that matter more than frailties"),
+        pytest.param([2, 2, 1e-3, 1e-3], -0.3, 0.01, id="a path that falls again as the frailty grows"),
+    ],
+)
+def test_the_rough_rule_gives_way_where_it_would_be_wrong(slopes, level_slope, level_sd):
+    curve = Curve(np.array([0.0, 0.4, 0.8, 3.0]), np.array(slopes, dtype=float), 0.0)
+    (frailty,) = Frailty.of(np.linspace(0.5, 1.5, 9)[None], 0.1)
+    units = Population(curve, frailty, 1.0, level_slope, level_sd**2)
+    asked = np.ones(1), np.full(1, 1.15)
+    assert 0.1 < units.cdf(*asked)[0] < 0.9
+    assert_allclose(RoughPopulation.stack([units]).cdf(*asked), units.cdf(*asked), rtol=1e-10)

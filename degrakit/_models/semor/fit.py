@@ -19,8 +19,9 @@ from ...exceptions import DataError
 from . import checks, life
 from .likelihood.curve import Curve
 from .likelihood.frailty import Frailty
-from .likelihood.population import Population
+from .likelihood.population import SLOPES, Population
 from .likelihood.posterior import UnitLikelihood
+from .likelihood.stacked import dot
 from .solver import influence
 from .solver.equations import true_spread
 from .solver.gauss_newton import Settings, Solution
@@ -54,10 +55,11 @@ class SemorFit(Fit):
     def of(cls, solution: Solution, settings: Settings, bandwidth: float | None) -> list[SemorFit]:
         """The fit of each sample."""
         point, problem, curves = solution.point, solution.point.problem, solution.point.curve
-        anchors, spreads, noises = _anchors(point).tolist(), true_spread(point), point.noise_variance.tolist()
+        anchors, noises = _anchors(point).tolist(), point.noise_variance.tolist()
+        kernels, pools = Frailty.of(true_spread(point), bandwidth), _residual_pools(point)
         fits = []
         for row, noise in enumerate(noises):
-            frailties, frailty = point.frailties[row].copy(), Frailty.of(spreads[row], bandwidth)
+            frailties, frailty = point.frailties[row].copy(), kernels[row]
             intercept, slope, variance = float(curves.intercept[row, 0]), 0.0, noise * problem.shares_error
             if problem.random_level:
                 mean = float(point.levels[row].mean())
@@ -75,7 +77,7 @@ class SemorFit(Fit):
                 level_penalty=float(point.penalty[row]),
                 frailty_bounds=(settings.lowest, settings.highest),
                 frailties=frailties,
-                residual_pool=_residual_pool(point.residuals[row][problem.used[row] > 0], noise),
+                residual_pool=pools[row],
                 level_is_error=problem.shares_error,
             )
             fits.append(fit)
@@ -220,8 +222,13 @@ class SemorFit(Fit):
         return np.concatenate([head, curve.slopes * end, self.beta])
 
     def moved(self, vector: Array) -> Self:
-        population, beta = self.population.moved(vector, self.level_is_error)
-        return replace(self, population=population, beta=beta)
+        intercept, log_end, variance, noise, *level = vector[:SLOPES].tolist()
+        curve, end, split = self.population.curve, np.exp(log_end), SLOPES + self.n_knots + 2
+        curve = Curve(curve.knots * (end / curve.end), vector[SLOPES:split] / end, intercept, curve.anchor)
+        if not self.random_level:
+            level = [0.0, noise * self.level_is_error]
+        population = Population(curve, self.population.frailty.with_variance(variance), noise, *level)
+        return replace(self, population=population, beta=vector[split:])
 
     def covariance(self, panel: Panel) -> Array:
         return influence.covariance(self._point(panel), Population.stack([self.population]))[0]
@@ -289,9 +296,13 @@ def _anchors(point: Point) -> Array:
     return np.minimum(ages[:, -max(int(ages.shape[1] ** 0.5 / 2), 1)] / point.curve.knots[:, -1], 1.0)
 
 
-def _residual_pool(residuals: Array, noise_variance: float) -> Array:
-    errors = np.sort(residuals)
-    if len(errors) > _MOST_ERRORS:
-        errors = errors[((np.arange(_MOST_ERRORS) + 0.5) * len(errors) / _MOST_ERRORS).astype(int)]
-    errors = errors - errors.sum() / len(errors)
-    return errors * (noise_variance * len(errors) / max(errors @ errors, 1e-300)) ** 0.5
+def _residual_pools(point: Point) -> list[Array]:
+    counts = point.problem.n_readings.astype(int)[:, None]
+    sizes = np.minimum(counts, _MOST_ERRORS)
+    ranks = np.arange(sizes.max())
+    kept, places = ranks < sizes, np.minimum(((ranks + 0.5) * counts / sizes).astype(int), counts - 1)
+    ordered = np.sort(np.where(point.problem.used > 0, point.residuals, np.inf))
+    errors = ordered[np.arange(len(counts))[:, None], places]
+    errors = (errors - dot(errors, kept)[:, None] / sizes) * kept
+    errors *= np.sqrt(point.noise_variance * sizes[:, 0] / np.maximum(dot(errors, errors), 1e-300))[:, None]
+    return [row[:size] for row, size in zip(errors, sizes[:, 0].tolist(), strict=True)]

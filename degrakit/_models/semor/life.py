@@ -13,17 +13,16 @@ from scipy.special import ndtr, ndtri, owens_t
 from ..._core.ensemble import Ensemble
 from ..._core.fit import Forecast
 from ..._numerics import Array
-from ..._numerics.delta import difference_steps
-from .likelihood.population import Population
+from .likelihood.population import LEVEL_SLOPE, LEVEL_VARIANCE, LOG_END, NOISE_VARIANCE, Population
 from .likelihood.posterior import UnitLikelihood
+from .likelihood.rough import RoughPopulation
 from .likelihood.stacked import dot
 from .solver.influence import frailty_covariance
 
 if TYPE_CHECKING:
     from .fit import SemorFit
 
-_STEP = 2e-7  # of the forward differences in the parameters, in standard errors
-_WIDER = 1.001  # and of that in the bandwidth
+_WIDER = 1.001  # the step of the difference in the bandwidth
 _TAIL_UNITS = 3  # beyond a point, at which the empirical variance there gets half the weight
 
 
@@ -32,16 +31,22 @@ class SemorEnsemble(Ensemble):
 
     fits: Sequence[SemorFit]
 
+    def __init__(self, fits: Sequence[SemorFit], rule: type[Population] = Population) -> None:
+        self.fits, self._rule = fits, rule
+
+    def rough(self) -> Ensemble:
+        return SemorEnsemble(self.fits, RoughPopulation) if self.fits[0].population.has_levels else self
+
     @cached_property
     def _stack(self) -> Population:
-        return Population.stack([fit.population for fit in self.fits])
+        return self._rule.stack([fit.population for fit in self.fits])
 
     @cached_property
     def _beta(self) -> Array:
         return np.array([fit.beta for fit in self.fits])
 
     def cdf(self, which: Array, t: Array, level: Array, stress: Array) -> Array:
-        if len(self.fits) == 1 or not len(t):
+        if (len(self.fits) == 1 and self._rule is Population) or not len(t):
             return self.fits[0].cdf(t, level, stress)
         clock, stack = t * np.exp(self._beta @ stress)[which], self._stack
         return np.concatenate(
@@ -49,36 +54,31 @@ class SemorEnsemble(Ensemble):
         )
 
     def cdf_variance(self, covariances: Array, which: Array, t: Array, level: Array, stress: Array) -> Array:
-        """The delta method, with the sampling error of the kernel estimate in place of that of its moments."""
-        if not len(t):
-            return np.empty(0)
-        stack, variance = self._stack, np.empty(len(t))
-        gradient = self._gradient(covariances, which, t, level, stress)
-        whole, by_moments = (
-            np.maximum(dot(gradient, dot(matrices[which], gradient[:, None])), 0.0)
-            for matrices in (covariances, frailty_covariance(stack, gradient.shape[1]))
-        )
-        clock = t * np.exp(self._beta @ stress)[which]
-        for at in stack.batches(len(t)):
-            variance[at] = _kernel_variance(stack.take(which[at]), clock[at], level[at], by_moments[at])
-        return variance + np.maximum(whole - by_moments, 0.0)
+        return self.tangent(covariances, which, t, level, stress)[0]
 
-    def _gradient(self, covariances: Array, which: Array, t: Array, level: Array, stress: Array) -> Array:
-        """(m, p) Forward differences of the cdf in the parameters that have any variance, and 0 for the rest."""
-        vectors = np.array([fit.vector for fit in self.fits])
-        steps = difference_steps(vectors, np.diagonal(covariances, axis1=1, axis2=2), _STEP)
-        varied = np.flatnonzero(steps.any(axis=0))
-        n_moves, changes = len(varied) + 1, np.zeros((len(t), vectors.shape[1]))
-        moves = np.zeros((n_moves, vectors.shape[1]))  # the first is no move
-        moves[np.arange(1, n_moves), varied] = 1.0
-        for at in self._stack.batches(len(t), n_moves):
-            own = which[at]
-            shifted = (vectors[own, None] + steps[own, None] * moves).reshape(-1, vectors.shape[1])
-            moved, beta = self._stack.take(own.repeat(n_moves)).moved(shifted, self.fits[0].level_is_error)
-            clock = t[at].repeat(n_moves) * np.exp((beta * stress).sum(axis=1))
-            cdfs = moved.cdf(clock, level[at].repeat(n_moves)).reshape(-1, n_moves)
-            changes[at, varied] = cdfs[:, 1:] - cdfs[:, :1]
-        return changes / np.where(steps > 0, steps, np.inf)[which]
+    def tangent(self, covariances: Array, which: Array, t: Array, level: Array, stress: Array) -> Array:
+        """The delta method, with the sampling error of the kernel estimate in place of that of its moments."""
+        found, clock = np.empty((2, len(t))), t * np.exp(self._beta @ stress)[which]
+        for at in self._stack.batches(len(t)) if len(t) else ():
+            part, own = self._stack.take(which[at]), covariances[which[at]]
+            gradient = self.gradient(part, clock[at], level[at], stress)
+            found[1, at] = -gradient[:, LOG_END]
+            gradient *= own.diagonal(0, 1, 2) > 0  # a parameter that is held does not follow the frailties
+            whole, by_moments = (
+                np.maximum(dot(gradient, dot(matrices, gradient[:, None])), 0.0)
+                for matrices in (own, frailty_covariance(part, gradient.shape[1]))
+            )
+            kernel = _kernel_variance(part, clock[at], level[at], by_moments)
+            found[0, at] = kernel + np.maximum(whole - by_moments, 0.0)
+        return found
+
+    def gradient(self, part: Population, clock: Array, level: Array, stress: Array) -> Array:
+        """(m, p) The derivatives of the cdf in the whole vector, for some of the stack."""
+        gradient = part.gradient(clock, level)
+        if self.fits[0].level_is_error:
+            gradient[:, NOISE_VARIANCE] = gradient[:, LEVEL_VARIANCE]
+            gradient[:, [LEVEL_SLOPE, LEVEL_VARIANCE]] = 0.0
+        return np.hstack([gradient, -gradient[:, [LOG_END]] * stress])
 
 
 def _kernel_variance(population: Population, clock: Array, level: Array, by_moments: Array) -> Array:

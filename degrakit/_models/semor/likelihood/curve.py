@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 
 from ...._numerics import Array
 from ...._numerics.ispline import Pieces, slope_basis
-from .stacked import Stacked, numbers
+from .stacked import Stacked, dot, numbers
 
 _EVEN_SHARE = 0.1  # of each knot's place comes from even spacing, which keeps neighbours apart
 _POWERS = (0.5, 4.0)  # the least and greatest power of the continuation
+_ANCHOR_SHARES = np.array([0.25, 0.5, 1.0])
 _FARTHEST = 1e30  # times the last knot, where the continuation stops short of overflow
 
 
@@ -43,12 +44,12 @@ class Curve(Stacked):
     @cached_property
     def continuation(self) -> tuple[Any, Any]:
         """The power p, and the span b·(last knot)^p."""
-        heights = self.spline(self.end * self.anchor * np.array([0.25, 0.5, 1.0]))[0]
+        heights = self.spline(self.end * self.anchor * _ANCHOR_SHARES)[0]
         early, late = numbers(np.maximum(heights[..., 1:] - heights[..., :-1], 1e-100))
         power = np.minimum(np.maximum(np.log2(late / early), _POWERS[0]), _POWERS[1])
         return power, late / (1 - 0.5**power) / self.anchor**power
 
-    @property
+    @cached_property
     def end(self) -> Any:
         """The last knot."""
         return numbers(self.knots[..., -1:])[0]
@@ -76,6 +77,20 @@ class Curve(Stacked):
             age[past] = end * (1 + (level[past] - top) / span) ** (1 / power)
         return np.maximum(age, 0.0)
 
+    def gradient(self, age: Array, weights: Array) -> Array:
+        """For each curve of a stack, the derivatives in its slopes of a weighted sum of its values at some ages."""
+        gradient = dot(slope_basis(np.minimum(age, self.end), self.knots), weights).T
+        if not (age > self.end).any():
+            return gradient
+        (power, span), ratio = self.continuation, np.clip(age / self.end, 1.0, _FARTHEST)
+        rises = np.diff(slope_basis(self.end * self.anchor * _ANCHOR_SHARES, self.knots)).T
+        d_log_early, d_log_late = rises / np.maximum(dot(rises, self.slopes), 1e-100)[..., None]
+        d_power = (d_log_late - d_log_early) / np.log(2) * ((power > _POWERS[0]) & (power < _POWERS[1]))
+        d_log_span = d_log_late - d_power * (np.log(2) / (2**power - 1) + np.log(self.anchor))
+        grown = ratio**power
+        by_span, by_power = dot(weights, np.array([grown - 1, grown * np.log(ratio)]))[..., None]
+        return gradient + span * (by_span * d_log_span + by_power * d_power)
+
     def _beyond(self, past: Array) -> Any:
         """The end, top, power and span, for each element that a mask picks."""
         found = self.end, self.top, *self.continuation
@@ -83,14 +98,28 @@ class Curve(Stacked):
 
     def on(self, knots: Array, least_slope: Array) -> Curve:
         """The stack of curves on other knots that meet these at their ends and midway between them."""
-        points = np.concatenate([knots[:, :1], (knots[:, 1:] + knots[:, :-1]) / 2, knots[:, -1:]], axis=1)
-        values, basis = self.spline(points)[0], slope_basis(points[:, 1:], knots).transpose(1, 2, 0)
-        slopes = np.linalg.solve(basis, (values[:, 1:] - values[:, :1])[..., None])[..., 0]
+        to_points, to_rises = _collocation(size := knots.shape[1])
+        values, matrices = (
+            self.spline(knots @ to_points)[0],
+            ((knots - knots[:, :1]) @ to_rises).reshape(-1, size, size),
+        )
+        slopes = np.linalg.solve(matrices, (values[:, 1:] - values[:, :-1])[..., None])[..., 0]
         return Curve(knots, np.maximum(slopes, least_slope), values[:, :1])
 
     def accelerated(self, factor: Array) -> Curve:
         """The curve that reaches every level ``factor`` times sooner."""
         return Curve(self.knots / factor, self.slopes * factor, self.intercept, self.anchor)
+
+
+@cache
+def _collocation(size: int) -> tuple[Array, Array]:
+    """Linear maps from knots: to their ends and midpoints, and to the matrix from slopes to rises between those."""
+    identity, rises = np.eye(size), np.zeros((size - 1, size, size))
+    for piece in range(size - 1):
+        # The slope is linear, so the rise over half a piece is (3·near slope + far slope) · width / 8.
+        rises[piece, piece : piece + 2, piece : piece + 2] = np.array([[3, 1], [1, 3]]) / 8
+    points = np.column_stack([identity[0], (identity[:, 1:] + identity[:, :-1]) / 2, identity[-1]])
+    return points, np.diff(identity) @ rises.reshape(size - 1, -1)
 
 
 def knot_shares(times: Array, counts: Array, n_knots: int) -> Array:

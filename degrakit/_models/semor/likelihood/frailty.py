@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ...._numerics import Array
-from .stacked import Stacked, dot
+from .stacked import Stacked, dot, flip
 
 _UNBINNED = 200  # frailties kept one by one; more are binned to a third of the bandwidth
 _MOST_BINS = 1000  # across the middle 98%, however small the bandwidth
@@ -18,6 +18,8 @@ _LEAST_SPREAD = 1e-6
 _STEEPEST = 10.0  # standard deviations of the frailty for each of its probit, in a gap between kernels
 _PRIOR_UNITS = 30  # the weight of a normal's skewness and kurtosis beside the sample's
 _NO_REFLECTION = 20.0  # exp(−40) is lost in rounding
+_FARTHEST = 37.0  # standard deviations, where the normal density is 1e-298
+_CELLS = 15_000  # in one temporary array of the table
 _TABLE_STEP = 1 / 24  # of the bandwidth
 _TABLE_REACH = 7  # bandwidths from the nearest centre
 
@@ -32,10 +34,17 @@ def tabulation_grid(x: Array) -> Array:
     )
 
 
+def normal_density(z: Array) -> Array:
+    """φ, kept clear of overflow and of the slow subnormal numbers."""
+    size = np.abs(z)
+    return np.exp(-0.5 * np.minimum(size, _FARTHEST) ** 2) * ((size < _FARTHEST) / np.sqrt(2 * np.pi))
+
+
 def _log_sum(logs: Array) -> Array:
     """The log of the sum down each column of finite logs, several times sooner than SciPy's ``logsumexp``."""
     greatest = logs.max(axis=0)
-    return greatest + np.log(np.exp(np.maximum(logs - greatest, -50.0)).sum(axis=0))
+    terms = np.maximum(logs - greatest, -50.0)
+    return greatest + np.log(np.exp(terms, out=terms).sum(axis=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,30 +61,35 @@ class Frailty(Stacked):
     """How many there were."""
 
     @classmethod
-    def of(cls, frailties: Array, bandwidth: float | None) -> Frailty:
-        """Smooth frailties of mean 1; by default with Silverman's (1986) rule of thumb."""
-        centres, size = np.sort(frailties), len(frailties)
-        variance = max(float((centres - 1) @ (centres - 1)) / (size - 1), _LEAST_SPREAD**2)
-        low, first, third, high = np.interp(
-            np.array([0.01, 0.25, 0.75, 0.99]) * (size - 1), np.arange(size), centres
-        )
-        if bandwidth is None:
-            spread, robust = variance**0.5, float(third - first) / 1.34
-            bandwidth = 0.9 * (min(spread, robust) if robust > _LEAST_SPREAD else spread) * size**-0.2
-        counts: Array = np.ones(size)
-        if size > _UNBINNED:
-            bins = np.round((centres - 1) / max(bandwidth / 3, (high - low) / _MOST_BINS))
+    def of(cls, frailties: Array, bandwidth: float | None) -> list[Frailty]:
+        """Smooth each row of frailties of mean 1; by default with Silverman's (1986) rule of thumb."""
+        rows, size = np.sort(frailties), frailties.shape[1]
+        variances = np.maximum(dot(rows - 1, rows - 1) / (size - 1), _LEAST_SPREAD**2)
+        share, whole = np.modf(np.array([0.01, 0.25, 0.75, 0.99]) * (size - 1))
+        below, above = rows[:, whole.astype(int)], rows[:, whole.astype(int) + 1]
+        quantiles = (below + share * (above - below)).tolist()
+
+        def smooth(centres: Array, variance: float, quantiles: list[float]) -> Frailty:
+            low, first, third, high = quantiles
+            spread, robust = variance**0.5, (third - first) / 1.34
+            width = (
+                bandwidth or 0.9 * (min(spread, robust) if robust > _LEAST_SPREAD else spread) * size**-0.2
+            )
+            if size <= _UNBINNED:
+                return cls(centres.copy(), np.full(size, 1 / size), width, variance, size)
+            bins = np.round((centres - 1) / max(width / 3, (high - low) / _MOST_BINS))
             _, starts, counts = np.unique(bins, return_index=True, return_counts=True)
-            centres = np.add.reduceat(centres, starts) / counts
-        return cls(centres, counts / size, float(bandwidth), variance, size)
+            return cls(np.add.reduceat(centres, starts) / counts, counts / size, width, variance, size)
+
+        return list(map(smooth, rows, variances.tolist(), quantiles))
 
     @property
     def smoothed_variance(self) -> Any:
         return self.variance + self.bandwidth**2
 
-    def with_variance(self, variance: Any) -> Frailty:
+    def with_variance(self, variance: float) -> Frailty:
         """The same shape, stretched about 1."""
-        if self.centres.ndim == 1 and variance == self.variance:
+        if variance == self.variance:
             return self
         stretch = (variance / self.variance) ** 0.5
         return Frailty(
@@ -83,13 +97,19 @@ class Frailty(Stacked):
         )
 
     def exceeds(self, least: Array) -> Array:
-        """(m, n_centres) The chance that a draw from each kernel is above ``least``, a column that is not negative."""
+        """(..., m, n_centres) The chance that a draw from each kernel is above ``least``: columns, not negative."""
         least, centres = least / self.bandwidth, self.centres / self.bandwidth
         chances = ndtr(centres - least)
         # A kernel's reflection adds a share of at most exp(−2·centre·least).
         if np.count_nonzero(near := centres * least < _NO_REFLECTION):
             chances[near] += ndtr(-(centres + least)[near])
         return chances
+
+    def densities(self, frailties: Array) -> Array:
+        """(2, m, n) For a stack, the density of the kernels at each member's frailties, and of their reflections."""
+        points, centres = (frailties / self.bandwidth).T[..., None], self.centres / self.bandwidth
+        sums = dot(normal_density(np.array([points - centres, points + centres])), self.weights)
+        return flip(sums) / self.bandwidth
 
     def draws_at(self, deviates: Array) -> Array:
         """The frailties at some standard deviates of the first kernel, then of the second, and so on."""
@@ -121,10 +141,11 @@ class Frailty(Stacked):
         width = self.bandwidth
         near = np.unique(np.round(self.centres / width)[:, None] + np.arange(-_TABLE_REACH, _TABLE_REACH))
         grid = width * (near[near >= 0, None] + np.arange(0, 1 - _TABLE_STEP / 2, _TABLE_STEP)).ravel()
-        centres = np.concatenate([self.centres, -self.centres])
-        shares = np.log(np.tile(self.weights, 2) / (width * np.sqrt(2 * np.pi)))
-        pieces = np.array_split(grid, 1 + len(grid) * len(centres) // 1_000_000)
-        sums = [_log_sum(shares[:, None] - ((piece - centres[:, None]) / width) ** 2 / 2) for piece in pieces]
+        centres = np.concatenate([self.centres, -self.centres])[:, None] / (scale := width * 2**0.5)
+        shares = np.log(np.concatenate([self.weights, self.weights]) / (scale * np.pi**0.5))[:, None]
+        points, length = grid / scale, 1 + _CELLS // len(centres)
+        starts = range(0, len(grid), length)
+        sums = [_log_sum(shares - (points[start : start + length] - centres) ** 2) for start in starts]
         return grid, np.concatenate(sums)
 
     def moment_covariance(self) -> Array:

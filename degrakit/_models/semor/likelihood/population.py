@@ -13,7 +13,7 @@ from scipy.special import ndtr
 from ...._numerics import Array
 from ...._numerics.quadrature import normal_rule, normal_slices
 from .curve import Curve
-from .frailty import Frailty, tabulation_grid
+from .frailty import Frailty, normal_density, tabulation_grid
 from .stacked import Stacked, dot, numbers
 
 # The places in a fit's vector; the slopes and then beta follow.
@@ -29,7 +29,7 @@ _NUMBERS = attrgetter(
 class Population(Stacked):
     """A unit's level is ``level_slope``·(θ − 1) plus a normal of ``level_variance``; both are 0 without one.
 
-    In a stack each number is a column, and ``path``, ``kernel_cdfs`` and ``cdf`` put one question to each member.
+    In a stack each number is a column, and ``path``, ``cdf`` and the like put one question to each member.
     """
 
     curve: Curve
@@ -60,16 +60,10 @@ class Population(Stacked):
     def has_levels(self) -> bool:
         return bool(np.count_nonzero(self.level_variance))
 
-    def moved(self, vector: Array, level_is_error: bool) -> tuple[Population, Array]:
-        """The population and beta at a fit's vector, or at a row of one for each member."""
-        intercept, log_end, variance, noise, *level = numbers(vector[..., :SLOPES])
-        curve, end, split = self.curve, np.exp(log_end), SLOPES + self.curve.knots.shape[-1]
-        curve = Curve(
-            curve.knots * (end / curve.end), vector[..., SLOPES:split] / end, intercept, curve.anchor
-        )
-        if level_is_error or not self.has_levels:
-            level = [0.0, noise * level_is_error]
-        return Population(curve, self.frailty.with_variance(variance), noise, *level), vector[..., split:]
+    @property
+    def n_nodes(self) -> int:
+        """For each kernel, in ``kernel_cdfs``."""
+        return len(normal_slices()[0]) if self.has_levels else 1
 
     def path(self, frailty: Array, clock: Array) -> Array:
         """The expected value given the frailty."""
@@ -86,10 +80,54 @@ class Population(Stacked):
         z = (self.path(self.frailty.draws_at(edges), clock) - level) / self.level_variance**0.5
         return _mean_normal_cdf(z.reshape(len(z), self.frailty.centres.shape[-1], len(edges))) @ masses
 
-    def batches(self, size: int, repeats: int = 1) -> Iterator[slice]:
-        """Batches of ``size`` questions, each small enough for ``kernel_cdfs`` if it is asked ``repeats`` times."""
-        nodes = self.frailty.centres.shape[-1] * (len(normal_slices()[0]) if self.has_levels else 1)
-        length = 1 + _CELLS // (nodes * repeats)
+    def gradient(self, clock: Array, level: Array) -> Array:
+        """(m, SLOPES + n_slopes) For a stack, the derivatives of the cdf in a fit's vector, up to beta."""
+        clock, level, frailty = np.clip(clock, 1e-200, 1e200)[:, None], level[:, None], self.frailty
+        if not self.has_levels:
+            return self._gradient_at_crossings(
+                self.curve.inverse(level) / clock, clock, np.zeros(1), np.ones(1)
+            )
+        edges, masses = normal_slices()
+        signed = (frailty.centres[..., None] + frailty.bandwidth[..., None] * edges).reshape(len(clock), -1)
+        frailties, level_sd = np.abs(signed), self.level_variance**0.5
+        value, slope = self.curve(frailties * clock)
+        z = (value + self.level_slope * (frailties - 1) - level) / level_sd
+        d_z = (
+            _mean_normal_cdf_gradient(z.reshape(len(z), -1, len(edges)), masses) * frailty.weights[..., None]
+        )
+        d_paths = d_z.reshape(z.shape) / level_sd
+        d_stretch = dot(d_paths, (slope * clock + self.level_slope) * (frailties - np.sign(signed)))
+        return self._chained(frailties, clock, slope, d_paths, d_stretch, -dot(d_paths, z))
+
+    def _gradient_at_crossings(self, least: Array, clock: Array, deviates: Array, weights: Array) -> Array:
+        """Where a unit whose level is at each of some standard deviates fails if its frailty is above ``least``."""
+        slope, (direct, reflected) = self.curve(least * clock)[1], weights * self.frailty.densities(least)
+        d_paths = (direct + reflected) * (least > 0) / (slope * clock + self.level_slope)
+        d_stretch = dot(direct, least - 1) + dot(reflected, least + 1)
+        return self._chained(least, clock, slope, d_paths, d_stretch, d_paths @ deviates)
+
+    def _chained(
+        self,
+        frailties: Array,
+        clock: Array,
+        slope: Array,
+        d_paths: Array,
+        d_stretch: Array,
+        d_level_sd: Array,
+    ) -> Array:
+        """The chain rule, from the derivatives in the paths of some frailties, their spread, and that of the levels."""
+        ages, gradient = frailties * clock, np.zeros((len(clock), SLOPES + self.curve.knots.shape[1]))
+        gradient[:, INTERCEPT], gradient[:, LOG_END] = d_paths.sum(axis=1), -dot(d_paths, slope * ages)
+        gradient[:, FRAILTY_VARIANCE] = d_stretch / (2 * self.frailty.variance[:, 0])
+        gradient[:, SLOPES:] = self.curve.gradient(ages, d_paths) / self.curve.end
+        if self.has_levels:
+            gradient[:, LEVEL_SLOPE] = dot(d_paths, frailties - 1)
+            gradient[:, LEVEL_VARIANCE] = d_level_sd / (2 * self.level_variance[:, 0] ** 0.5)
+        return gradient
+
+    def batches(self, size: int) -> Iterator[slice]:
+        """Batches of ``size`` questions, each small enough for ``kernel_cdfs``."""
+        length = 1 + _CELLS // (self.frailty.centres.shape[-1] * self.n_nodes)
         return (slice(start, start + length) for start in range(0, max(size, 1), length))
 
     def cdf(self, clock: Array, level: Array) -> Array:
@@ -117,15 +155,35 @@ class Population(Stacked):
         return value
 
 
+def _normal_tail(z: Array) -> tuple[Array, Array]:
+    """Φ(−|z|), and the integral of Φ less max(z, 0). Keeping that apart keeps the digits of both tails."""
+    below = np.maximum(-np.abs(z), -38.0)
+    chance = ndtr(below)
+    return chance, below * chance + normal_density(below)
+
+
 def _mean_normal_cdf(z: Array) -> Array:
     """The mean of Φ between neighbours along the last axis, exact however far apart they are."""
-    below = np.maximum(-np.abs(z), -38.0)
-    # The integral of Φ is max(z, 0) plus this tail; keeping the two apart keeps the digits of both tails.
-    tail = below * ndtr(below) + np.exp(-below * below / 2) / np.sqrt(2 * np.pi)
     width = np.diff(z)
     wide = np.abs(width) > 1e-4
     width = np.where(wide, width, 1.0)
-    means = np.diff(np.maximum(z, 0.0)) / width + np.diff(tail) / width
+    means = np.diff(np.maximum(z, 0.0)) / width + np.diff(_normal_tail(z)[1]) / width
     if not wide.all():
         means[~wide] = ndtr((z[..., 1:][~wide] + z[..., :-1][~wide]) / 2)
     return means
+
+
+def _mean_normal_cdf_gradient(z: Array, masses: Array) -> Array:
+    """The derivatives in ``z`` of ``_mean_normal_cdf(z) @ masses``."""
+    (chance, tail), above, width = _normal_tail(z), z > 0, np.diff(z)
+    wide = np.abs(width) > 1e-4
+    width, rest = np.where(wide, width, 1.0), np.where(above, -chance, chance)  # Φ is above + rest
+    mean_above, mean_rest = np.diff(np.maximum(z, 0.0)) / width, np.diff(tail) / width
+    early = ((mean_above - above[..., :-1]) + (mean_rest - rest[..., :-1])) / width
+    late = ((above[..., 1:] - mean_above) + (rest[..., 1:] - mean_rest)) / width
+    if not wide.all():
+        early[~wide] = late[~wide] = normal_density((z[..., 1:][~wide] + z[..., :-1][~wide]) / 2) / 2
+    gradient = np.zeros(z.shape)
+    gradient[..., :-1] = early * masses
+    gradient[..., 1:] += late * masses
+    return gradient

@@ -108,7 +108,9 @@ class UnitLikelihood:
         """The score in the frailty and its precision, with a normal in place of the kernel estimate."""
         population, panel = self.population, self.panel
         residuals, design = self._linearised(frailty)
-        adjusted = design - (self.shrinkage * panel.sum(design))[panel.unit]
+        adjusted = design
+        if population.level_variance:
+            adjusted = design - (self.shrinkage * panel.sum(design))[panel.unit]
         noise, prior = population.noise_variance, population.frailty.smoothed_variance
         score = panel.sum(adjusted * residuals) / noise - (frailty - 1) / prior
         return score, panel.sum(adjusted * design) / noise + 1 / prior
@@ -119,10 +121,10 @@ class UnitLikelihood:
         previous = np.zeros(self.panel.n_units)
         for count in range(60):
             score, precision = self._score(frailty)
-            step = np.clip(score / precision, -frailty / 2, frailty)
+            step = np.minimum(np.maximum(score / precision, -frailty / 2), frailty)
             damping[(step * previous < 0) & (np.abs(step) > np.abs(previous) / 2)] /= 2
             frailty, previous = frailty + damping * step, step
-            if np.max((damping * step) ** 2 * precision) < (1e-6 if count < 6 else 1e-2):
+            if ((damping * step) ** 2 * precision).max() < (1e-6 if count < 6 else 1e-2):
                 break
         return frailty, precision
 

@@ -40,8 +40,10 @@ class NormalEquations(NamedTuple):
         multipliers = (
             weights[:, None] @ self.cross / np.maximum(dot(weights, constraint), 1e-300)[:, None, None]
         )
-        response = inverse[..., None] * self.cross - weights[..., None] * multipliers
-        return self.shared - flip(self.cross)[:, :-1] @ response, response
+        cross = flip(self.cross)
+        response = inverse[:, None] * cross
+        response -= flip(multipliers) * weights[:, None]
+        return self.shared - cross[:, :-1] @ flip(response), flip(response)
 
 
 def normal_equations(point: Point, offsets: Array, scores: Array | None = None) -> NormalEquations:
@@ -53,11 +55,12 @@ def normal_equations(point: Point, offsets: Array, scores: Array | None = None) 
     problem = point.problem
     size = problem.beta_columns.stop + point.n_knots + 4
     shared = np.zeros((len(problem), size, size))
-    cross, totals = np.zeros((2, len(problem), problem.n_units, size))
+    # With the units next to each other in memory, array operations run along them and not along a few parameters.
+    cross, totals = np.zeros((2, size, len(problem), problem.n_units)).transpose(0, 2, 3, 1)
 
     def by_unit(terms: Array, starts: Array) -> Array:
         sums = np.add.reduceat(terms.reshape(len(terms), -1), starts, axis=1)
-        return sums.T.reshape(len(problem), -1, len(terms))
+        return sums.reshape(len(terms), len(problem), -1).transpose(1, 2, 0)
 
     for units, rows, starts in problem.blocks:
         design = _design(point, offsets, rows, size)

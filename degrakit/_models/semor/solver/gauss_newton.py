@@ -182,17 +182,18 @@ def _update_knots_and_penalty(
     point: Point, problem: Problem, n_knots: int, settings: Settings, n_iter: Array
 ) -> Point:
     """Spread the knots over the ages, and match the penalty to the noise, if either has moved far."""
-    curve, high, penalty = point.curve, point.oldest, np.zeros(len(problem))
+    curve, high, penalty = point.curve, point.oldest, np.zeros(size := len(problem))
     low = penalty if problem.panel.known_start else point.age.min(axis=1)
-    stale, width = np.ones(len(problem), dtype=bool), high - low
+    n_stale, width = size, high - low
     if point.n_knots == n_knots:
         moved = np.abs(curve.knots[:, 0] - low) + np.abs(curve.knots[:, -1] - high)
-        stale = moved > _KNOT_SLACK * np.maximum(1, n_iter / 3) * width
-    if n_stale := np.count_nonzero(stale):
+        stale = moved > np.maximum(n_iter, 3) * width * (_KNOT_SLACK / 3)
+        n_stale = int(np.count_nonzero(stale))
+    if n_stale:
         shares = knot_shares(*(problem.distinct(point.clock) if problem.n_terms else problem.times), n_knots)
         knots = low[:, None] + np.maximum(width, 1e-6 * high)[:, None] * shares
         spread = curve.on(knots, _least_slope(point, settings))
-        curve = spread if n_stale == len(stale) else curve.put(stale, spread.take(stale))
+        curve = spread if n_stale == size else curve.put(stale, spread.take(stale))
     if problem.random_level:
         # The first readings vary at least as much as the levels do, so this penalty errs on the weak side.
         noise = point.noise_variance
@@ -271,8 +272,7 @@ def _bounded_solve(matrix: Array, score: Array, least: Array) -> Array:
     least = least * size[:, split:]
     if np.count_nonzero(below := steps[:, split:] < least):
         rows = below.any(axis=1)
-        values, vectors = np.linalg.eigh(scaled[rows])
-        root = flip(np.linalg.cholesky(vectors * np.maximum(values, _DAMPING)[:, None] @ flip(vectors)))
+        root = _upper_root(scaled[rows])
         shifts = np.array(
             list(map(_shift_to_bounds, root[:, split:, split:], steps[rows, split:] - least[rows]))
         )
@@ -281,6 +281,15 @@ def _bounded_solve(matrix: Array, score: Array, least: Array) -> Array:
             coupling = root[:, :split, split:] @ shifts[..., None]
             steps[rows, :split] -= np.linalg.solve(root[:, :split, :split], coupling)[..., 0]
     return steps / size
+
+
+def _upper_root(matrices: Array) -> Array:
+    """The Cholesky factors, with any eigenvalue that rounding took below the damping put back."""
+    try:
+        return flip(np.linalg.cholesky(matrices))
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(matrices)
+        return flip(np.linalg.cholesky(vectors * np.maximum(values, _DAMPING)[:, None] @ flip(vectors)))
 
 
 def _shift_to_bounds(root: Array, excess: Array) -> Array:
@@ -333,7 +342,8 @@ def _normalise(frailties: Array, settings: Settings) -> tuple[Array, Array]:
     def bounded(divisor: float, own: Array) -> Array:
         return np.clip(own / divisor, settings.lowest, settings.highest)
 
-    for row in set((~((scaled >= settings.lowest) & (scaled <= settings.highest))).nonzero()[0].tolist()):
+    within = (scaled >= settings.lowest) & (scaled <= settings.highest)
+    for row in np.flatnonzero(~within.all(axis=1)) if np.count_nonzero(within) < within.size else ():
         own = frailties[row]
         mean[row] = brentq(
             lambda *given: bounded(*given).mean() - 1,

@@ -12,7 +12,6 @@ from typing import Self
 
 import numpy as np
 
-from ...._core.criterion import lag_one_autocorrelation
 from ...._numerics import Array
 from ...._panel import Panel
 from ...._panel.batch import Batch
@@ -61,7 +60,7 @@ class Problem(Stacked):
             one.reshape(len(samples), -1)
             for one in (panel.unit, panel.time, value, informative(panel).astype(float))
         )
-        self.counts = self.sum(self.used)
+        self.counts, self.all_used = self.sum(self.used), bool(self.used.all())
         self.n_readings = self.counts.sum(axis=1)
         self.floor = LEAST_VARIANCE * lengths
         """Of a sum of squares."""
@@ -117,6 +116,11 @@ class Problem(Stacked):
     @property
     def beta_columns(self) -> slice:
         return slice(start := int(self.free_intercept), start + self.n_terms)
+
+    @cached_property
+    def neighbours(self) -> Array:
+        """For each row but the last, whether the next is of the same unit."""
+        return self.unit[:, 1:] == self.unit[:, :-1]
 
     @cached_property
     def centred_stress(self) -> Array:
@@ -186,14 +190,17 @@ class Point(Stacked):
         value, self.slope = curve.spline(self.age)
         if problem.padded:
             self.slope *= problem.used
-        self.residuals = (problem.value - value) * problem.used
+        self.residuals = np.subtract(problem.value, value, out=value)
+        if not problem.all_used:
+            self.residuals *= problem.used
         if problem.shares_error:
             self.residuals = problem.panel.whiten(self.residuals.ravel()).reshape(value.shape)
         self.levels = self.shrinkage = np.zeros(frailties.shape)
         if problem.random_level:
             self.shrinkage = 1 / (problem.counts + penalty[:, None])
             self.levels = self.shrinkage * problem.sum(self.residuals)
-            self.residuals -= self.levels.take(problem.unit) * problem.used
+            levels = self.levels.take(problem.unit)
+            self.residuals -= levels if problem.all_used else levels * problem.used
         self.cost = self.squares = dot(self.residuals, self.residuals)
         if problem.random_level:
             self.cost = self.squares + penalty * dot(self.levels, self.levels)
@@ -205,10 +212,8 @@ class Point(Stacked):
         spare = problem.spare_readings(self.n_knots)
         if problem.random_level:
             d_log_frailty, penalty = self.slope * self.age, self.penalty[:, None]
-            apart = problem.counts - problem.sum(d_log_frailty) ** 2 / problem.sum(
-                d_log_frailty * d_log_frailty
-            )
-            shrunk = penalty / (penalty + np.maximum(apart, 0.0))
+            shared = problem.sum(d_log_frailty) ** 2 / problem.sum(d_log_frailty * d_log_frailty)
+            shrunk = penalty / (penalty + np.maximum(problem.counts - shared, 0.0))
             spare += dot(shrunk, shrunk) - (problem.n_units - 1)
         return np.maximum(spare, 1.0)
 
@@ -219,14 +224,9 @@ class Point(Stacked):
     @cached_property
     def autocorrelation(self) -> Array:
         """The correlation of neighbouring residuals, beyond the bias from fitting and one standard error."""
-        problem, n_units = self.problem, self.problem.n_units
-
-        def excess(residuals: Array, unit: Array, readings: float, df: float) -> float:
-            pairs = max(readings - n_units, 1.0)
-            found = lag_one_autocorrelation(residuals, unit) * readings / pairs
-            found += min((readings - df) / df, 1.0) - pairs**-0.5
-            return min(max(found, 0.0), _MAX_AUTOCORRELATION) if df > 2 * n_units else 0.0
-
-        return np.array(
-            list(map(excess, self.residuals, problem.unit, problem.n_readings.tolist(), self.df.tolist()))
-        )
+        problem, residuals, df = self.problem, self.residuals, self.df
+        products = dot(residuals[:, 1:] * residuals[:, :-1], problem.neighbours)
+        pairs = np.maximum(problem.n_readings - problem.n_units, 1.0)
+        found = products / (self.squares + 1e-300) * problem.n_readings / pairs
+        found += np.minimum(problem.n_readings / df - 1, 1.0) - pairs**-0.5
+        return np.minimum(np.maximum(found, 0.0), _MAX_AUTOCORRELATION) * (df > 2 * problem.n_units)
