@@ -403,3 +403,16 @@ def test_a_long_legend_goes_below_the_axes_only_where_the_layout_makes_room(allo
     assert page.y0 <= keys.y0 < keys.y1 <= label.y0 and page.x0 <= keys.x0 < keys.x1 <= page.x1
     for _, axes, _, keys in (boxes(2, "constrained"), boxes(5, None)):
         assert axes.contains(*keys.min) and axes.contains(*keys.max)
+
+
+@pytest.mark.parametrize(("n_long", "n_columns"), [(1, 3), (4, 2), (6, 1)])
+def test_a_legend_below_the_axes_has_the_columns_that_fit(alloy, n_long, n_columns):
+    names = [
+        f"Least-squares curves (paris, log scale), run {n}" if n < n_long else f"Least squares {n}"
+        for n in range(6)
+    ]
+    figure = Figure(figsize=(6.4, 4.2), layout="constrained")
+    keys = plotting.plot_comparison(dict.fromkeys(names, alloy), ax=figure.subplots()).get_legend()
+    figure.draw_without_rendering()
+    assert len({round(text.get_window_extent().x0) for text in keys.get_texts()}) == n_columns
+    assert 0 <= keys.get_window_extent().x0 < keys.get_window_extent().x1 <= figure.bbox.x1

@@ -6,15 +6,15 @@ from docutils import nodes
 from latex2mathml.converter import convert
 from sphinx.util import logging
 
-SIGNS = re.compile(
-    "<mi>(&#x0007E;|&#x000B1;|;)</mi>"
-)  # converted as if letters, and so with no space about them
+# These are converted as if they were letters, and so with no space about them.
+SIGNS = {"&#x0007E;": "∼", "&#x000B1;": "±", ";": ";"}
 
 
 def visit(writer, node):
     block = isinstance(node, nodes.math_block)
     markup = convert(node.astext(), display="block" if block else "inline")
-    markup = SIGNS.sub(r"<mo>\1</mo>", markup)
+    for letter, sign in SIGNS.items():
+        markup = markup.replace(f"<mi>{letter}</mi>", f"<mo>{sign}</mo>")
     if unknown := re.findall(r">(\\[A-Za-z]+)<", markup):
         logging.getLogger(__name__).warning("No MathML for %s", ", ".join(unknown), location=node)
     writer.body.append(f'<div class="formula">{markup}</div>' if block else markup)
