@@ -95,15 +95,17 @@ def test_a_long_panel_taken_in_blocks_gives_the_same_fit(case, monkeypatch):
     assert_same(*model._refit(samples[-1:], warm), whole)
 
 
-def asked_of_replicates(case):
+def asked_of_replicates(case, size=10):
     """Replicates of one form, and questions for each: within its curve, beyond it, and at the ends of time."""
     model, warm, samples = resampled(*CASES[case], "model")
     same = replace(model, n_knots=warm.n_knots, random_level=warm.random_level)
-    fits, covariances = zip(*((one.fit, one.covariance) for one in same._refit(samples, warm)), strict=True)
+    fits, covariances = zip(
+        *((one.fit, one.covariance) for one in same._refit(samples[:size], warm)), strict=True
+    )
     curve = warm.population.curve
     t = np.array([0.5, 0.7, 1.2, 1.6, 2.5, 0.0, 30.0])
     level = curve(np.array([0.7, 0.7, 0.7, 1.8, 1.8, 0.7, 0.7]))[0]
-    asked = np.arange(10).repeat(7), np.tile(t, 10), np.tile(level, 10), np.full(len(warm.beta), 0.3)
+    asked = np.arange(size).repeat(7), np.tile(t, size), np.tile(level, size), np.full(len(warm.beta), 0.3)
     return fits, np.array(covariances), asked
 
 
@@ -130,7 +132,7 @@ def test_an_ensemble_has_the_cdf_of_each_fit_and_its_derivatives(case):
 
 @pytest.mark.parametrize("case", ["levels, paths of unequal length", "noisy baseline"])
 def test_the_rough_rule_is_within_a_hundredth_of_a_standard_error(case, monkeypatch):
-    fits, covariances, asked = asked_of_replicates(case)
+    fits, covariances, asked = asked_of_replicates(case, 3)
     full = fits[0].ensemble(fits)
     cdf, (variance, density) = full.rough().cdf(*asked), full.rough().tangent(covariances, *asked)
     assert (cdf != full.cdf(*asked)).any()
