@@ -16,6 +16,7 @@ from degrakit._models.process.likelihood.gamma import Gamma
 from degrakit._models.process.likelihood.inverse_gaussian import InverseGaussian
 from degrakit._models.process.likelihood.mixing import log_mixture
 from degrakit._models.process.likelihood.model import Estimate
+from degrakit._models.process.likelihood.process import PRESENT
 from degrakit._models.process.likelihood.steps import Steps
 from degrakit._models.process.likelihood.time_scales import Exponential, Linear, Nonparametric, Power, Spline
 from degrakit._models.process.likelihood.wiener import Wiener
@@ -56,6 +57,30 @@ def test_wiener_steps_are_multivariate_t(delta, noise, known_start):
     process = Wiener(diffusion=0.2, drift_variance=0.06, inverse_delta=1 / delta, noise_variance=noise)
     expected = stats.multivariate_t(LAMBDAS, shape, df=2 * delta).logpdf(INCREMENTS)
     assert log_density(process, one_unit(known_start)) == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize("known_start", [True, False])
+def test_the_score_at_no_noise_is_the_limit_of_that_with_noise(known_start):
+    process = Wiener(diffusion=0.2, drift_variance=0.06, inverse_delta=0.3)
+    none, slight = (
+        replace(process, noise_variance=noise).log_likelihood_at(one_unit(known_start), LAMBDAS)
+        for noise in (PRESENT, 1e-14)
+    )
+    for found, expected in zip(none, slight, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("sd", [0.004, 0.02, 0.1, 0.8])
+def test_each_rule_averages_over_the_start(sd):
+    process = Wiener(diffusion=0.05, drift_variance=0.02, inverse_delta=0.1)
+    fit = ProcessFit(curve=CURVES[0], process=process, estimated=(), start=(0.0, sd**2))
+    t = np.array([0.2, 0.4, 0.55, 0.9])
+
+    def passage(start):
+        return process.prior().passage(fit.curve(t), np.full(4, 1 - start)) * stats.norm.pdf(start, 0, sd)
+
+    expected = integrate.quad_vec(passage, -8 * sd, min(8 * sd, 1))[0] + stats.norm.sf(1, 0, sd)
+    np.testing.assert_allclose(fit.cdf(t, np.ones(4), np.empty(0)), expected, rtol=1e-5)
 
 
 def test_rising_processes_integrate_out_their_effects():

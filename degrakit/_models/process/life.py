@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
@@ -29,8 +29,15 @@ _MIN_RATE = 1e-2  # for a rough guess at the time that a unit takes, even one th
 
 # Averaging over a level that is known only up to a normal error. All are in its standard deviations.
 _RANGE = 5.5  # of the trapezoidal rule, either side
-_SPACINGS = (0.5, 0.125, 0.025)  # of its nodes
-_SPREADS = (0.7, 0.17)  # of the process on its way, at which the next spacing takes over
+_ORDERS = {
+    50.0: 3,
+    10.0: 7,
+}  # of Gauss–Hermite's, which does when the distance and the spread on the way are over this
+_SPACINGS = {
+    0.7: 0.5,
+    0.17: 0.125,
+    -np.inf: 0.025,
+}  # of the trapezoidal nodes, by the process's spread on its way
 _QUESTIONS = 250  # that are averaged in one pass, which bounds the memory
 _SHARP = 6.0  # three nodes do when the distance, and the variance on the way, are both over this
 
@@ -58,19 +65,29 @@ class _Way(NamedTuple):
         return cls(prior, lambdas - together, distance - rate * together, sd, distance / rate - divergence)
 
     def rule(self, nearest: Any) -> Any:
-        """Which of ``_SPACINGS`` puts the nodes closer than the process spreads within the ``nearest`` reach."""
-        ratio = np.sqrt(self.prior.variance(np.maximum(nearest, self.sd))) / self.sd
-        return (ratio <= _SPREADS[0]) * 1 + (ratio <= _SPREADS[1])
+        """The place in ``_ORDERS`` and then ``_SPACINGS`` of the rule that suits the ``nearest`` reach.
+
+        Its nodes must lie closer together than the process spreads on the way.
+        """
+        spread = np.sqrt(self.prior.variance(np.maximum(nearest, self.sd))) / self.sd
+        room = np.minimum(spread, nearest * self.prior.rate / self.sd)
+        return sum(~(room > least) * 1 for least in _ORDERS) + sum(spread <= least for least in _SPACINGS)
 
     def cdf(self, rule: int | None) -> Array:
         """Averaged over the start by a rule, or from a known one."""
         prior, lambdas, left, sd, _ = self
         if rule is None:
             return _passage(prior, lambdas, left)
-        short, z, weights = _truncated(left / sd, trapezoid_rule(_SPACINGS[rule], _RANGE))
+        short, z, weights = _truncated(left / sd, _rules()[rule])
         return (
             1 - short + short * (weights @ _passage(prior, lambdas + 0 * z, np.maximum(left - sd * z, _TINY)))
         )
+
+
+@cache
+def _rules() -> list[tuple[Array, Array]]:
+    gaussian = [normal_rule(1, order) for order in _ORDERS.values()]
+    return gaussian + [trapezoid_rule(spacing, _RANGE) for spacing in _SPACINGS.values()]
 
 
 def cdf(fit: ProcessFit, t: Array, level: Array, stress: Array) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -72,11 +73,17 @@ class Search:
     def __init__(self, steps: Steps, shape: str, n_knots: int | str, warm: bool) -> None:
         self.steps, self.shape, self.n_knots, self.warm = steps, shape, n_knots, warm
         self.criterion = Criterion(len(steps.rows), small_sample=True)
-        # The steps can tell apart as many coefficients as there are distinct times at which they end.
-        begin, end = steps.times
-        ends = np.sort(end.round(12))
-        self.n_times = 1 + int(np.count_nonzero(ends[1:] != ends[:-1]))
-        self.span = np.array([begin.min(), end.max()])
+
+    @cached_property
+    def n_times(self) -> int:
+        """The steps can tell apart as many coefficients as there are distinct times at which they end."""
+        ends = np.sort(self.steps.times[1].round(12))
+        return 1 + int(np.count_nonzero(ends[1:] != ends[:-1]))
+
+    @cached_property
+    def span(self) -> Array:
+        begin, end = self.steps.times
+        return np.array([begin.min(), end.max()])
 
     def run(self, start: Estimate, optional: str | None) -> Plan:
         """The best estimate; the process's parameter ``optional`` is estimated only if that lowers the BIC."""

@@ -22,8 +22,39 @@ from .steps import Steps
 _BLOCK = 1024  # integrals whose nodes fit the processor's cache
 
 
+class Exact(NamedTuple):
+    """Each group's log-likelihood with ν and w integrated out, and its derivatives."""
+
+    value: Array
+    d_time: Array
+    """In the total of the λ."""
+    d_drift: Array
+    d_squares: Array
+    d_parameters: list[Array]
+    """In the diffusion, the drift's variance and κ."""
+
+
+def exact(counts: Array, time: Array, drift: Array, squares: Array, values: list[Array]) -> Exact:
+    """Equation (6) for exact readings, but for its term −Σ log λ / 2, from three statistics of each group.
+
+    They are Σλ, the least-squares drift Σy / Σλ, which is normal about 1, and Σ(y − drift·λ)² / λ, which is
+    independent of it.
+    """
+    diffusion, variance, kappa = values
+    half, sampling, within = counts / 2, diffusion / time, squares / (2 * diffusion)
+    between, excess = sampling + variance, drift - 1
+    score, share = excess / between, sampling / between
+    mixed, _, w_mean, d_kappa = log_mixture(half, within + score * excess / 2, kappa)
+    value = mixed - half * np.log(2 * np.pi * diffusion) + np.log(share) / 2
+    d_drift = -w_mean * score
+    d_between = (d_drift * score + 1 / between) / -2
+    d_log_sampling = d_between * sampling + 0.5
+    d_parameters = [(w_mean * within - half + d_log_sampling) / diffusion, d_between, d_kappa]
+    return Exact(value, -d_log_sampling / time, d_drift, w_mean / (-2 * diffusion), d_parameters)
+
+
 class Marginal(NamedTuple):
-    """Each group's log-likelihood with ν and w integrated out, and what its derivatives are made of."""
+    """The same log-likelihood for increments that are correlated, and what its derivatives are made of."""
 
     value: Array
     d_drift_variance: Array

@@ -79,7 +79,7 @@ class Gamma(RisingProcess):
             small = shape[:, tied]
             terms[:, tied] += np.log(steps.increments[..., tied] * (1 + 1 / small) / steps.tied[tied])
             d_shape[:, tied] -= 1 / (small * (1 + small))
-        total_shape, total = steps.sum(shape), steps.sum(steps.increments) / scale
+        total_shape, total = steps.sum(shape), steps.totals / scale
         mixed, d_total_shape, w_mean, d_kappa = log_mixture(total_shape, total, kappa)
         d_shape += steps.repeat(d_total_shape)
         d_scale = (w_mean * total - total_shape - steps.sum(d_shape * shape)) / scale
@@ -89,7 +89,7 @@ class Gamma(RisingProcess):
     def d_log_scale(steps: Steps, lambdas: Array, values: list[Array]) -> Array:
         """The derivative of the log-likelihood in the log of a factor on each step's scale."""
         scale, kappa = values
-        w_mean = (scale + kappa * steps.sum(lambdas)) / (scale + kappa * steps.sum(steps.increments))
+        w_mean = (scale + kappa * steps.sum(lambdas)) / (scale + kappa * steps.totals)
         return (steps.repeat(w_mean) * steps.increments - lambdas) / scale
 
     def prior(self) -> GammaPredictive:

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...._core.fit import Parameter
 from ...._numerics import Array
-from .brownian import Brownian, marginal
+from .brownian import Brownian, exact
 from .process import MIN_VARIANCE, Bounds, Likelihood, RisingProcess, Total
 from .steps import Steps
 
@@ -53,15 +53,15 @@ class InverseGaussian(RisingProcess):
 
     def log_likelihood(self, steps: Steps, lambdas: Array, values: list[Array]) -> Likelihood:
         """The first-passage density: λ/y times the density of the motion at λ after a time y."""
-        diffusion, variance = values
-        y, per_step = steps.increments, steps.spread(diffusion)
-        residuals, pivots = lambdas - y, per_step * y
-        solved = 1 / per_step, residuals / pivots
-        found = marginal(steps, y, residuals, solved, np.log(pivots), variance, 0 * variance)
-        e = found.weighted_residuals
-        squares = steps.sum(e**2 * y) + found.drift_variance * steps.sum(y) / diffusion**2
-        d_parameters = [(squares - steps.counts / diffusion) / 2, found.d_drift_variance]
-        return Likelihood(found.value + steps.sum(np.log(lambdas / y)), 1 / lambdas - e, d_parameters)
+        y, time = steps.increments, steps.totals
+        drift = steps.sum(lambdas) / time
+        excess = lambdas / y - steps.repeat(drift)
+        found = exact(steps.counts, time, drift, steps.sum(excess * excess * y), [*values, np.zeros(1)])
+        value = found.value + steps.sum(steps.by_interval(np.log, lambdas) - 1.5 * steps.log_increments)
+        d_lambdas = (
+            1 / lambdas + steps.repeat(found.d_drift / time) + steps.repeat(2 * found.d_squares) * excess
+        )
+        return Likelihood(value, d_lambdas, found.d_parameters[:2])
 
     def prior(self) -> InversePredictive:
         return InversePredictive(Brownian(self.diffusion, self.drift_variance, 0.0))

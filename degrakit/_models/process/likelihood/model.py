@@ -12,13 +12,12 @@ from ...._numerics import Array
 from ...._panel import Panel
 from .gamma import Gamma
 from .mixing import MAX_KAPPA
-from .process import Likelihood, Process
+from .process import PRESENT, Likelihood, Process
 from .steps import Steps
 from .time_scales import Linear, Nonparametric, Pullback, TimeScale
 from .wiener import Wiener
 
 _MIN_LAMBDA = 1e-40  # a step over which Λ is flat still has a density
-_PRESENT = 1e-100  # tells a parameter that is estimated at 0 from one that is absent
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -112,7 +111,7 @@ class LogLikelihood:
         steps = self.steps
         values = [np.zeros((len(points) // len(steps.parts), 1))] * len(self.estimate.process.names)
         for column, slot in enumerate(self.slots, self.end):
-            values[slot] = steps.of_groups(points[:, column] + _PRESENT)
+            values[slot] = steps.of_groups(points[:, column] + PRESENT)
         found, d_shared = self._chain_rule(points, values)
         d_own = steps.per_sample(np.array([found.d_parameters[slot] for slot in self.slots]))
         return found.value, np.concatenate([d_shared, d_own.reshape(-1, len(points)).T], axis=1)

@@ -29,6 +29,7 @@ It is fitted as log(value + offset), or as it is if the offset is infinite.
 """
 
 MIN_VARIANCE = 1e-11  # of a step, for each unit of its λ
+PRESENT = 1e-100  # tells a parameter that is estimated at 0 from one that is absent
 
 
 class Likelihood(NamedTuple):
@@ -91,7 +92,7 @@ class Process(ABC):
     def initial(self, steps: Steps, lambdas: Array, estimated: tuple[str, ...]) -> Self:
         """A copy at starting values, by the method of moments on the scatter within and between units."""
         totals = steps.sum(lambdas)
-        rates = steps.sum(steps.increments) / totals
+        rates = steps.totals / totals
         own_rates = len(estimated) > 1 and len(lambdas) > 1.5 * len(totals)
         residuals = steps.increments - lambdas * (steps.repeat(rates) if own_rates else 1.0)
         expected = lambdas.sum() - own_rates * (steps.sum(lambdas**2) / totals).sum()

@@ -85,7 +85,7 @@ class Steps:
     def linear_statistics(self) -> tuple[Array, Array, Array, Array]:
         """For each group: ΣΔt, Σy, the weighted sum of squares about its own line, and Σ log Δt."""
         dt = self.times[1] - self.times[0]
-        time, total = self.sum(dt), self.sum(self.increments)
+        time, total = self.sum(dt), self.totals
         squares = self.sum((self.increments - dt * self.repeat(total / time)) ** 2 / dt)
         return time, total, squares, self.sum(np.log(dt))
 
@@ -112,6 +112,16 @@ class Steps:
         return np.log(self.increments)
 
     @cached_property
+    def totals(self) -> Array:
+        """The increment over each group."""
+        return self.sum(self.increments)
+
+    @cached_property
+    def noisy_ends(self) -> Array:
+        """The number of noisy readings in each step: 1 if it begins at an exact start, and otherwise 2."""
+        return 2.0 - (self.origins < 0) * (not self.panel.scale.noisy_start)
+
+    @cached_property
     def times(self) -> tuple[Array, Array]:
         return self.ends(self.panel.time)
 
@@ -133,7 +143,7 @@ class Steps:
 
     def per_unit(self, values: Array) -> Array:
         """The total over each unit of the panel; 0 for one without steps."""
-        return np.bincount(self.panel.unit[self.rows], values, self.panel.n_units)
+        return np.bincount(self.units, self.sum(values), self.panel.n_units)
 
     def before(self, values: Array) -> Array:
         """The total over the earlier steps of the same unit."""

@@ -12,9 +12,9 @@ from scipy.special import psi
 from ...._core.fit import Parameter
 from ...._numerics import Array
 from ...._numerics.roots import probit
-from .brownian import Brownian, marginal
-from .mixing import MAX_KAPPA, draw_w, log_mixture
-from .process import MIN_VARIANCE, Bounds, Likelihood, Process, Smoothed, Total
+from .brownian import Brownian, Exact, exact, marginal
+from .mixing import MAX_KAPPA, draw_w
+from .process import MIN_VARIANCE, PRESENT, Bounds, Likelihood, Process, Smoothed, Total
 from .steps import Steps
 
 
@@ -43,7 +43,7 @@ class _Tridiagonal(NamedTuple):
         joined = np.ones(len(steps.rows))
         joined[steps.last] = 0.0
         # One more equation, apart from the rest, spares LAPACK a system of size 1.
-        diagonal = np.append(diffusion * lambdas + noise * _noisy_ends(steps), 1.0)
+        diagonal = np.append(diffusion * lambdas + noise * steps.noisy_ends, 1.0)
         off_diagonal = (-noise * joined).ravel()
         pivots, subdiagonal, _ = dpttrf(diagonal, off_diagonal)
         backward = dpttrf(diagonal[::-1], off_diagonal[::-1])[0][::-1]
@@ -86,54 +86,53 @@ class Wiener(Process):
         ]
 
     def log_likelihood(self, steps: Steps, lambdas: Array, values: list[Array]) -> Likelihood:
-        diffusion, variance, kappa, noise = values
-        residuals, noisy, diffusion = steps.increments - lambdas, noise.any(), steps.spread(diffusion)
-        if noisy:
-            pivots, subdiagonal, inverse, solved = _Tridiagonal.of(
-                steps, lambdas, diffusion, steps.spread(noise)
-            )
-        else:
-            pivots = diffusion * lambdas
-            inverse = 1 / pivots
-            solved = 1 / diffusion, residuals * inverse
+        if values[3].max() > PRESENT:
+            return self._noisy_log_likelihood(steps, lambdas, values)
+        time, inverse = steps.sum(lambdas), 1 / lambdas
+        drift = steps.totals / time
+        rates, drifts = steps.increments * inverse, steps.repeat(drift)
+        excess = rates - drifts
+        found = exact(steps.counts, time, drift, steps.sum(excess * excess * lambdas), values[:3])
+        d_lambdas = steps.repeat(found.d_time - found.d_drift * drift / time) - 0.5 * inverse
+        d_lambdas -= steps.repeat(found.d_squares) * excess * (rates + drifts)
+        of_noise = [_noise_score(steps, found, excess, inverse, time, values)] if values[3].any() else []
+        value = found.value - 0.5 * steps.sum(steps.by_interval(np.log, lambdas))
+        return Likelihood(value, d_lambdas, found.d_parameters + of_noise)
+
+    @staticmethod
+    def _noisy_log_likelihood(steps: Steps, lambdas: Array, values: list[Array]) -> Likelihood:
+        _, variance, kappa, noise = values
+        residuals, diffusion = steps.increments - lambdas, steps.spread(values[0])
+        pivots, subdiagonal, inverse, solved = _Tridiagonal.of(steps, lambdas, diffusion, steps.spread(noise))
         found = marginal(steps, lambdas, residuals, solved, np.log(pivots), variance, kappa)
         # The gradient in K is (E[w]·ee′ − A⁻¹)/2, where e = A⁻¹(y − λ) and A⁻¹ = K⁻¹ − Var(ν)·aa′.
         a, e = solved[0], found.weighted_residuals
         we, va = steps.repeat(found.w_mean) * e, steps.repeat(found.drift_variance) * a
         d_diagonal = 0.5 * (we * e + va * a - inverse)
         d_lambdas = we * steps.repeat(1 + found.drift_shift) - va + diffusion * d_diagonal
-        d_parameters = [steps.sum(lambdas * d_diagonal), found.d_drift_variance, found.d_kappa]
-        if noisy:
-            d_off_diagonal = we * _following(e) + va * _following(a) + subdiagonal * _following(inverse)
-            d_off_diagonal[:, steps.last] = 0.0
-            d_parameters.append(steps.sum(d_diagonal * _noisy_ends(steps) - d_off_diagonal))
+        d_off_diagonal = we * _following(e) + va * _following(a) + subdiagonal * _following(inverse)
+        d_off_diagonal[:, steps.last] = 0.0
+        d_noise = steps.sum(d_diagonal * steps.noisy_ends - d_off_diagonal)
+        d_parameters = [steps.sum(lambdas * d_diagonal), found.d_drift_variance, found.d_kappa, d_noise]
         return Likelihood(found.value, d_lambdas, d_parameters)
 
     @staticmethod
     def linear_log_likelihood(steps: Steps, rate: Array, values: list[Array]) -> Likelihood:
         """For Λ = rate·t and exact readings, from sufficient statistics; ``d_lambdas`` is in the rate."""
-        diffusion, variance, kappa, _ = values
         time, total, squares, log_dt = steps.linear_statistics
-        # Each group's least-squares drift is normal about 1, and independent of the squares within it.
-        per_time, half = diffusion * rate, steps.counts / 2
-        sampling, drift, within = diffusion / rate / time, total / time / rate, squares / (2 * per_time)
-        between = sampling + variance
-        score = (drift - 1) / between
-        mixed, _, w_mean, d_kappa = log_mixture(half, within + score * (drift - 1) / 2, kappa)
-        value = mixed - half * np.log(2 * np.pi * per_time) - (np.log(between / sampling) + log_dt) / 2
-        d_between = (w_mean * score * score - 1 / between) / 2
-        d_log_per_time, d_log_sampling = w_mean * within - half, d_between * sampling + 0.5
-        d_rate = (d_log_per_time - d_log_sampling + w_mean * score * drift) / rate
-        return Likelihood(value, d_rate, [(d_log_per_time + d_log_sampling) / diffusion, d_between, d_kappa])
+        time, squares, half = rate * time, squares / rate, steps.counts / 2
+        found = exact(steps.counts, time, drift := total / time, squares, values[:3])
+        d_log_rate = found.d_time * time - found.d_drift * drift - found.d_squares * squares - half
+        return Likelihood(
+            found.value - half * np.log(rate) - log_dt / 2, d_log_rate / rate, found.d_parameters
+        )
 
     def initial(self, steps: Steps, lambdas: Array, estimated: tuple[str, ...]) -> Self:
         """The moments of all processes, and κ from the excess variance of the logs of the units' diffusions."""
         guess, long = super().initial(steps, lambdas, estimated), steps.counts > 3
         if "inverse_delta" not in estimated or long.sum() < 10:
             return guess
-        residuals = steps.increments - lambdas * steps.repeat(
-            steps.sum(steps.increments) / steps.sum(lambdas)
-        )
+        residuals = steps.increments - lambdas * steps.repeat(steps.totals / steps.sum(lambdas))
         half = (steps.counts[long] - 1) / 2
         logs = np.log(steps.sum(residuals * residuals / lambdas)[long] / 2 + 1e-12) - psi(half)
         kappa = min(max(logs.var() - np.mean(1 / (half - 0.5)), 0.0), 0.5)
@@ -213,9 +212,21 @@ class Wiener(Process):
         return _Tridiagonal.of(steps, lambdas, self.diffusion, self.noise_variance).innovations()
 
 
-def _noisy_ends(steps: Steps) -> Array:
-    """The number of noisy readings in each step: 1 if it begins at an exact start, and otherwise 2."""
-    return 2.0 - (steps.origins < 0) * (not steps.panel.scale.noisy_start)
+def _noise_score(
+    steps: Steps, found: Exact, excess: Array, inverse: Array, time: Array, values: list[Array]
+) -> Array:
+    """The derivative in the noise's variance where that is 0, so that K is diagonal.
+
+    ``excess`` is each step's y/λ less its group's drift, and ``inverse`` is 1/λ.
+    """
+    diffusion, variance = values[:2]
+    w_mean, sampling = -2 * diffusion * found.d_squares, diffusion / time
+    e = excess - steps.repeat(found.d_drift / w_mean * sampling)  # y/λ less the posterior mean of ν
+    following = _following(e)
+    following[:, steps.last] = 0.0
+    ends, posterior_variance = steps.noisy_ends / 2, variance * sampling / (variance + sampling)
+    squares = w_mean * steps.sum(e * (ends * e - following)) + posterior_variance * ends[steps.first]
+    return (squares / diffusion - steps.sum(ends * inverse)) / diffusion
 
 
 def _following(values: Array) -> Array:
