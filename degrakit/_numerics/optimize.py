@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import lru_cache
-from math import sqrt
+from math import isfinite
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -21,6 +21,7 @@ DIFFERENCE_STEP = 1e-5
 _MAX_STEP = 2.0  # the trust region: the most that one step changes a variable
 _BACKTRACKS = 0.3 ** np.arange(1, 12)  # the lengths that the line search tries after a whole step
 _AS_PREDICTED = (0.5, 1.6)  # actual over predicted gain, within which a BFGS update serves
+_NEAR_TOP = 0.01  # a predicted gain this small is within a seventh of a standard error of a likelihood's top
 _ROUNDING = 1e-3  # a predicted gain below this that no step achieves is lost in rounding
 
 
@@ -82,6 +83,7 @@ def maximize_each(
     max_iter: int = 200,
     tol: float = 1e-8,
     goal: Array | float = -np.inf,
+    slack: float = 0.0,
     costly: bool = False,
 ) -> Optima:
     """Projected Newton's method (Bertsekas 1982), for variables on a scale where a change of 1 is large.
@@ -89,41 +91,57 @@ def maximize_each(
     ``start`` and its bounds have a row for each problem. The problems take their steps together, and each takes
     those that it would take alone. The Hessian comes from one call of ``objective`` at several points. If that is
     ``costly``, BFGS updates stand in for it while they serve. A search stops when less than ``tol`` is left to
-    gain, or when the value is clearly not going to reach ``goal``.
+    gain, or when the value is clearly not going to reach ``goal``. Until it is near its top, it need only come
+    within ``slack`` of that.
     """
     x, which = np.minimum(np.maximum(start, lower), upper), np.arange(len(start))
-    finished: list[tuple[Array, ...]] = []
     values, gradients = objective(forward_points(x), which)
     value, gradient, matrix = values[0], gradients[0], negative_hessian(gradients)
-    age, stalled, goal = np.zeros(len(x)), np.zeros(len(x), dtype=bool), goal + np.zeros(len(x))
+    age, stalled = np.zeros(len(x)), np.zeros(len(x), dtype=bool)
+    goals, finished = (goal + age).tolist(), dict[int, Optimum]()
     for count in range(1, max_iter + 1):
         step, gain, trusted = _newton_step(matrix, gradient, lower - x, upper - x)
-        exact = trusted & (age == 0) if costly else trusted
-        arrived = gain < tol + 1e-15 * np.abs(value)
-        # Convergence is quadratic, so a last small step needs no check.
-        close = exact & (gain < sqrt(tol) / 10)
-        if _any(close):
-            close &= ~arrived & (np.abs(step).max(axis=1) < 0.01)
-        # Even a generous multiple of the predicted gain may fall short.
-        settled = arrived | close | exact & (value + 2.5 * gain + 0.5 < goal)
-        sound = np.isfinite(value + gain)
-        if _any(done := settled | stalled | ~sound):
-            reached = np.where(close[:, None], _moved(x, step, lower, upper), x)
-            height = np.where(np.isfinite(value), np.where(close, value + gain, value), -np.inf)
-            converged = sound & (settled | (gain < _ROUNDING))
-            results = which, reached, height, converged, count - stalled, matrix
-            if _all(done):
-                finished.append(results)
-                break
-            finished.append(_rows(done, *results))
-            which, x, lower, upper, goal, value, gradient, matrix, age, step, gain, trusted = _rows(
-                ~done, which, x, lower, upper, goal, value, gradient, matrix, age, step, gain, trusted
+        trial, exact = _moved(x, step, lower, upper), trusted & (age == 0) if costly else trusted
+        going = []
+        for at, (own, now, rise) in enumerate(
+            zip(which.tolist(), value.tolist(), gain.tolist(), strict=True)
+        ):
+            if not isfinite(now + rise):
+                finished[own] = Optimum(x[at], now if isfinite(now) else -np.inf, False, count, matrix[at])
+            elif stalled[at]:
+                finished[own] = Optimum(x[at], now, rise < _ROUNDING, count - 1, matrix[at])
+            elif rise < tol + 1e-15 * abs(now):
+                finished[own] = Optimum(x[at], now, True, count, matrix[at])
+            elif 100 * rise * rise < tol and exact[at] and np.abs(step[at]).max() < 0.01:
+                # Convergence is quadratic, so this last step needs no check.
+                finished[own] = Optimum(trial[at], now + rise, True, count, matrix[at])
+            elif now + 2.5 * rise + 0.5 + slack * (count == 1 or rise > _NEAR_TOP) < goals[own] and exact[at]:
+                # Even a generous multiple of the predicted gain falls short.
+                finished[own] = Optimum(x[at], now, True, count, matrix[at])
+            else:
+                going.append(at)
+        if not going:
+            break
+        if len(going) < len(x):
+            which, x, lower, upper, value, gradient, matrix, age, step, trial, gain, trusted = _rows(
+                np.array(going),
+                which,
+                x,
+                lower,
+                upper,
+                value,
+                gradient,
+                matrix,
+                age,
+                step,
+                trial,
+                gain,
+                trusted,
             )
-        trial = _moved(x, step, lower, upper)
         values, gradients = objective(trial[None] if costly else forward_points(trial), which)
         height, slope = values[0], gradients[0]
         whole = rose = _rose(height, slope, value)
-        if not _all(whole):
+        if not (all_whole := _all(whole)):
             trial, slope = np.where(whole[:, None], trial, x), np.where(whole[:, None], slope, gradient)
             height, rose = np.where(whole, height, value), whole.copy()
             for length in _BACKTRACKS:
@@ -134,26 +152,26 @@ def maximize_each(
                 trial[left[up]], height[left[up]], slope[left[up]] = _rows(up, shorter, heights, slopes)
                 if _all(up):
                     break
-        stalled = ~rose & (age == 0)
+        if all_whole and not costly:
+            x, value, gradient, matrix = trial, height, slope, negative_hessian(gradients)
+            stalled = ~whole
+            continue
+        stalled, kept = ~rose & (age == 0), whole
         if costly:
             shift, change, ratio = trial - x, gradient - slope, (height - value) / gain
             kept = whole & trusted & (ratio > _AS_PREDICTED[0]) & (ratio < _AS_PREDICTED[1])
             kept &= (age < 4 + x.shape[1]) & (_dot(shift, change) > 0)
             matrix[kept], age = _bfgs_update(*_rows(kept, matrix, shift, change)), (age + 1) * kept
-        elif _all(kept := whole):
-            matrix = negative_hessian(gradients)
         else:
             matrix[kept] = negative_hessian(gradients[:, kept])
         x, value, gradient = trial, height, slope
-        if not _all(kept) and _any(stale := ~kept & ~stalled):
+        if _any(stale := ~kept & ~stalled):
             matrix[stale] = negative_hessian(objective(forward_points(x[stale]), which[stale])[1])
     else:
-        converged = stalled & (gain < _ROUNDING) if max_iter else stalled
-        finished.append((which, x, value, converged, np.full(len(x), max_iter), matrix))
-    if len(finished) == 1:
-        return Optima(*finished[0][1:])
-    which, *columns = map(np.concatenate, zip(*finished, strict=True))
-    return Optima(*_rows(np.argsort(which), *columns))
+        for at, own in enumerate(which.tolist()):
+            converged = bool(stalled[at] and gain[at] < _ROUNDING)
+            finished[own] = Optimum(x[at], value[at], converged, max_iter, matrix[at])
+    return Optima(*map(np.array, zip(*(finished[own] for own in range(len(start))), strict=True)))
 
 
 _any = np.count_nonzero  # which is several times as quick as the method ``any`` on a short array

@@ -49,6 +49,18 @@ def test_only_a_goal_out_of_reach_cuts_the_search_short():
     assert maximize(valley, start, -WIDE, WIDE, goal=-0.01).value > -1e-7
 
 
+def test_slack_keeps_a_search_going_only_until_it_is_near_its_top():
+    def bowl(points):
+        return -np.cosh(points).sum(axis=1), -np.sinh(points)
+
+    strict, lenient, whole = (
+        maximize(bowl, np.ones(2), -WIDE, WIDE, **options)
+        for options in ({"goal": 5.0}, {"goal": 5.0, "slack": 10.0}, {})
+    )
+    assert strict.value < -3
+    assert -2.01 < lenient.value < whole.value
+
+
 @pytest.mark.parametrize("costly", [False, True])
 def test_problems_solved_together_end_exactly_as_each_does_alone(costly):
     rng = np.random.default_rng(0)

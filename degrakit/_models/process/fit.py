@@ -8,14 +8,12 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.special import exprel
 
 from ..._core.ensemble import Ensemble
 from ..._core.fit import Fit, Forecast, Parameter, Statement
 from ..._findings import Finding
 from ..._numerics import Array
-from ..._numerics.delta import jacobian
 from ..._panel import Panel, Scale
 from ..._panel.gauge import Marks, as_shown, creeps, dithered, smoothed, unrounded, within_gauge
 from ..._saved import State, keep
@@ -32,6 +30,7 @@ from .likelihood.time_scales import SHAPES, Nonparametric, TimeScale
 from .likelihood.wiener import Wiener
 from .solver.newton import Problem
 from .solver.pseudo import Profile
+from .start import estimate_start, starts, with_start
 
 _PROCESSES = {process.name: process for process in (Wiener, Gamma, InverseGaussian)}
 _STATED: dict[str, type[Process]] = {
@@ -66,10 +65,8 @@ class ProcessFit(Estimate, Fit):
         fit = cls(**own, noisy_start=known and steps.panel.scale.noisy_start)
         if known:
             return fit
-        if steps.panel.time[steps.panel.first].all():
-            fit = replace(fit, divergence_time=fit._best_divergence(steps))
-        mean, variance = fit._start_moments(steps).tolist()
-        return replace(fit, start=(mean, variance if variance > 1e-20 else 0.0))
+        start, divergence_time = estimate_start(fit, steps)
+        return replace(fit, start=start, divergence_time=divergence_time)
 
     def to_state(self) -> State:
         return {
@@ -132,7 +129,7 @@ class ProcessFit(Estimate, Fit):
         steps, scale = self._own_steps(panel), panel.scale
         effects = self.process.effects(*self.standardised(steps), scale.value)
         if self.start is not None:
-            effects["level"] = scale.origin + scale.sign * scale.value * self._starts(steps)[0]
+            effects["level"] = scale.origin + scale.sign * scale.value * starts(self, steps)[0]
         return effects
 
     def findings(self, panel: Panel) -> list[Finding]:
@@ -182,7 +179,7 @@ class ProcessFit(Estimate, Fit):
     def log_marginal(self, panel: Panel) -> Array:
         if self.start is None:
             return self.log_density(panel)
-        levels, error_variances = self._starts(self._steps(panel))
+        levels, error_variances = starts(self, self._steps(panel))
         variance = np.maximum(self.start[1] + error_variances, MIN_VARIANCE)
         return (
             self.log_density(panel)
@@ -253,23 +250,7 @@ class ProcessFit(Estimate, Fit):
 
     def covariance(self, panel: Panel) -> Array:
         steps = self._steps(panel)
-        return self.with_start(self._coefficient_covariance(steps), steps)
-
-    def with_start(self, core: Array, steps: Steps) -> Array:
-        """The covariance of ``vector``, from that of the coefficients."""
-        panel = steps.panel
-        if self.start is None:
-            return core
-        # The start's mean and variance are those of a sample, and also move with the curve that reaches back.
-        levels, error_variances = self._starts(steps)
-        variance = levels.var() if panel.n_units > 1 else error_variances.mean()
-        slopes = np.zeros((2, len(core)))
-        if panel.time[panel.first].any() or self.process.error_variance:
-            slopes = jacobian(lambda x: self.at(x)._start_moments(steps), self.coefficients, core)
-            slopes[1] *= self.start[1] > 0
-        carried = np.vstack([np.eye(len(core)), slopes])
-        sampling = block_diag(0 * core, variance, 2 * variance**2) / panel.n_units
-        return carried @ core @ carried.T + sampling
+        return with_start(self, steps, self._coefficient_covariance(steps))
 
     def sample_size(self, panel: Panel) -> int:
         return panel.n_units if self.process.random[0] in self.estimated else len(self._steps(panel).rows)
@@ -319,34 +300,6 @@ class ProcessFit(Estimate, Fit):
     def divergence_height(self) -> float:
         """Λ at ``divergence_time``."""
         return float(self.curve(np.array([self.divergence_time]))[0]) if self.divergence_time else 0.0
-
-    def _starts(self, steps: Steps, divergence: Array | None = None) -> tuple[Array, Array]:
-        """Each unit's level at time 0, extrapolated from its first reading, and the variance of its error."""
-        panel = steps.panel
-        first, noise = panel.value[panel.first], np.full(panel.n_units, self.process.error_variance)
-        if not panel.time[panel.first].any():
-            return first, noise
-        steps, lambdas = self.standardised(steps)
-        own, stress = self.process.posterior(steps, lambdas, steps.per_unit), panel.stress[panel.first]
-        mean_factor, scale_factor = self.factor("mean", stress), self.factor("scale", stress)
-        height = self.curve(self.factor("time", stress) * panel.time[panel.first])
-        together = np.minimum(height, self.divergence_height if divergence is None else divergence)
-        change = own.rate * (height - together) + self.process.prior().rate * together
-        variance = scale_factor**2 * own.variance(mean_factor * (height - together))
-        return first - mean_factor * scale_factor * change, noise + variance
-
-    def _start_moments(self, steps: Steps) -> Array:
-        """The mean of the starts, and their variance less that of their errors."""
-        levels, error_variances = self._starts(steps)
-        return np.array([levels.mean(), levels.var() - error_variances.mean()])
-
-    def _best_divergence(self, steps: Steps) -> float:
-        """The time that leaves the starts least scattered, which makes them uncorrelated with the rates."""
-        shares = np.linspace(0, 1, 17)
-        heights = shares * self.curve(self.curve.knots[:1])
-        levels, error_variances = self._starts(steps, heights[:, None])
-        best = np.argmin(np.maximum(levels.var(axis=1), error_variances.mean(axis=1)) * (1 + 1e-6 * shares))
-        return float(self.curve.inverse(heights[[best]])[0]) if best else 0.0
 
 
 def _stated_process(stated: Statement) -> tuple[Process, tuple[str, ...]]:

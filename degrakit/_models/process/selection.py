@@ -31,7 +31,10 @@ from .solver.plans import Plan
 # The shape. Handicaps are added to the BIC.
 _SPLINE_HANDICAP = 10.0  # a formula extrapolates better, so it takes strong evidence to drop it
 _CEILING_HANDICAP = 6.0  # a curve that levels off promises endless lives, which takes evidence too
-_COLD_SLACK = 20.0  # a first fit follows up rivals this much further behind than a bootstrap replicate does
+
+COLD_SLACK = (
+    10.0  # a first fit follows up rivals this much further behind in log-likelihood than a replicate does
+)
 
 # The knots
 MAX_KNOTS = 20
@@ -75,10 +78,13 @@ class Search:
         self.criterion = Criterion(len(steps.rows), small_sample=True)
 
     @cached_property
+    def times(self) -> Array:
+        return _distinct_times(*self.steps.times)
+
+    @property
     def n_times(self) -> int:
         """The steps can tell apart as many coefficients as there are distinct times at which they end."""
-        ends = np.sort(self.steps.times[1].round(12))
-        return 1 + int(np.count_nonzero(ends[1:] != ends[:-1]))
+        return len(self.times) - 1
 
     @cached_property
     def span(self) -> Array:
@@ -150,7 +156,7 @@ class Search:
         # The most that the rival's deviance can be. Its curve may yet stop levelling off.
         penalty = self.criterion.penalty(_candidate(start).n_parameters)
         needed = self.criterion.score(held) - penalty - _SPLINE_HANDICAP * isinstance(start.curve, Spline)
-        rival = yield from self._solve(start, goal=-(needed + _COLD_SLACK * (not self.warm)) / 2)
+        rival = yield from self._solve(start, goal=-needed / 2)
         return rival if self.criterion.prefers(_candidate(rival), held) else best
 
     def _solve(self, start: Estimate, goal: float = -np.inf) -> Plan:
@@ -170,8 +176,8 @@ class Search:
 
     def _spline(self, estimate: Estimate, count: int, asked: bool = False) -> Estimate:
         """A spline near an estimate, with its knots at quantiles of the distinct reading times."""
-        begin, end = self.steps.ends(estimate.clock(self.steps.panel))
-        times = np.append(begin.min(), np.unique(end.round(12)))
+        clock = estimate.clock(self.steps.panel)
+        times = _distinct_times(*self.steps.ends(clock)) if estimate.acts_on("time") else self.times
         if asked and count + 2 > len(times) - 1:
             raise DataError(
                 f"A spline with {count} knots has {count + 2} coefficients, but the steps end at only "
@@ -179,6 +185,12 @@ class Search:
             )
         knots = np.interp(np.arange(count + 2) * (len(times) - 1) / (count + 1), np.arange(len(times)), times)
         return replace(estimate, curve=Spline.near(estimate.curve, knots))
+
+
+def _distinct_times(begin: Array, end: Array) -> Array:
+    """When the first step begins, and then each time at which any ends."""
+    ends = np.sort(end.round(12))
+    return np.concatenate([[begin.min(), ends[0]], ends[1:][ends[1:] != ends[:-1]]])
 
 
 def _candidate(estimate: Estimate) -> Candidate:

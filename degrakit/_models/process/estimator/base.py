@@ -31,9 +31,10 @@ from ..likelihood.process import Process
 from ..likelihood.rounding import find_resolution
 from ..likelihood.samples import Samples
 from ..likelihood.steps import Steps
-from ..selection import MAX_KNOTS, Search
+from ..selection import COLD_SLACK, MAX_KNOTS, Search
 from ..solver.newton import Stopping, covariances, initial_estimate
 from ..solver.plans import Plan, carry_out
+from ..start import with_start
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -98,7 +99,7 @@ class ProcessModel(DegradationModel):
         if steps.panel.scale.gauge is not None:  # what is seen through it depends on the choice of noise
             steps = Samples.join([fit._steps(samples[at]) for at, fit in zip(places, fits, strict=True)])
         return {
-            at: Replicate(fit, fit.with_start(core, part))
+            at: Replicate(fit, with_start(fit, part, core))
             for at, fit, core, part in zip(places, fits, covariances(steps, fits), steps.parts, strict=True)
         }
 
@@ -128,7 +129,8 @@ class ProcessModel(DegradationModel):
         ), process
 
     def _estimate(self, steps: Steps, process: Process, warm: Fit | None) -> Estimate:
-        (found,) = carry_out(steps, [self._plan(steps, process, warm)], Stopping(self.max_iter, self.tol))
+        stopping = Stopping(self.max_iter, self.tol, COLD_SLACK * (warm is None))
+        (found,) = carry_out(steps, [self._plan(steps, process, warm)], stopping)
         if not np.isfinite(found.maximum):
             raise DataError(
                 "The likelihood of this process is not finite on these readings. Try another model."

@@ -112,7 +112,7 @@ class Brownian(NamedTuple):
         score = total(lambdas * residuals / variances)
         shift = self.drift_variance * score / precision_ratio
         mahalanobis = np.maximum(total(residuals * residuals / variances) - shift * score, 0.0)
-        shape_ratio = 1 + self.kappa * total(np.full(len(residuals), 0.5))
+        shape_ratio = 1 + self.kappa * total(np.full(residuals.shape[-1], 0.5))
         w_mean = shape_ratio / (1 + self.kappa * mahalanobis / 2)
         variance = self.drift_variance / precision_ratio
         return type(self)(self.diffusion / w_mean, variance / w_mean, self.kappa / shape_ratio, 1 + shift)

@@ -12,7 +12,7 @@ _SERIES = 2e-3  # below this κ, differences of gamma functions lose their digit
 
 def log_mixture(a: Array, b: Array, kappa: Array) -> tuple[Array, Array, Array, Array]:
     """log E[w^a·exp(−w·b)], and its derivatives in a, in −b (which is the posterior mean of w) and in κ."""
-    if not kappa.any():
+    if not np.count_nonzero(kappa):
         zero = 0 * kappa * b
         return -b, zero, 1 + zero, ((a - b) ** 2 - a) / 2
     large = kappa > _SERIES

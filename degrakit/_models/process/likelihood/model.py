@@ -100,18 +100,19 @@ class LogLikelihood:
         self.steps, self.estimate = steps, estimate
         self.split = len(estimate.curve.coefficients)
         self.end = self.split + len(estimate.beta)
+        self.summed = estimate.has_sufficient_statistics
         self.slots = [estimate.process.names.index(name) for name in estimate.estimated]
-        self.lambdas = None if estimate.acts_on("time") else steps.lambdas(estimate.curve)
+        self.lambdas = None if self.summed or estimate.acts_on("time") else steps.lambdas(estimate.curve)
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         """Each group's log-likelihood, (n_points, n_groups), and the gradient of each sample's total.
 
         ``points`` and the gradient are (n_points·n_samples, p). Steps under stress must be of one sample.
         """
-        steps = self.steps
+        steps, own = self.steps, points[:, self.end :].T + PRESENT
         values = [np.zeros((len(points) // len(steps.parts), 1))] * len(self.estimate.process.names)
-        for column, slot in enumerate(self.slots, self.end):
-            values[slot] = steps.of_groups(points[:, column] + PRESENT)
+        for slot, column in zip(self.slots, own, strict=True):
+            values[slot] = steps.of_groups(column)
         found, d_shared = self._chain_rule(points, values)
         d_own = steps.per_sample(np.array([found.d_parameters[slot] for slot in self.slots]))
         return found.value, np.concatenate([d_shared, d_own.reshape(-1, len(points)).T], axis=1)
@@ -119,7 +120,7 @@ class LogLikelihood:
     def _chain_rule(self, points: Array, values: list[Array]) -> tuple[Likelihood, Array]:
         """The likelihood, and its gradient in the curve's coefficients and ``beta``."""
         steps, estimate, process = self.steps, self.estimate, self.estimate.process
-        if estimate.has_sufficient_statistics:
+        if self.summed:
             found = Wiener.linear_log_likelihood(steps, steps.of_groups(points[:, 0]), values)
             return found, steps.per_sample(found.d_lambdas).reshape(-1, 1)
         lambdas, pullback = (

@@ -142,8 +142,12 @@ class Steps:
         return values if values.shape[-1] == 1 else self.repeat(values)
 
     def per_unit(self, values: Array) -> Array:
-        """The total over each unit of the panel; 0 for one without steps."""
-        return np.bincount(self.units, self.sum(values), self.panel.n_units)
+        """The total of the last axis over each unit of the panel, where a group is a unit; 0 for one without steps."""
+        if len(self.counts) == self.panel.n_units:
+            return self.sum(values)
+        totals = np.zeros((*values.shape[:-1], self.panel.n_units))
+        totals[..., self.units] = self.sum(values)
+        return totals
 
     def before(self, values: Array) -> Array:
         """The total over the earlier steps of the same unit."""

@@ -231,9 +231,9 @@ class _FreeForm(TimeScale):
     """A curve whose coefficients are slopes."""
 
     def bounds(self) -> Bounds:
-        mean = self.coefficients.mean()
-        offsets = 0.3 * np.minimum(self.coefficients, mean) + 0.02 * mean
-        return [(_MIN_SLOPE / self.knots[-1], 1e12, offset) for offset in offsets.tolist()]
+        slopes, least = self.coefficients.tolist(), _MIN_SLOPE / self.knots.item(-1)
+        mean = sum(slopes) / len(slopes)
+        return [(least, 1e12, 0.3 * min(slope, mean) + 0.02 * mean) for slope in slopes]
 
     def parameters(self, time: float, height: float) -> dict[str, Parameter]:
         slopes = (self.coefficients * height / time).tolist()

@@ -95,7 +95,7 @@ class Wiener(Process):
         found = exact(steps.counts, time, drift, steps.sum(excess * excess * lambdas), values[:3])
         d_lambdas = steps.repeat(found.d_time - found.d_drift * drift / time) - 0.5 * inverse
         d_lambdas -= steps.repeat(found.d_squares) * excess * (rates + drifts)
-        of_noise = [_noise_score(steps, found, excess, inverse, time, values)] if values[3].any() else []
+        of_noise = [_noise_score(steps, found, excess, inverse, time, values)] if values[3][0, 0] else []
         value = found.value - 0.5 * steps.sum(steps.by_interval(np.log, lambdas))
         return Likelihood(value, d_lambdas, found.d_parameters + of_noise)
 
@@ -207,7 +207,7 @@ class Wiener(Process):
         return self.noise_variance
 
     def _innovations(self, steps: Steps, lambdas: Array) -> tuple[Array, Array, Array]:
-        if not self.noise_variance:
+        if not np.count_nonzero(self.noise_variance):
             return lambdas, steps.increments - lambdas, self.diffusion * lambdas
         return _Tridiagonal.of(steps, lambdas, self.diffusion, self.noise_variance).innovations()
 

@@ -25,6 +25,8 @@ _ROUND = 12  # iterations between changes of coordinates
 class Stopping(NamedTuple):
     max_iter: int
     tol: float
+    slack: float = 0.0
+    """How far short of its goal a search may look set to fall, and yet be followed up."""
 
 
 def initial_estimate(steps: Steps, process: Process, estimated: tuple[str, ...], effect: str) -> Estimate:
@@ -83,12 +85,15 @@ class Coordinates:
         self.offset = np.where(self.plain, 0.0, offset)
         points = np.array([self.least, most, np.minimum(np.maximum(start, self.least), most)])
         self.lower, self.upper, self.start = np.where(self.plain, points, np.log(points + self.offset))
+        self.any_plain = bool(np.count_nonzero(self.plain))
 
     def coefficients(self, x: Array, which: Array | slice | int = slice(None)) -> tuple[Array, Array]:
         """The coefficients of some samples at some coordinates, and their derivatives in them."""
-        exp, plain = np.exp(x), self.plain[which]
-        inside = np.where(plain, x, exp - self.offset[which])
-        return np.where(x > self.lower[which], inside, self.least[which]), np.where(plain, 1.0, exp)
+        slopes = np.exp(x)
+        inside = slopes - self.offset[which]
+        if self.any_plain:
+            inside, slopes = np.where(self.plain[which], x, inside), np.where(self.plain[which], 1.0, slopes)
+        return np.where(x > self.lower[which], inside, self.least[which]), slopes
 
 
 class Problem(Coordinates):
@@ -199,6 +204,7 @@ def solve_each(
         max_iter=min(_ROUND, stopping.max_iter - (spent if isinstance(spent, int) else spent.max())),
         tol=stopping.tol,
         goal=goals,
+        slack=stopping.slack,
         costly=problem.size * problem.start.shape[1] > BLOCK,
     )
     spent = spent + found.n_iter
