@@ -86,11 +86,6 @@ class Search:
         """The steps can tell apart as many coefficients as there are distinct times at which they end."""
         return len(self.times) - 1
 
-    @cached_property
-    def span(self) -> Array:
-        begin, end = self.steps.times
-        return np.array([begin.min(), end.max()])
-
     def run(self, start: Estimate, optional: str | None) -> Plan:
         """The best estimate; the process's parameter ``optional`` is estimated only if that lowers the BIC."""
         best = yield from self._best_shape(start if self.warm else (yield from self._first_fit(start)))
@@ -171,8 +166,7 @@ class Search:
         return replace(estimate, process=process)
 
     def _as(self, shape: type[TimeScale], estimate: Estimate) -> Estimate:
-        span = time_span(self.steps, estimate) if estimate.acts_on("time") else self.span
-        return replace(estimate, curve=shape.near(estimate.curve, span))
+        return replace(estimate, curve=shape.near(estimate.curve, time_span(self.steps, estimate)))
 
     def _spline(self, estimate: Estimate, count: int, asked: bool = False) -> Estimate:
         """A spline near an estimate, with its knots at quantiles of the distinct reading times."""

@@ -37,18 +37,21 @@ def _by_gamma_functions(a: Array, b: Array, kappa: Array) -> tuple[Array, Array,
 
 def _by_series(a: Array, b: Array, kappa: Array) -> tuple[Array, Array, Array, Array]:
     """Stirling's series, in terms of E[w] − 1 = κ·e."""
-    u = kappa * b
-    g, e = 1 + kappa * a, (a - b) / (1 + u)
-    log_g, remainder = np.log(g), e * _log1p_remainder(kappa * e)
-    value = g * e * (1 + kappa * remainder) - a - 0.5 * log_g + kappa / 12 * (1 / g - 1)
-    d_a = log_g - np.log1p(u) - kappa / g * (0.5 + kappa / 12 / g)
-    d_kappa = (1 / 12 / g - 0.5 * a) / g - e * remainder - 1 / 12
+    u, g = kappa * b, 1 + kappa * a
+    e, log_g, inverse = (a - b) / (1 + u), np.log(g), 1 / g
+    remainder = e * _log1p_remainder(kappa * e)
+    value = g * e * (1 + kappa * remainder) - a - 0.5 * log_g + kappa / 12 * (inverse - 1)
+    d_a = log_g - np.log1p(u) - kappa * inverse * (0.5 + kappa / 12 * inverse)
+    d_kappa = (inverse / 12 - 0.5 * a) * inverse - e * remainder - 1 / 12
     return value, d_a, g / (1 + u), d_kappa
 
 
 def _log1p_remainder(u: Array) -> Array:
     """(log(1 + u) − u) / u²"""
-    return np.where(np.abs(u) < 1e-3, u * (1 / 3 + u * (u / 5 - 0.25)) - 0.5, (np.log1p(u) - u) / (u * u))
+    remainder = u * (1 / 3 + u * (u / 5 - 0.25)) - 0.5
+    if np.count_nonzero(large := np.abs(u) >= 1e-3):
+        return np.where(large, (np.log1p(u) - u) / (u * u), remainder)
+    return remainder
 
 
 def draw_w(kappa: float, size: int, rng: np.random.Generator) -> Array:

@@ -57,7 +57,7 @@ def _initial_beta(steps: Steps) -> Array:
 
 def time_span(steps: Steps, estimate: Estimate) -> Array:
     """When the first step begins and the last ends, in accelerated time."""
-    begin, end = steps.ends(estimate.clock(steps.panel))
+    begin, end = steps.ends(estimate.clock(steps.panel)) if estimate.acts_on("time") else steps.times
     return np.array([begin.min(), end.max()])
 
 
@@ -111,7 +111,7 @@ class Problem(Coordinates):
     def _attend(self, steps: Steps) -> None:
         """Prepare the likelihood of these steps, which are those of all the samples or of some."""
         summed = self.estimate.has_sufficient_statistics
-        self.size = len(steps.counts if summed else steps.rows)
+        self.size = 2 * len(steps.counts) if summed else len(steps.rows)  # a group costs about two steps
         blocks = [steps] if summed or len(steps.parts) > 1 else steps.blocks
         self.blocks = [LogLikelihood(block, self.estimate) for block in blocks]
         count = max(_SAMPLE_BLOCKS, _SAMPLE_UNITS * len(blocks) // steps.panel.n_units)
