@@ -10,7 +10,7 @@ Everything here takes a stack of populations, and puts element i of a question t
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -27,6 +27,7 @@ from .likelihood.population import Population
 
 TIMES = np.geomspace(1e-4, 1e8, 81)  # in lengths of the test: where a Custom path's crossing is sought
 _PLACES = np.linspace(-8.0, 8.0, 17)  # on a line, in standard deviations: the brackets of its crossings
+_SECANT_STEPS = 5  # from such a bracket, these bring nearly every crossing to within rounding
 _BLOCK = 2**15  # numbers in one block of work, which should stay in the cache
 _ROUGH_ORDERS = {3: 5, 4: 5, 5: 4}  # by the number of effects
 _THIN = 0.05  # of a standard deviation: two nodes are then in error by about its fourth power
@@ -62,10 +63,26 @@ class Stack:
 
     def at(self, which: Array, w: Any) -> list[Any]:
         """The curve's parameters at the deviations ``w``, (k, ...), against which ``which`` broadcasts."""
-        params = list(self._fixed[:, which if len(self) > 1 else 0])
-        for row, j in enumerate(self.form.random):
-            params[j] = effect(*self.marginal(which, row), w[row])
-        return params
+        return self.of(which)(w)
+
+    def of(self, which: Array) -> Callable[[Any], list[Any]]:
+        """``at`` as a function of ``w``, to be called many times."""
+        fixed = list(self._fixed[:, which if len(self) > 1 else 0])
+        marginals = [self.marginal(which, row) for row in range(len(self.sd))]
+
+        def at(w: Any) -> list[Any]:
+            params = fixed.copy()
+            for row, j in enumerate(self.form.random):
+                params[j] = effect(*marginals[row], w[row])
+            return params
+
+        return at
+
+    def highest(self, t: Array, params: list[Any]) -> Array:
+        """``Curve.highest``, without the search for a peak where no path has one."""
+        if self.form.turns_back:
+            return self.curve.highest(t, params)
+        return np.maximum(self.curve.value(t, params), self.curve.level(params))
 
     @cached_property
     def _fixed(self) -> Array:
@@ -235,23 +252,26 @@ class Lines:
 
     def _by_search(self, own: Array, t: Array, level: Array) -> tuple[Array, ...]:
         """Whether each line starts past the level; and each crossing's row, line, place and sense."""
-        alike = own[:1] if own[0] == own[-1] else own
-        gaps = self.stack.curve.highest(t[:, None, None], self.params(alike, _PLACES)) - level[:, None, None]
-        past = gaps >= 0
+        alike, stack = own[:1] if own[0] == own[-1] else own, self.stack
+        on_grid = [one[alike] if len(one) > 1 else one for one in self._grid_params]
+        heights = stack.highest(t[:, None, None], on_grid)
+        past = heights >= level[:, None, None]
         row, line, cell = np.nonzero(past[..., 1:] != past[..., :-1])
-        t, level, which = t[row], level[row], self.members[own[row]]
-        origins, direction = self.origins[:, own[row], line], self.direction[:, own[row]]
 
-        def gap(a: Array) -> Array:
-            return np.arctan(
-                self.stack.curve.highest(t, self.stack.at(which, origins + a * direction)) - level
-            )
+        def gap_along(some: Array | slice) -> Callable[[Array], Array]:
+            rows = row[some]
+            time, goal, at = t[rows], level[rows], stack.of(self.members[own[rows]])
+            origins, direction = self.origins[:, own[rows], line[some]], self.direction[:, own[rows]]
+            return lambda a: np.arctan(stack.highest(time, at(origins + a * direction)) - goal)
 
-        before, after = np.arctan(gaps[row, line, cell]), np.arctan(gaps[row, line, cell + 1])
-        places = refine_roots(
-            gap, _PLACES[cell], before, _PLACES[cell + 1], after, np.ones(len(row), bool), 1e-13
-        )
-        return past[..., 0] * 1.0, row, line, places, past[row, line, cell + 1]
+        before, after = (np.arctan(heights[row, line, end] - level[row]) for end in (cell, cell + 1))
+        places = _roots(gap_along, _PLACES[cell], before, _PLACES[cell + 1], after)
+        return past[..., 0] * 1.0, row, line, places, after >= 0
+
+    @cached_property
+    def _grid_params(self) -> list[Array]:
+        params = self.params(np.arange(len(self.members)), _PLACES)
+        return [one if np.ndim(one) else np.full((1, 1, 1), one) for one in params]
 
     @cached_property
     def _origin_params(self) -> list[Array]:
@@ -272,6 +292,23 @@ class Lines:
         w = deviation(*stack.marginal(self.members[own, None], row), critical)
         places = (w - self.origins[row, own]) / np.maximum(self.direction[row, own, None], 1e-150)
         return np.where(short, np.where(rising, -places, places), np.inf), places
+
+
+def _roots(
+    gap_along: Callable[[Any], Callable[[Array], Array]], a: Array, fa: Array, b: Array, fb: Array
+) -> Array:
+    """The root in each bracket: by the secant method, and for the few that it does not settle, by a safer one."""
+    gap, last, f_last, x, fx = gap_along(slice(None)), a, fa, b, fb
+    for count in range(_SECANT_STEPS + 1):
+        step = fx * (last - x) / np.where(fx == f_last, np.inf, fx - f_last)
+        if count < _SECANT_STEPS:
+            last, f_last, x = x, fx, np.minimum(np.maximum(x + step, a), b)
+            fx = gap(x)
+    # The secant's error is about the product of its last two.
+    settled, x = (np.abs(step * (x + step - last)) < 1e-13) & (np.abs(fx) < 1e-8), x + step
+    if len(left := np.flatnonzero(~settled)):
+        x[left] = refine_roots(gap_along(left), a[left], fa[left], b[left], fb[left], ~settled[left], 1e-13)
+    return x
 
 
 def blocks(rows: int, width: int) -> list[slice]:

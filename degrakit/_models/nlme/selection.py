@@ -292,7 +292,7 @@ def _default_effects(path: _Path) -> dict[str, str]:
 def _neighbours(fit: SecondStage) -> Iterator[dict[str, str]]:
     """The effects with one added, swapped, dropped, or given another distribution. One always sets the speed."""
     form, path, effects = fit.form, fit.form.curve.path, fit.form.effects
-    speeds = set(path._speeds or path._solvable or path._names) & set(path._free) or set(path._free)
+    speeds = form.speeds
     if form.fixed:
         heterogeneity = fit.stages.once(heterogeneity_tests)[fit.index]
         for place in np.argsort(-heterogeneity)[: np.count_nonzero(heterogeneity > _ADD_Z)]:

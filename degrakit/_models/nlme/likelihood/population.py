@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,6 +73,12 @@ class Form:
         names = list(self.effects)
         level = ("level",) if "level" in self.curve.linear_in else ()
         return {name: names.index(name) for name in (*level, *self.curve.path._solvable) if name in names}
+
+    @cached_property
+    def speeds(self) -> set[str]:
+        """The parameters of which at least one must vary, so that lives do."""
+        path = self.curve.path
+        return set(path._speeds or path._solvable or path._names) & set(path._free) or set(path._free)
 
     @cached_property
     def turns_back(self) -> bool:
@@ -201,7 +208,9 @@ class Population:
 
     def inside(self) -> Population:
         """The population with its correlations just short of singular, where the life has a slope in each."""
-        if len(self.sd) < 2:
+        # The least eigenvalue of the correlations is over 1/e of their determinant, which seldom leaves any doubt.
+        pivots, variances = self.root.diagonal().tolist(), self.covariance.diagonal().tolist()
+        if prod(pivots) ** 2 > np.e * _SINGULAR * prod(variances) or len(pivots) < 2:
             return self
         sd = np.where(self.sd > 0, self.sd, 1.0)
         correlation = np.where(np.eye(len(sd)), 1.0, self.covariance / np.outer(sd, sd))
