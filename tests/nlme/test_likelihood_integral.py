@@ -8,6 +8,8 @@ from scipy import special, stats
 
 from degrakit._models.nlme.likelihood.marginal import Coordinates, Marginal, information, log_marginal
 from degrakit._models.nlme.likelihood.population import Form, Population, Theta
+from degrakit._models.nlme.likelihood.posterior import Posterior
+from degrakit._models.nlme.solver.laplace import Laplace, expansion_serves
 from degrakit._models.nlme.solver.maximum_likelihood import fit_marginal
 from degrakit._panel import Panel
 from degrakit.paths import Custom, Linear, Paris, Power, Saturating
@@ -25,6 +27,13 @@ CASES = {
     "shared": (Linear(), {"level": N, "rate": N}, "shared", [0, 1]),
     "custom": (HYPERBOLA, {"span": L}, "full", [0.7, 1]),
 }
+
+
+GAUSSIAN = [
+    name
+    for name, (path, effects, *_) in CASES.items()
+    if effects and set(effects.values()) <= {N, L} and path is not HYPERBOLA
+]
 
 
 @pytest.fixture(autouse=True)
@@ -72,6 +81,23 @@ def test_the_gradient_is_that_of_the_value(case, order, limits):
     steps = 1e-4 * np.eye(len(x))
     slopes = [(marginal((x + step)[None])[0] - marginal((x - step)[None])[0])[0] / 2e-4 for step in steps]
     np.testing.assert_allclose(gradient, slopes, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("case", GAUSSIAN)
+def test_the_expansion_gives_the_value_and_gradient_of_laplaces_integral(case):
+    theta, panel = simulated(case, n_readings=6, noise=0.03)
+    assert expansion_serves(theta, panel)
+    population, marginal = theta.population, Marginal(theta, panel, 1)
+    x = marginal.coordinates.of(theta)[None]
+    own = (
+        population.location[list(population.form.random)] + Posterior(*theta, panel).mode @ population.root.T
+    )
+    laplace = Laplace(population.form, [panel], x, own[None])
+    for point in (x, x + 0.01):
+        laplace(point[None], np.arange(1))
+        (value, gradient), (expected, slopes) = laplace(point[None], np.arange(1)), marginal(point)
+        assert value.item() == pytest.approx(expected.item(), abs=1e-6)
+        np.testing.assert_allclose(gradient[0], slopes, rtol=1e-3, atol=1e-3)
 
 
 def test_laplace_is_exact_for_a_linear_model():

@@ -14,6 +14,7 @@ from degrakit._numerics.least_squares import (
     lower_root,
     positive_part,
     steady_inverse,
+    sweep,
 )
 
 
@@ -30,6 +31,9 @@ def test_stacks_of_matrices_match_numpy(size):
     stack = halves @ halves.swapaxes(1, 2)
     np.testing.assert_allclose(inverses(stack), np.linalg.inv(stack))
     np.testing.assert_allclose(log_determinants(stack), np.log(np.linalg.det(stack)))
+    swept, pivots = sweep(stack.T)
+    np.testing.assert_allclose(swept.T, np.linalg.inv(stack))
+    np.testing.assert_allclose(pivots.prod(axis=0), np.linalg.det(stack))
     np.testing.assert_allclose(steady_inverse(stack), np.linalg.inv(stack))
     np.testing.assert_allclose(lower_root(stack[0]), np.linalg.cholesky(stack[0]))
     np.testing.assert_allclose(kronecker_sum(stack, [0, 3])[1], sum(np.kron(one, one) for one in stack[3:]))

@@ -342,7 +342,9 @@ class NLMELeastSquares(MixedEffectModel):
         if not np.isfinite(result.covariance).all():
             raise DataError(UNFITTABLE)
         return LeastSquaresFit(
-            **result.theta._replace(population=result.theta.population.inside())._asdict(),
+            population=result.theta.population.inside(),
+            beta=result.theta.beta,
+            noise_variance=result.theta.noise_variance,
             candidates=tuple(one.estimate for one in found),
             method=method,
             parameter_covariance=result.covariance,

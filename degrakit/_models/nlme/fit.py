@@ -148,7 +148,17 @@ class MixedFit(Fit):
         return density_of_scored(self.log_marginal, self.theta, panel)
 
     def residuals(self, panel: Panel) -> Array:
-        return np.where(panel.scored, Posterior(*self._paths, dithered(panel)).innovations(), np.nan)
+        posterior = Posterior(*self._paths, dithered(panel), guess=self._own_fits(panel))
+        return np.where(panel.scored, posterior.innovations(), np.nan)
+
+    def _own_fits(self, panel: Panel) -> Array | None:
+        """The deviations that the first stage gave the training units, in case these are they."""
+        first, population = self.candidates[0] if self.candidates else None, self._paths.population
+        if not first or first.deviations is None or len(first.deviations) != panel.n_units:
+            return None
+        if not first.form == population.form == population.form.gaussian:
+            return None
+        return first.deviations + (first.location - population.location)[list(first.form.random)]
 
     def mean_path(self, panel: Panel) -> Array:
         return life.mean_path(self.population, panel.clock(self.beta)[0])

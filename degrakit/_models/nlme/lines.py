@@ -19,7 +19,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..._numerics import Array
-from ..._numerics.least_squares import householder, lower_root
+from ..._numerics.least_squares import diagonals, householder, lower_root
 from ..._numerics.quadrature import even_rule, normal_rule
 from ..._numerics.roots import refine_roots
 from .likelihood.distributions import deviation, effect, effect_slope
@@ -36,6 +36,7 @@ _THIN = 0.05  # of a standard deviation: two nodes are then in error by about it
 # the integrand over the others is too steep for the rule.
 _SOLVED_SHARE = {2: 0.1, 3: 0.2}  # by the number of effects
 _SOLVED_SHARE_ROUGH = 0.3  # for the level, and for a rule of few nodes
+_SMOOTH_SHARE, _SMOOTH_ORDER = 0.5, 12  # of two effects; so many lines are then in error by about 3^−12
 
 
 class Stack:
@@ -45,12 +46,12 @@ class Stack:
     """
 
     def __init__(self, populations: Sequence[Population], rough: bool = False) -> None:
-        self.form, self.curve = populations[0].form, populations[0].curve
+        self.form, self.curve, self.rough = populations[0].form, populations[0].curve, rough
         self._order = _ROUGH_ORDERS.get(len(self.form.random)) if rough else None
         self.location = np.array([one.location for one in populations]).T
         self.covariance = np.array([one.covariance for one in populations])
         self.root = np.array([one.root for one in populations])
-        self.sd = np.array([one.sd for one in populations]).T
+        self.sd = np.sqrt(np.maximum(diagonals(self.covariance), 0.0)).T
         self._lines: dict[float, list[Lines]] = {}
 
     def __len__(self) -> int:
@@ -114,7 +115,7 @@ class Stack:
     def has_slopes(self) -> Array:
         """(n,) Whether ``slopes`` serves: the effects are Gaussian and of full rank, and no path turns back."""
         full_rank = (np.diagonal(self.root, axis1=1, axis2=2) > 1e-3 * self.sd.T).all(axis=1)
-        return full_rank & (self.form.gaussian is self.form and not self.form.turns_back)
+        return np.asarray(full_rank & (self.form.gaussian is self.form and not self.form.turns_back))
 
     def slopes(self, which: Array, t: Array, level: Array) -> Array:
         """(len(t), size + 1) The derivatives of ``cdf`` in the population's vector and in log t.
@@ -190,13 +191,17 @@ class Lines:
         gradient = stack.steepest(level)[:, None]
         for name, solved in form.solvable.items() if k in _SOLVED_SHARE and not form.turns_back else ():
             rows, root = [*range(solved), *range(solved + 1, k), solved], np.empty((len(left), k, k))
-            root[:, rows] = [lower_root(one) for one in stack.covariance[left][:, rows][:, :, rows]]
-            squares = (gradient[left] @ root)[:, 0] ** 2
+            root[:, rows] = lower_root(stack.covariance[left][:, rows][:, :, rows])
+            squares, served = (gradient[left] @ root)[:, 0] ** 2, np.zeros(len(left), dtype=bool)
             needed = _SOLVED_SHARE_ROUGH if order or name == "level" else _SOLVED_SHARE[k]
-            if (served := squares[:, -1] > needed * squares.sum(axis=1)).any():
-                nodes, weights = normal_rule(k - 1, order) if order else even_rule(k - 1)
-                origins = (root[served, :, :-1] @ nodes).swapaxes(0, 1)
-                yield cls(stack, left[served], origins, root[served, :, -1].T, weights, solved)
+            rules = [(_SMOOTH_SHARE, normal_rule(1, _SMOOTH_ORDER))] if stack.rough and k == 2 else []
+            for least, (nodes, weights) in [
+                *rules,
+                (needed, normal_rule(k - 1, order) if order else even_rule(k - 1)),
+            ]:
+                if (new := (squares[:, -1] > least * squares.sum(axis=1)) & ~served).any():
+                    origins, served = (root[new, :, :-1] @ nodes).swapaxes(0, 1), served | new
+                    yield cls(stack, left[new], origins, root[new, :, -1].T, weights, solved)
             if not len(left := left[~served]):
                 return
         root, by_z = stack.root[left], (gradient[left] @ stack.root[left])[:, 0]

@@ -132,9 +132,8 @@ class Search:
     def _resampled(self, earlier: Estimate) -> Estimate:
         """An earlier estimate, with the fits of the units that the panel copies."""
         source, fits = self.panel.source, earlier.deviations
-        if source is None or fits is None or source.max() >= len(fits):
-            return replace(earlier, deviations=None)
-        return replace(earlier, deviations=fits[source])
+        copied = None if source is None or fits is None or source.max() >= len(fits) else fits[source]
+        return Estimate(earlier.form, earlier.location, earlier.beta, copied, earlier.penalty)
 
     def _rivals(self, first: SecondStage) -> list[_Path]:
         """The other paths; for a straight line, those that bend the way its residuals do."""

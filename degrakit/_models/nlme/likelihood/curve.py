@@ -57,7 +57,7 @@ class Curve:
     @cached_property
     def linear_in(self) -> tuple[str, ...]:
         """The parameters in which the path is jointly linear. The level of a Paris path also sets its slope."""
-        if isinstance(self.path, Paris):
+        if self._paris:
             return ()
         return ("level", self.path._amplitude or "level", *self.path._terms)
 
@@ -85,7 +85,7 @@ class Curve:
     def value_or_inf(self, t: Array, params: Params) -> Array:
         """The same, but infinite once the path has run away."""
         value = self.value(t, params)
-        if isinstance(self.path, Paris):
+        if self._paris:
             rate, power = self._arguments(params)[0]
             return np.where(rate * power * t >= 1, np.inf, value)
         return np.where(np.abs(value - self.level(params)) >= 0.999 * RUNAWAY, np.inf, value)
@@ -99,7 +99,7 @@ class Curve:
             by_argument = [by_argument[0] * factor, by_argument[1] + by_anchor * anchor]
         slopes = [by_argument[place] for place in self._places]
         if self.free_level:
-            by_level = 1 + by_anchor * arguments[1] if isinstance(self.path, Paris) else np.ones(g.shape)
+            by_level = 1 + by_anchor * arguments[1] if self._paris else np.ones(g.shape)
             slopes.insert(0, by_level * self.scale.sign if self.absolute_level else by_level)
         return self._with_level(g, params), slopes, by_log_time
 
@@ -133,6 +133,10 @@ class Curve:
         return user
 
     @cached_property
+    def _paris(self) -> bool:
+        return isinstance(self.path, Paris)
+
+    @cached_property
     def _path(self) -> _Path:
         return self.path._rescaled(self.scale)
 
@@ -150,7 +154,7 @@ class Curve:
         for place, value in zip(self._places, params[self.free_level :], strict=True):
             arguments[place] = value
         anchor = 0.0 if self.anchored else self.path._anchor(self.scale)
-        if self.free_level and isinstance(self.path, Paris):
+        if self.free_level and self._paris:
             anchor = anchor + self.level(params)
         elif not anchor:
             return arguments, None, 1.0

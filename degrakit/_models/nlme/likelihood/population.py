@@ -13,7 +13,7 @@ import numpy as np
 
 from ...._core.fit import Parameter
 from ...._numerics import Array
-from ...._numerics.least_squares import lower_root
+from ...._numerics.least_squares import inverses, lower_root
 from ...._numerics.quadrature import normal_rule
 from ...._panel import Panel
 from ....paths import _Path
@@ -38,6 +38,10 @@ class Form:
     structure: str = "full"
     window: tuple[float, float] = field(default=(1e-9, 1e9), compare=False)
     """The range in which the time of the path's change of phase is sought."""
+
+    def __hash__(self) -> int:
+        """Quicker than one that goes through the whole curve, and as telling among the forms of one panel."""
+        return hash((self.curve.path._name, self.distributions, self.random))
 
     @classmethod
     def build(cls, path: _Path, effects: Mapping[str, str], structure: str, panel: Panel) -> Form:
@@ -184,6 +188,13 @@ class Population:
         return lower_root(self.covariance) if self.given_root is None else self.given_root
 
     @cached_property
+    def inverse_root(self) -> Array:
+        """L⁺, which leaves out any direction that has next to no spread."""
+        if abs(prod(self.root.diagonal().tolist())) > 1e-6 * self.covariance.trace() ** (len(self.root) / 2):
+            return inverses(self.root[None])[0]
+        return np.linalg.pinv(self.root, 1e-6)
+
+    @cached_property
     def sd(self) -> Array:
         return np.sqrt(np.maximum(self.covariance.diagonal(), 0.0))
 
@@ -193,7 +204,7 @@ class Population:
         form = self.form
         return [(form.distributions[j], self.location[j], self.sd[row]) for row, j in enumerate(form.random)]
 
-    @property
+    @cached_property
     def vector(self) -> Array:
         """The locations, then the variance components."""
         return np.concatenate([self.location, self.form.flat_dual @ self.covariance.ravel()])

@@ -18,6 +18,7 @@ from .population import Form, Population, by_row
 
 _NO_COMMON = np.empty((1, 0))
 _DEEPEST = -300.0  # standard deviations on the wrong side of a bound, past which its curvature is constant
+_PLAUSIBLE = 4.0  # times its expectation: a sum of squares that may be near the least
 _SAFEST = 25.0  # and on the right side, past which it says nothing
 
 
@@ -77,6 +78,8 @@ class Posterior:
     panel: Panel
     known: Array | None = None
     """(n_units, k) The modes, if they are known."""
+    guess: Array | None = None
+    """(n_units, k) Deviations from which to seek them, if those fit every unit's readings."""
 
     @cached_property
     def clock(self) -> Array:
@@ -108,7 +111,7 @@ class Posterior:
         return self.n_exact * np.log(2 * np.pi * self.noise_variance) + shared
 
     def take(self, groups: Array) -> Posterior:
-        return replace(self, panel=self.panel.take(groups))
+        return Posterior(self.population, self.beta, self.noise_variance, self.panel.take(groups))
 
     def linearised(self, z: Array) -> tuple[Array, Array]:
         """The derivatives of the paths in z, (k, n), and the residuals, (n,); 0 where not ``used``."""
@@ -132,9 +135,9 @@ class Posterior:
         products[:, -1, -1] = self.panel.sum(squares)
         return products
 
-    def search(self, start: Array, tol: float, max_iter: int) -> Solution:
-        """The modes near ``start``, which minimise ‖r‖² + σ²·‖z‖²."""
-        products = self.cross_products(_NO_COMMON, start)
+    def search(self, start: Array, tol: float, max_iter: int, products: Array | None = None) -> Solution:
+        """The modes near ``start``, which minimise ‖r‖² + σ²·‖z‖². ``products`` are those there, if at hand."""
+        products = self.cross_products(_NO_COMMON, start) if products is None else products
         found = minimize_local(self, _NO_COMMON, start, products, self._penalty, np.array([tol]), max_iter)
         return Solution(*found[:2])
 
@@ -147,15 +150,24 @@ class Posterior:
         """Each unit's search starts from z = 0 or from a path through its last reading, whichever fits better."""
         if self.known is not None:
             return Solution(self.known, self.cross_products(_NO_COMMON, self.known))
+        if self.guess is not None:
+            start = self._standardised(self.guess)
+            products = self.cross_products(_NO_COMMON, start)
+            expected = self.noise_variance * (self.panel.counts + start.shape[1])
+            if (penalised_squares(products, start, self._penalty) < _PLAUSIBLE * expected).all():
+                return self.search(start, 1e-13, 200, products)
         read = np.isfinite(self.panel.value)
         readings = self if read.all() else replace(self, panel=self.panel.select(read))
-        w = through_last_readings(self.population, readings.panel, readings.clock)
-        near = np.clip(w @ np.linalg.pinv(self.population.root, 1e-6).T, -8, 8)
-        at_near, at_zero = (
-            penalised_squares(readings.cross_products(_NO_COMMON, z), z, self._penalty)
-            for z in (near, 0 * near)
+        near = self._standardised(through_last_readings(self.population, readings.panel, readings.clock))
+        at_near, at_zero = (readings.cross_products(_NO_COMMON, z) for z in (near, 0 * near))
+        better = penalised_squares(at_near, near, self._penalty) < at_zero[:, -1, -1]
+        return readings.search(
+            near * better[:, None], 1e-13, 200, np.where(better[:, None, None], at_near, at_zero)
         )
-        return readings.search(near * (at_near < at_zero)[:, None], 1e-13, 200)
+
+    def _standardised(self, w: Array) -> Array:
+        """The z nearest to some deviations, (n_units, k)."""
+        return np.minimum(np.maximum(w @ self.population.inverse_root.T, -8), 8)
 
     @property
     def mode(self) -> Array:

@@ -195,6 +195,7 @@ def _climb_each(problems: Sequence[Any], form: Form, n_units: int, tol: float, m
     (starts, panels, own), coordinates = zip(*problems, strict=True), Coordinates(form)
     least = OFF_BOUNDARY * unit_errors_of_each(starts, panels)
     x = np.array([coordinates.of(start, floor) for start, floor in zip(starts, least, strict=True)])
+    x[:, coordinates.cells] *= np.sqrt(1 - 1 / max(n_units, 2))  # the maximum has no Bessel's correction
     sizes, laplace = coordinates.sizes(x), Laplace(form, panels, x, np.array(own))
 
     def objective(points: Array, which: Array) -> tuple[Array, Array]:
