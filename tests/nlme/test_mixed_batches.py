@@ -9,7 +9,6 @@ import pytest
 from degrakit import Bootstrap, NLMELeastSquares, NLMEMaximumLikelihood
 from degrakit._inference.resampling import Resampler
 from degrakit._models.nlme.likelihood.marginal import log_marginal
-from degrakit._models.nlme.solver import two_stage
 from degrakit._models.nlme.solver.maximum_likelihood import fit_marginal
 from degrakit._models.nlme.solver.tasks import Request, run_together
 from degrakit.paths import Custom
@@ -67,22 +66,6 @@ def test_the_expansion_reaches_the_maximum_of_the_general_integral(name):
         reached = log_marginal(found.fit.theta, sample, warm.n_nodes).sum()
         assert warm.n_nodes == 1
         assert reached == pytest.approx(-general.deviance / 2, abs=1e-5)
-
-
-def test_giving_up_early_on_units_fitted_alone_changes_no_fit(monkeypatch):
-    model = NLMELeastSquares(path="knee", effects={"late_rate": "lognormal", "onset": "lognormal"})
-    (samples, warm), vague, given_up = resamples(model), two_stage._vague, []
-
-    def watched(fit, variance):
-        given_up.extend(vague(fit, variance) & ~fit.converged & (variance == two_stage._LOST_LOG_ERROR))
-        return vague(fit, variance)
-
-    monkeypatch.setattr(two_stage, "_vague", watched)
-    early = model._refit(samples, warm)
-    assert any(given_up)
-    monkeypatch.setattr(two_stage, "_FIRST_STEPS", two_stage._PLAIN_STEPS)
-    for one, patient in zip(early, model._refit(samples, warm), strict=True):
-        np.testing.assert_allclose(one.fit.vector, patient.fit.vector, rtol=1e-3, atol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["stress", "likelihood"])

@@ -19,7 +19,6 @@ from .tasks import Request, Task
 # When units are fitted alone
 _PLAIN_STEPS = 40  # a fit that takes longer is ill-determined
 _MAX_LOG_ERROR = 0.25  # the variance of a fitted logarithm past which it is far from normal
-_FIRST_STEPS, _LOST_LOG_ERROR = 8, 4.0  # a fit that has that variance after so many steps is given up
 _ERROR_SHARE = 0.5  # of the fits' scatter, below which their errors do not call for unequal weights
 _UNEVEN = 40.0  # nor do errors whose average is under so many times that of a typical unit
 
@@ -45,19 +44,15 @@ def _fit_batch(
     at = _stacked(*zip(*problems, strict=True))
     k, batch, fits = len(at.form.random), at.batch, np.empty(len(problems), dtype=object)
     fewest = np.minimum.reduceat(reading_counts(at.form, batch.panel), batch.first)
-    chosen, shrunk = (n_tested_terms(batch) == 0) & (fewest >= k) | (not k), np.ones(len(batch), dtype=bool)
-    plain, own, steps = replace(at, penalty=None), np.flatnonzero(chosen), 0
-    for most in (min(max_iter, _FIRST_STEPS), min(max_iter, _PLAIN_STEPS)) if k else (max_iter,):
-        if not chosen.any() or most == steps:
-            break
-        stages = plain.take(chosen).solve(tol, most - steps)
-        stages.n_iter += steps
-        fits[own], shrunk[own] = list(stages), k and ~(stages.converged & _stand_alone(stages))
-        # A unit whose logarithm is still unknown has run off to where its readings say nothing of it.
-        chosen = ~stages.converged & ~_vague(stages, _LOST_LOG_ERROR)
-        plain, own, steps = stages.at, own[chosen], most
-    if shrunk.any():
-        fits[shrunk] = _fit_penalised(at.take(shrunk), tol, max_iter)
+    if (alone := (n_tested_terms(batch) == 0) & (fewest >= k) | (not k)).any():
+        stages = replace(at.take(alone), penalty=None).solve(
+            tol, min(max_iter, _PLAIN_STEPS) if k else max_iter
+        )
+        fits[alone] = list(stages)
+        if k:
+            alone[alone.copy()] = stages.converged & _stand_alone(stages)
+    if not alone.all():
+        fits[~alone] = _fit_penalised(at.take(~alone), tol, max_iter)
     return list(fits)
 
 
@@ -76,26 +71,18 @@ def _stacked(starts: Sequence[Estimate], panels: Sequence[Panel]) -> Estimates:
 
 def _stand_alone(fit: SecondStages) -> Array:
     """Whether a sample's units are fitted well enough, or alike enough, to be given equal weight."""
-    batch, errors = fit.batch, _pooled_errors(fit)
+    form, batch = fit.form.gaussian, fit.batch
+    errors = fit.at.by_unit(fit.noise_variance)[:, None] * linear.diagonals(fit.inverse)
+    vague = (np.maximum.reduceat(errors, batch.first) > _MAX_LOG_ERROR) & [
+        j in form.logged for j in form.random
+    ]
     total = batch.sum(errors)
     small = total < _ERROR_SHARE * linear.diagonals(fit.scatter)
     even: Any = (np.minimum.reduceat(errors, batch.first) > 0).all(axis=1)
     if not small.all():
         alike = total / batch.sizes[:, None] < _UNEVEN * linear.diagonals(fit.typical_error)
         even = np.where(small.all(axis=1), even, (small | alike).all(axis=1))
-    return even & ~_vague(fit, _MAX_LOG_ERROR)
-
-
-def _pooled_errors(fit: SecondStages) -> Array:
-    """(n_units, k) The variance of each fit, at its sample's σ²."""
-    return fit.at.by_unit(fit.noise_variance)[:, None] * linear.diagonals(fit.inverse)
-
-
-def _vague(fit: SecondStages, variance: float) -> Array:
-    """Whether any unit of a sample has a logarithm whose fit has more than this variance."""
-    if not any(logged := [j in fit.form.gaussian.logged for j in fit.form.random]):
-        return np.zeros(len(fit.batch), dtype=bool)
-    return np.logical_or.reduceat((_pooled_errors(fit)[:, logged] > variance).any(axis=1), fit.batch.first)
+    return even & ~vague.any(axis=1)
 
 
 def _fit_penalised(at: Estimates, tol: float, max_iter: int) -> list[SecondStage]:
