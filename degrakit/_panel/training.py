@@ -151,9 +151,13 @@ def content_order(panel: Panel) -> Array:
         column[rows] for column in (panel.time, panel.value) for rows in (panel.first, middle, panel.last)
     ]
     keys = np.vstack([panel.stress[panel.last].T, sums, np.round(picks, 10)])
-    # The last key nearly always settles the order, and a sort by all of them costs many times as much.
+    # The last key places nearly every unit, and a sort by all of them costs many times as much.
     order = np.argsort(keys[-1])
-    return order if np.diff(keys[-1, order]).all() else np.lexsort(keys)
+    same = np.diff(keys[-1, order]) == 0
+    tied = np.append(same, False) | np.append(False, same)
+    units = np.sort(order[tied])
+    order[tied] = units[np.lexsort(keys[:, units])]
+    return order
 
 
 def _check_design(panel: Panel, settings: Settings, covariates: Covariates, dated: bool) -> None:
