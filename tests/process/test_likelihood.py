@@ -111,6 +111,16 @@ def test_the_series_joins_the_gamma_functions_and_the_limit(kappa):
     np.testing.assert_allclose(below, above, rtol=1e-6, atol=1e-7)
 
 
+@np.errstate(all="ignore")
+def test_each_of_many_groups_is_mixed_as_it_would_be_alone():
+    kappa, load = np.array([0.0, 1e-4, 0.3, 2.0]).repeat(600), np.linspace(1, 9, 2400)
+    power = np.resize(np.array([2.5, 4.0]).repeat(50), 2400)
+    alone = [log_mixture(power[[at]], load[[at]], kappa[[at]]) for at in range(0, 2400, 49)]
+    np.testing.assert_allclose(
+        np.array(log_mixture(power, load, kappa))[:, ::49], np.hstack(alone), atol=1e-12
+    )
+
+
 def ragged(terms, known_start, seed=0):
     rng = np.random.default_rng(seed)
     unit = np.repeat(np.arange(12), np.tile([1, 3, 6], 4))

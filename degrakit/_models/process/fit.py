@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -219,7 +218,8 @@ class ProcessFit(Estimate, Fit):
         increments = self.process.draw(
             factor * np.maximum(panel.steps(heights - together), 0), panel.unit, rng
         )
-        increments += self.process.prior().rate * factor * panel.steps(together)
+        if self.divergence_time:
+            increments += self.process.prior().rate * factor * panel.steps(together)
         value = panel.accumulate(self.factor("scale", panel.stress) * increments)
         if isinstance(self.process, RisingProcess):  # a step can be smaller than the rounding of the sums
             value = panel.accumulate(value, np.maximum)
@@ -296,7 +296,7 @@ class ProcessFit(Estimate, Fit):
             return panel.accumulate(panel.steps(heights) * np.exp(panel.stress @ self.beta))
         return heights
 
-    @cached_property
+    @property
     def divergence_height(self) -> float:
         """Λ at ``divergence_time``."""
         return float(self.curve(np.array([self.divergence_time]))[0]) if self.divergence_time else 0.0

@@ -10,7 +10,7 @@ import numpy as np
 from ..._core.criterion import Candidate, Criterion
 from ..._numerics import Array
 from ...exceptions import DataError
-from .likelihood.model import Estimate
+from .likelihood.model import Estimate, changed
 from .likelihood.steps import Steps
 from .likelihood.time_scales import (
     MAX_CELLS,
@@ -92,7 +92,7 @@ class Search:
         if optional is None:
             return best
         toggled = tuple(name for name in best.process.names if (name in best.estimated) != (name == optional))
-        other = replace(best, estimated=toggled)
+        other = changed(best, estimated=toggled)
         other = yield from self._better(best, other if optional in toggled else self._restarted(other))
         return best if other is best else (yield from self._reshaped(other))
 
@@ -152,7 +152,8 @@ class Search:
         penalty = self.criterion.penalty(_candidate(start).n_parameters)
         needed = self.criterion.score(held) - penalty - _SPLINE_HANDICAP * isinstance(start.curve, Spline)
         rival = yield from self._solve(start, goal=-needed / 2)
-        return rival if self.criterion.prefers(_candidate(rival), held) else best
+        in_reach = -2 * rival.maximum <= needed or best.maximum == -np.inf
+        return rival if in_reach and self.criterion.prefers(_candidate(rival), held) else best
 
     def _solve(self, start: Estimate, goal: float = -np.inf) -> Plan:
         found = yield start, goal
@@ -166,7 +167,7 @@ class Search:
         return replace(estimate, process=process)
 
     def _as(self, shape: type[TimeScale], estimate: Estimate) -> Estimate:
-        return replace(estimate, curve=shape.near(estimate.curve, time_span(self.steps, estimate)))
+        return changed(estimate, curve=shape.near(estimate.curve, time_span(self.steps, estimate)))
 
     def _spline(self, estimate: Estimate, count: int, asked: bool = False) -> Estimate:
         """A spline near an estimate, with its knots at quantiles of the distinct reading times."""
@@ -178,7 +179,7 @@ class Search:
                 f'{len(times) - 1} distinct times. Lower n_knots, or use time_scale="auto".'
             )
         knots = np.interp(np.arange(count + 2) * (len(times) - 1) / (count + 1), np.arange(len(times)), times)
-        return replace(estimate, curve=Spline.near(estimate.curve, knots))
+        return changed(estimate, curve=Spline.near(estimate.curve, knots))
 
 
 def _distinct_times(begin: Array, end: Array) -> Array:

@@ -7,6 +7,7 @@ from ...._numerics import Array
 
 MIN_KAPPA = 1e-12  # δ is reported as 1/(κ + this), which is finite
 MAX_KAPPA = 20.0  # δ = 0.05, far past the point at which a fit warns
+_MANY = 700  # values, among which it pays to look for repeats
 _SERIES = 2e-3  # below this κ, differences of gamma functions lose their digits
 
 
@@ -15,24 +16,33 @@ def log_mixture(a: Array, b: Array, kappa: Array) -> tuple[Array, Array, Array, 
     if not np.count_nonzero(kappa):
         zero = 0 * kappa * b
         return -b, zero, 1 + zero, ((a - b) ** 2 - a) / 2
-    large = kappa > _SERIES
-    if (count := np.count_nonzero(large)) in (0, large.size):
-        return (_by_gamma_functions if count else _by_series)(a, b, kappa)
-    a, b, kappa, large = np.broadcast_arrays(a, b, kappa, large)
-    found = np.empty((4, *large.shape))
-    for method, some in ((_by_gamma_functions, large), (_by_series, ~large)):
-        for whole, part in zip(found, method(a[some], b[some], kappa[some]), strict=True):
-            whole[some] = part
-    return found[0], found[1], found[2], found[3]
+    small = kappa <= _SERIES
+    if (count := np.count_nonzero(small)) in (0, small.size):
+        return (_by_series if count else _by_gamma_functions)(a, b, kappa)
+    found = _by_gamma_functions(a, b, np.maximum(kappa, _SERIES))
+    some = np.flatnonzero(np.broadcast_to(small, shape := found[0].shape))
+    inputs = (np.broadcast_to(each, shape).take(some) for each in (a, b, kappa))
+    for whole, part in zip(found, _by_series(*inputs), strict=True):
+        whole.put(some, part)
+    return found
 
 
 def _by_gamma_functions(a: Array, b: Array, kappa: Array) -> tuple[Array, Array, Array, Array]:
     u, delta, log_kappa = kappa * b, 1 / kappa, np.log(kappa)
     log_u, w_mean, shape = np.log1p(u), (1 + kappa * a) / (1 + u), delta + a
-    d_a = psi(shape) - log_u + log_kappa
-    value = gammaln(shape) - gammaln(delta) + a * log_kappa - shape * log_u
-    d_delta = d_a - log_kappa + (1 - psi(delta)) - w_mean
+    (log_gamma, digamma), (prior_log_gamma, prior_digamma) = _gamma_functions(shape), _gamma_functions(delta)
+    d_a = digamma - log_u + log_kappa
+    value = log_gamma - prior_log_gamma + a * log_kappa - shape * log_u
+    d_delta = d_a - log_kappa + (1 - prior_digamma) - w_mean
     return value, d_a, w_mean, -delta * delta * d_delta
+
+
+def _gamma_functions(x: Array) -> tuple[Array, Array]:
+    """log Γ and ψ. The groups of a sample share δ and often a, so a run of equal values is worked out once."""
+    if x.size > _MANY and 2 * len(opens := np.flatnonzero(np.diff(x.ravel(), prepend=np.nan))) < x.size:
+        values, lengths = x.ravel()[opens], np.diff(opens, append=x.size)
+        return gammaln(values).repeat(lengths).reshape(x.shape), psi(values).repeat(lengths).reshape(x.shape)
+    return gammaln(x), psi(x)
 
 
 def _by_series(a: Array, b: Array, kappa: Array) -> tuple[Array, Array, Array, Array]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,16 @@ from .time_scales import Linear, Nonparametric, Pullback, TimeScale
 from .wiener import Wiener
 
 _MIN_LAMBDA = 1e-40  # a step over which Λ is flat still has a density
+
+
+Record = TypeVar("Record")
+
+
+def changed(record: Record, **changes: Any) -> Record:
+    """``replace`` in a fraction of the time, for a dataclass that caches and checks nothing."""
+    other = object.__new__(type(record))
+    vars(other).update(vars(record), **changes)
+    return other
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,8 +57,8 @@ class Estimate:
         split = len(self.curve.coefficients)
         end = split + len(self.beta)
         values: dict[str, Any] = dict(zip(self.estimated, coefficients[end:].tolist(), strict=False))
-        curve, process = self.curve.moved(coefficients[:split]), replace(self.process, **values)
-        return replace(self, curve=curve, process=process, beta=coefficients[split:end], **others)
+        curve, process = self.curve.moved(coefficients[:split]), changed(self.process, **values)
+        return changed(self, curve=curve, process=process, beta=coefficients[split:end], **others)
 
     @property
     def likelihood_form(self) -> Hashable:

@@ -125,6 +125,11 @@ class Steps:
     def times(self) -> tuple[Array, Array]:
         return self.ends(self.panel.time)
 
+    @cached_property
+    def span(self) -> Array:
+        """When the first begins and the last ends."""
+        return np.array([self.times[0].min(), self.times[1].max()])
+
     def ends(self, values: Array) -> tuple[Array, Array]:
         """What a column that is 0 at the start holds where each step begins and ends."""
         return _at(values, self.origins), values[self.rows]

@@ -129,7 +129,7 @@ class Power(TimeScale):
 
     @classmethod
     def near(cls, curve: Callable[[Array], Array], knots: Array) -> Self:
-        half, whole = curve(knots[1] * np.array([0.5, 1.0]))
+        half, whole = curve(np.array([knots[1] / 2, knots[1]]))
         return cls(np.array([whole, np.log2(whole / half)]), knots)
 
     def __call__(self, t: Array) -> Array:
@@ -170,8 +170,8 @@ class Exponential(TimeScale):
 
     @classmethod
     def near(cls, curve: Callable[[Array], Array], knots: Array) -> Self:
-        low, middle, high = curve(np.array([knots[0], (knots[0] + knots[1]) / 2, knots[1]]))
-        begin = knots[0] / knots[1]
+        first, last = knots.tolist()
+        (low, middle, high), begin = curve(np.array([first, (first + last) / 2, last])), first / last
         b = min(max(2 * np.log((high - middle) / (middle - low)) / (1 - begin), -30.0), 30.0)
         share = np.exp(b * begin) * (1 - begin) * exprel(b * (1 - begin)) / exprel(b)
         return cls(np.array([(high - low) / share, b]), knots)

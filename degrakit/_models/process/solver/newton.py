@@ -57,7 +57,9 @@ def _initial_beta(steps: Steps) -> Array:
 
 def time_span(steps: Steps, estimate: Estimate) -> Array:
     """When the first step begins and the last ends, in accelerated time."""
-    begin, end = steps.ends(estimate.clock(steps.panel)) if estimate.acts_on("time") else steps.times
+    if not estimate.acts_on("time"):
+        return steps.span
+    begin, end = steps.ends(estimate.clock(steps.panel))
     return np.array([begin.min(), end.max()])
 
 
@@ -161,7 +163,7 @@ class Problem(Coordinates):
         curvature = np.abs(information.diagonal(axis1=1, axis2=2))
         alone = np.maximum(np.maximum(curvature, self.steps.per_sample(scores**2).T), 0.1)
         information = np.where(held[:, None] | held[:, :, None], alone[:, None] * identity, information)
-        covariances = np.array([steady_inverse(each) for each in information + 1e-4 * identity])
+        covariances = steady_inverse(information + 1e-4 * identity)
         if sandwich:
             influence = covariances @ scores
             covariances = influence @ influence.swapaxes(1, 2)
