@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 
 from . import Array
-from .least_squares import diagonals, inner, inverses, matvec, solve
+from .least_squares import definite_inverses, diagonals, inner, matvec, solve
 
 _LONGEST_STEP = 3.0  # in a parameter of order 1; a linear model of f is not trusted further
 _SHORTEST_STEP = 1e-7  # of a Gauss–Newton step; a search that gets no lower with this is at its minimum
@@ -114,7 +114,7 @@ def _minimize_both(
         # Eliminate the local parameters from the normal equations: the Schur complement.
         sides = products[:, :k, k:].copy()
         sides[:, :, -1] -= _pull(penalty, local)
-        solved = inverses(products[:, :k, :k] + penalty) @ sides
+        solved = definite_inverses(products[:, :k, :k] + penalty) @ sides
         explained, total = inner(sides, solved, first), np.add.reduceat(products[:, k:, k:], first)
         schur, by_local = total - explained, explained[:, -1, -1]
         information = schur[:, :-1, :-1] + identity * (1e-14 * diagonals(total)[:, None, :-1] + 1e-30)
@@ -198,7 +198,7 @@ def minimize_local(
     length = np.ones(len(local)) if length is None else length
     for count in range(max_iter + 1):
         score = products[:, :k, -1] - _pull(penalty, local)
-        step = matvec(inverses(products[:, :k, :k] + penalty), score)
+        step = matvec(definite_inverses(products[:, :k, :k] + penalty), score)
         decrement = _dot(step, score)
         active = (decrement > tol * cost + _EXACT) & (length > _SHORTEST_STEP)
         n_active = np.count_nonzero(active)

@@ -7,6 +7,7 @@ import numpy as np
 from . import Array
 
 _SMALL = 1024  # rows below which the number of NumPy calls matters more than their size
+_LONG = 100  # matrices from which LAPACK's cost for each is the greater
 _ADJUGATE_SIGNS = np.array([[1.0, -1.0], [-1.0, 1.0]])
 
 
@@ -38,6 +39,13 @@ def inverses(matrices: Array) -> Array:
     except np.linalg.LinAlgError:
         singular = ~(np.abs(np.linalg.det(matrices)) > 0)[:, None, None]
         return np.where(singular, np.nan, np.linalg.inv(np.where(singular, np.eye(size), matrices)))
+
+
+def definite_inverses(matrices: Array) -> Array:
+    """``inverses`` for positive-definite matrices, which need no pivoting, so that a long stack is done at once."""
+    if matrices.shape[-1] < 3 or len(matrices) < _LONG:
+        return inverses(matrices)
+    return np.ascontiguousarray(sweep(np.ascontiguousarray(matrices.T))[0].T)
 
 
 def sweep(matrices: Array) -> tuple[Array, Array]:

@@ -27,6 +27,11 @@ class Linear(_Path):
     rate : float, default=None
         The change in a unit of time. A value holds it fixed.
 
+    References
+    ----------
+    Lu, C. J. and Meeker, W. Q. (1993). Using degradation measures to estimate a time-to-failure
+    distribution. Technometrics 35, 161–174.
+
     Examples
     --------
     >>> from degrakit import NLMELeastSquares
@@ -151,6 +156,11 @@ class Exponential(_SpanAndRate):
         The size of the curve, in the units of the readings. A value holds it fixed.
     rate : float, default=None
         The relative growth of the slope in a unit of time. A value holds it fixed.
+
+    References
+    ----------
+    Lu, C. J. and Meeker, W. Q. (1993). Using degradation measures to estimate a time-to-failure
+    distribution. Technometrics 35, 161–174.
 
     Examples
     --------

@@ -27,6 +27,11 @@ class Custom(_Path):
     initial : dict
         The name of each parameter, and a value of the right sign and about the right size.
 
+    References
+    ----------
+    Lu, C. J. and Meeker, W. Q. (1993). Using degradation measures to estimate a time-to-failure
+    distribution. Technometrics 35, 161–174.
+
     Examples
     --------
     >>> from degrakit import NLMELeastSquares

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import expit
 
 from .._numerics import Array
 from ._base import TINY, _Path
@@ -14,6 +13,7 @@ from ._built_in import _SpanAndRate
 
 _RATE_RANGE = (1e-3, 1e6)  # below this, a slope adds nothing that a test could show
 _KNEE_WIDTH = 0.1  # of the onset; the slope makes three quarters of its turn within two widths of it
+_AT_START = np.log1p(np.exp(-1 / _KNEE_WIDTH))  # the rounding of the knee that reaches back to time 0
 _SOONEST = 1e-9  # a normal law gives some durations and onsets at or below 0
 
 
@@ -79,10 +79,13 @@ class RunIn(_Sum):
 
     def _slopes(self, t: Array, *p: Any) -> tuple[Array, list[Array], Array]:
         duration = np.maximum(p[2], _SOONEST)
-        age = t / duration
+        age, steady = t / duration, p[0] * t
         done = -np.expm1(-age)
         by_log_age = p[1] * age * np.exp(-age)
-        return p[0] * t + p[1] * done, [t, done, -by_log_age / duration], p[0] * t + by_log_age
+        return steady + p[1] * done, [t, done, -by_log_age / duration], steady + by_log_age
+
+    def _value(self, t: Array, *p: Any) -> Array:
+        return p[0] * t - p[1] * np.expm1(t / -np.maximum(p[2], _SOONEST))
 
     def _peak(self, *p: Any) -> Any:
         duration = np.maximum(p[2], _SOONEST)
@@ -190,24 +193,24 @@ class Knee(_Sum):
         return (1 + _KNEE_WIDTH) * p[2]
 
     def _value(self, t: Array, *p: Any) -> Array:
-        early, late, _ = self._phases(t, np.maximum(p[2], _SOONEST))
+        early, late, *_ = self._phases(t, np.maximum(p[2], _SOONEST))
         return p[0] * early + p[1] * late
 
     @staticmethod
-    def _phases(t: Array, onset: Array) -> tuple[Array, Array, Array]:
-        """The time spent at each slope, and the widths by which ``t`` is past the onset.
+    def _phases(t: Array, onset: Array) -> tuple[Array, Array, Array, Array]:
+        """The time spent at each slope, the time by which ``t`` is past the onset, and the odds of the other slope.
 
-        Neither time is a difference from t, which would cancel far from the knee.
+        Neither of the first two is a difference from t, which would cancel far from the knee.
         """
-        past, width = (t / onset - 1) / _KNEE_WIDTH, _KNEE_WIDTH * onset
-        rounding = np.log1p(np.exp(-np.minimum(np.abs(past), 700.0))) - np.log1p(np.exp(-1 / _KNEE_WIDTH))
-        early, late = 1 / _KNEE_WIDTH + np.minimum(past, 0.0) - rounding, np.maximum(past, 0.0) + rounding
-        return width * early, width * late, past
+        past, width = t - onset, _KNEE_WIDTH * onset
+        odds = np.exp(np.maximum(np.abs(past) / -width, -700.0))
+        rounding = width * (np.log1p(odds) - _AT_START)
+        return np.minimum(t, onset) - rounding, np.maximum(past, 0.0) + rounding, past, odds
 
     def _slopes(self, t: Array, *p: Any) -> tuple[Array, list[Array], Array]:
         onset = np.maximum(p[2], _SOONEST)
-        early, late, past = self._phases(t, onset)
-        turn, still_early = p[1] - p[0], t * expit(-past)
+        early, late, past, odds = self._phases(t, onset)
+        turn, still_early = p[1] - p[0], t * np.maximum(odds, past < 0) / (1 + odds)
         by_onset = turn * (still_early - early) / onset
         return p[0] * early + p[1] * late, [early, late, by_onset], p[1] * t - turn * still_early
 

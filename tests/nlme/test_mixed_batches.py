@@ -9,6 +9,7 @@ import pytest
 from degrakit import Bootstrap, NLMELeastSquares, NLMEMaximumLikelihood
 from degrakit._inference.resampling import Resampler
 from degrakit._models.nlme.likelihood.marginal import log_marginal
+from degrakit._models.nlme.solver import maximum_likelihood
 from degrakit._models.nlme.solver.maximum_likelihood import fit_marginal
 from degrakit._models.nlme.solver.tasks import Request, run_together
 from degrakit.paths import Custom
@@ -66,6 +67,15 @@ def test_the_expansion_reaches_the_maximum_of_the_general_integral(name):
         reached = log_marginal(found.fit.theta, sample, warm.n_nodes).sum()
         assert warm.n_nodes == 1
         assert reached == pytest.approx(-general.deviance / 2, abs=1e-5)
+
+
+@pytest.mark.parametrize("path", ["power", "exponential", "root_linear", "knee"])
+def test_the_expansion_changes_no_fit_even_of_a_path_that_the_readings_barely_show(path, monkeypatch):
+    quick = NLMEMaximumLikelihood(path=path).fit(*readings())
+    monkeypatch.setattr(maximum_likelihood, "expansion_serves", lambda *_: False)
+    general = NLMEMaximumLikelihood(path=path).fit(*readings())
+    assert quick.n_nodes_ == general.n_nodes_
+    assert quick.log_likelihood_ == pytest.approx(general.log_likelihood_, abs=1e-3)
 
 
 @pytest.mark.parametrize("name", ["stress", "likelihood"])

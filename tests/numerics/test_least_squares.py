@@ -7,6 +7,7 @@ from scipy import linalg, optimize
 from degrakit._numerics.grouped import Samples, minimize_separable
 from degrakit._numerics.least_squares import (
     cross_products,
+    definite_inverses,
     householder,
     inverses,
     kronecker_sum,
@@ -31,6 +32,7 @@ def test_stacks_of_matrices_match_numpy(size):
     stack = halves @ halves.swapaxes(1, 2)
     np.testing.assert_allclose(inverses(stack), np.linalg.inv(stack))
     np.testing.assert_allclose(log_determinants(stack), np.log(np.linalg.det(stack)))
+    np.testing.assert_allclose(definite_inverses(stack.repeat(30, axis=0))[::30], np.linalg.inv(stack))
     swept, pivots = sweep(stack.T)
     np.testing.assert_allclose(swept.T, np.linalg.inv(stack))
     np.testing.assert_allclose(pivots.prod(axis=0), np.linalg.det(stack))

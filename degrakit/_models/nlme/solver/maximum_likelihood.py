@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...._numerics import Array
-from ...._numerics.least_squares import steady_inverse
+from ...._numerics.least_squares import diagonals, outers, steady_inverse
 from ...._numerics.optimize import Optimum, maximize, maximize_each
 from ...._panel import Panel
 from ..likelihood.marginal import (
@@ -29,7 +29,10 @@ from .start import Estimate
 from .tasks import Request, Task
 
 LEAST_SD = 1e-6  # the σ given to readings that lie exactly on their paths
-_SAMPLED_STEPS = 20  # after these, the Hessian of a sample, or of an expansion, is taken not to serve
+_SAMPLED_STEPS = 20  # after these, a sample's Hessian is taken not to serve
+# An expansion's Hessian is rough where the readings say little, so its search is believed only if it ends soon, inside
+# the bounds, at a clear maximum: one whose curvature, scaled to a unit diagonal, has no eigenvalue below this.
+_EXPANDED_STEPS, _CLEAR = 8, 0.02
 _HARMLESS = 0.1  # standard errors by which Laplace's method may move the estimates
 OFF_BOUNDARY = 0.3  # of one unit's standard error: the least spread from which a search starts
 
@@ -164,9 +167,7 @@ class _Climb:
             near, modes = self.coordinates.theta(x)[0], modes if few is panel else modes[few.source]
         # The Newton step that a finer rule would call for, in squared standard errors.
         gap = Marginal(near, few, FINE_ORDERS[k] if k == 1 else 3, modes)(x[None])[1][0]
-        if (
-            laplace or few is not panel or best.form.at_bounds(near.population.location)
-        ):  # else its gradient is 0
+        if laplace or few is not panel:  # else Laplace's gradient is 0
             gap = gap - (laplace or Marginal(near, few, 1, modes))(x[None])[1][0]
         gap = gap * self.sizes
         shift = gap @ steady_inverse(found.curvature) @ gap * panel.n_units / few.n_units
@@ -205,8 +206,13 @@ def _climb_each(problems: Sequence[Any], form: Form, n_units: int, tol: float, m
     lower, upper = (
         np.array([_bounds(one.population.form, x.shape[1]) for one in starts]).swapaxes(0, 1) / sizes
     )
-    steps = min(max_iter, _SAMPLED_STEPS)
+    steps = min(max_iter, _EXPANDED_STEPS)
     found = maximize_each(objective, x / sizes, lower, upper, max_iter=steps, tol=tol * n_units)
+    scaled = found.curvature / outers(np.sqrt(diagonals(found.curvature)))
+    clear = np.linalg.eigvalsh(np.where(np.isfinite(scaled), scaled, 0.0))[:, 0] > _CLEAR
+    found = found._replace(
+        converged=found.converged & clear & ((found.x > lower) & (found.x < upper)).all(axis=1)
+    )
     ends = zip(found.x, *(one.tolist() for one in found[1:4]), found.curvature, strict=True)
     rows = zip(starts, panels, sizes, ends, laplace.modes_at(found.x * sizes), strict=True)
     return [
