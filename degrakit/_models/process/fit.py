@@ -221,7 +221,8 @@ class ProcessFit(Estimate, Fit):
         if self.divergence_time:
             increments += self.process.prior().rate * factor * panel.steps(together)
         value = panel.accumulate(self.factor("scale", panel.stress) * increments)
-        if isinstance(self.process, RisingProcess):  # a step can be smaller than the rounding of the sums
+        if isinstance(self.process, RisingProcess) and not panel.steps(value).min() >= 0:
+            # A step can be smaller than the rounding of the sums.
             value = panel.accumulate(value, np.maximum)
         if self.noisy_start and self._noisy:  # every change holds the error of its unit's baseline
             unseen = rng.normal(0.0, np.sqrt(self.process.error_variance), panel.n_units)
@@ -243,7 +244,7 @@ class ProcessFit(Estimate, Fit):
 
     @property
     def vector(self) -> Array:
-        return np.concatenate([self.coefficients, self.start or ()])
+        return np.append(self.coefficients, self.start) if self.start else self.coefficients
 
     def moved(self, vector: Array) -> Self:
         return self.at(vector, start=self.start and (float(vector[-2]), float(vector[-1])))

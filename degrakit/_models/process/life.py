@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
@@ -17,7 +16,7 @@ from ..._numerics import Array
 from ..._numerics.quadrature import normal_rule, trapezoid_rule
 from ..._numerics.roots import invert_cdf_near
 from .likelihood.brownian import Brownian
-from .likelihood.model import Estimate
+from .likelihood.model import Estimate, changed
 from .likelihood.process import Predictive
 from .likelihood.steps import Steps
 
@@ -114,20 +113,24 @@ class ProcessEnsemble(Ensemble):
         if not len(which):
             return np.empty(0)
         like, columns = self._unmoved[0], self._vectors[which].T
-        slopes, beta, own = np.split(columns, np.cumsum([len(like.curve.coefficients), len(like.beta)]))
-        process = replace(like.process, **dict(zip(like.estimated, own, strict=False)))
-        fit = replace(like, process=process, beta=beta, start=like.start and (own[-2], own[-1]))
+        split, end = len(like.curve.coefficients), len(like.curve.coefficients) + len(like.beta)
+        slopes, beta, own = columns[:split], columns[split:end], columns[end:]
+        process = changed(like.process, **dict(zip(like.estimated, own, strict=False)))
+        fit = changed(like, process=process, beta=beta, start=like.start and (own[-2], own[-1]))
         curve = partial(like.curve.each, slopes, self._knots[which].T)
         divergence = curve(self._divergence[which]) if self._divergence.any() else 0.0
         way = _Way.of(fit, curve(fit.factor("time", stress) * t), divergence, level, stress)
         # Each question gets the rule and the formula that its own fit would use.
-        opens = np.flatnonzero(np.diff(which, prepend=-1))
-        nearest = np.minimum.reduceat(way.reach, opens).repeat(np.diff(opens, append=len(which)))
-        rules = np.where(way.sd > 0, way.rule(nearest), -1)
+        rules = np.full(len(t), -1)
+        if np.count_nonzero(way.sd):
+            opens = np.flatnonzero(np.diff(which, prepend=-1))
+            nearest = np.minimum.reduceat(way.reach, opens).repeat(np.diff(opens, append=len(which)))
+            rules = np.where(way.sd > 0, way.rule(nearest), rules)
         kinds, found = 2 * rules + (getattr(process, "inverse_delta", 0.0) > 0), np.empty(len(t))
         for kind in np.unique(kinds).tolist():
             rows = np.flatnonzero(kinds == kind)
-            for some in np.array_split(rows, 1 + len(rows) * (kind >= 0) // _QUESTIONS):
+            size = _QUESTIONS if kind >= 0 else len(rows)
+            for some in (rows[at : at + size] for at in range(0, len(rows), size)):
                 found[some] = _take(way, some).cdf(kind // 2 if kind >= 0 else None)
         return found
 

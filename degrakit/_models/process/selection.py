@@ -147,10 +147,10 @@ class Search:
 
     def _better(self, best: Estimate, start: Estimate) -> Plan:
         """``best``, or the fit from ``start`` if the criterion prefers that."""
-        held = _candidate(best)
+        held, curve = _candidate(best), start.curve
         # The most that the rival's deviance can be. Its curve may yet stop levelling off.
-        penalty = self.criterion.penalty(_candidate(start).n_parameters)
-        needed = self.criterion.score(held) - penalty - _SPLINE_HANDICAP * isinstance(start.curve, Spline)
+        penalty = self.criterion.penalty(len(curve.coefficients) + len(start.estimated))
+        needed = self.criterion.score(held) - penalty - _SPLINE_HANDICAP * (type(curve) is Spline)
         rival = yield from self._solve(start, goal=-needed / 2)
         in_reach = -2 * rival.maximum <= needed or best.maximum == -np.inf
         return rival if in_reach and self.criterion.prefers(_candidate(rival), held) else best
@@ -190,6 +190,6 @@ def _distinct_times(begin: Array, end: Array) -> Array:
 
 def _candidate(estimate: Estimate) -> Candidate:
     curve = estimate.curve
-    handicap = _SPLINE_HANDICAP * isinstance(curve, Spline) + _CEILING_HANDICAP * curve.levels_off
+    handicap = _SPLINE_HANDICAP * (type(curve) is Spline) + _CEILING_HANDICAP * curve.levels_off
     size = len(curve.coefficients) + len(estimate.estimated)
     return Candidate(-2 * estimate.maximum, size, handicap, estimate.converged)

@@ -50,7 +50,7 @@ class Estimate:
     def coefficients(self) -> Array:
         """Those of the curve, then ``beta``, then the ``estimated`` parameters."""
         own = [getattr(self.process, name) for name in self.estimated]
-        return np.concatenate([self.curve.coefficients, self.beta, own])
+        return np.array(self.curve.coefficients.tolist() + self.beta.tolist() + own, dtype=float)
 
     def at(self, coefficients: Array, **others: Any) -> Self:
         """The same model at other coefficients, of which any surplus is ignored."""
