@@ -115,7 +115,9 @@ def maximize_each(
             elif 100 * rise * rise < tol and exact[at] and np.abs(step[at]).max() < 0.01:
                 # Convergence is quadratic, so this last step needs no check.
                 finished[own] = Optimum(trial[at], now + rise, True, count, matrix[at])
-            elif now + 2.5 * rise + 0.5 + slack * (count == 1 or rise > _NEAR_TOP) < goals[own] and exact[at]:
+            elif now + 2.5 * rise + 0.5 + slack * (count == 1 or rise > _NEAR_TOP) < goals[own] and (
+                exact[at] or (trusted[at] and rise < _NEAR_TOP)
+            ):
                 # Even a generous multiple of the predicted gain falls short.
                 finished[own] = Optimum(x[at], now, True, count, matrix[at])
             else:

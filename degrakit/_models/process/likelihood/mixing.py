@@ -7,7 +7,7 @@ from ...._numerics import Array
 
 MIN_KAPPA = 1e-12  # δ is reported as 1/(κ + this), which is finite
 MAX_KAPPA = 20.0  # δ = 0.05, far past the point at which a fit warns
-_MANY = 700  # values, among which it pays to look for repeats
+_MANY = 300  # values, among which it pays to look for repeats
 _SERIES = 2e-3  # below this κ, differences of gamma functions lose their digits
 
 
@@ -39,9 +39,14 @@ def _by_gamma_functions(a: Array, b: Array, kappa: Array) -> tuple[Array, Array,
 
 def _gamma_functions(x: Array) -> tuple[Array, Array]:
     """log Γ and ψ. The groups of a sample share δ and often a, so a run of equal values is worked out once."""
-    if x.size > _MANY and 2 * len(opens := np.flatnonzero(np.diff(x.ravel(), prepend=np.nan))) < x.size:
-        values, lengths = x.ravel()[opens], np.diff(opens, append=x.size)
-        return gammaln(values).repeat(lengths).reshape(x.shape), psi(values).repeat(lengths).reshape(x.shape)
+    if x.size > _MANY:
+        flat, edges = x.ravel(), np.ones(x.size + 1, dtype=bool)
+        np.not_equal(flat[1:], flat[:-1], out=edges[1:-1])
+        if 2 * len(ends := edges.nonzero()[0]) < x.size:
+            values, lengths = flat[ends[:-1]], ends[1:] - ends[:-1]
+            return gammaln(values).repeat(lengths).reshape(x.shape), psi(values).repeat(lengths).reshape(
+                x.shape
+            )
     return gammaln(x), psi(x)
 
 
