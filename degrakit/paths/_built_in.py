@@ -355,6 +355,8 @@ def _raised(t: Array, power: Any) -> Array:
 
 def _log1p(x: Array) -> tuple[Array, Array]:
     """log(1 + x) and its derivative."""
+    if np.size(x) and np.minimum.reduce(x, axis=None) > _TANGENT_BELOW - 1:
+        return np.log1p(x), 1 / (1 + x)
     inside = np.maximum(x, _TANGENT_BELOW - 1)
     slope = 1 / (1 + inside)
     return np.log1p(inside) + (x - inside) * slope, slope

@@ -168,10 +168,10 @@ class MixedFit(Fit):
 
     def simulate(self, panel: Panel, rng: np.random.Generator) -> Array:
         population, clock = self._paths.population, panel.clock(self.beta)[0]
-        w = population.root @ rng.standard_normal((len(population.sd), panel.n_units))
+        w = population.root @ rng.standard_normal((len(population.root), panel.n_units))
         path = population.curve.value_or_inf(clock, [by_row(one, panel.counts) for one in population.at(w)])
-        noise = np.sqrt(self.noise_variance) * rng.standard_normal(len(clock))
-        return np.where(population.curve.reads_start | (clock > 0), path + noise, 0.0)
+        noise = rng.normal(0.0, np.sqrt(self.noise_variance), len(clock))
+        return path + noise if population.curve.reads_start else np.where(clock > 0, path + noise, 0.0)
 
     @property
     def vector(self) -> Array:

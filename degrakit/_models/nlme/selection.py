@@ -160,10 +160,11 @@ class Search:
     def _has_readings_for(self, form: Form) -> bool:
         """Whether readings are left to measure σ once each unit has its fit; a form that we choose needs more."""
         panel, k = self.panel, len(form.random)
-        spare = np.maximum(reading_counts(form, panel) - k, 0).sum() - len(form.fixed) - panel.stress.shape[1]
-        if self.effects is not None:
-            return spare >= 1
-        return spare >= min(k + 1, 3) and k <= min(max(2, panel.n_units // _UNITS_PER_EFFECT), MAX_EFFECTS)
+        needed = len(form.fixed) + panel.stress.shape[1] + (1 if self.effects is not None else min(k + 1, 3))
+        if self.effects is None and k > min(max(2, panel.n_units // _UNITS_PER_EFFECT), MAX_EFFECTS):
+            return False
+        plenty = len(panel.time) - panel.n_units * (k + 1) >= needed  # which saves counting them
+        return plenty or np.maximum(reading_counts(form, panel) - k, 0).sum() >= needed
 
     def _has_times_for(self, form: Form) -> bool:
         """Whether there are as many different times as the curve has parameters, a known start counting as both."""

@@ -20,11 +20,8 @@ def bend_tests(fit: SecondStages) -> Array:
     clock = np.maximum(clocks(panel, at.by_unit(at.beta))[0], 1e-300)
     centres = Population(form, at.location[fit.batch.owner].T, np.zeros(form.pinned.shape))
     by_power = clock * by_row(centres.at(at.deviations.T)[-1], panel.counts) * np.log(clock)
-    columns = [
-        *fit.columns[:-1],
-        panel.whiten(by_power) if form.curve.shares_error else by_power,
-        fit.columns[-1],
-    ]
+    columns = at.columns(form.fixed)
+    columns.insert(-1, panel.whiten(by_power) if form.curve.shares_error else by_power)
     return np.column_stack([z[:, -1] for z in _score_tests(fit, cross_products(columns, panel.first))])
 
 

@@ -269,11 +269,6 @@ class SecondStages:
         return (self.free_sd / self.error_sd) ** 2 * np.sqrt((self.batch.sizes[:, None] - 1) / 2)
 
     @cached_property
-    def columns(self) -> list[Array]:
-        """The columns behind ``products``."""
-        return self.at.columns(self.form.fixed)
-
-    @cached_property
     def deviance(self) -> Array:
         """−2·log-likelihood, less a constant, with each path linearised at its unit's fit (Lindstrom & Bates)."""
         k, root = self.k, self.at.by_unit(linear.lower_root(self.covariance))
@@ -319,14 +314,10 @@ class SecondStage:
         self.stages, self.index, self.penalised = stages, index, stages.penalised
         self.form, self.panel = stages.at.forms[index], stages.at.panels[index]
         self.converged, self.n_iter = bool(stages.converged[index]), int(stages.n_iter[index])
-        first = int(stages.batch.first[index])
+        first, at = int(stages.batch.first[index]), stages.at
         self.units = slice(first, first + self.panel.n_units)
-
-    @cached_property
-    def estimate(self) -> Estimate:
-        at, index = self.stages.at, self.index
-        penalty = None if at.penalty is None else at.penalty[index]
-        return Estimate(self.form, at.location[index], at.beta[index], self.deviations, penalty)
+        own = at.location[index], at.beta[index], at.deviations[self.units]
+        self.estimate = Estimate(self.form, *own, None if at.penalty is None else at.penalty[index])
 
     @cached_property
     def gaussian(self) -> Population:
@@ -337,10 +328,10 @@ class SecondStage:
     def theta(self) -> Theta:
         return Theta(self.gaussian.matched(self.form), self.estimate.beta, float(self.noise_variance))
 
-    @property
+    @cached_property
     def residuals(self) -> Array:
-        first = self.stages.batch.panel.first[self.units.start]
-        return self.stages.columns[-1][first : first + len(self.panel.unit)]
+        problem = FirstStage(self.form, self.panel, self.estimate.location[None], [])
+        return problem.columns(self.estimate.beta[None], self.deviations)[-1]
 
     @cached_property
     def deviance(self) -> float:
