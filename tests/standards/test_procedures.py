@@ -124,7 +124,9 @@ def test_stored_files_keep_opening(name, result):
 )
 def test_the_examples_give_what_they_show(name, page):
     (example,) = [
-        one for one in doctest.DocTestFinder().find(getattr(standards, name), globs={}) if one.examples
+        one
+        for one in doctest.DocTestFinder(recurse=False).find(getattr(standards, name), globs={})
+        if one.examples
     ]
     assert doctest.DocTestRunner().run(example).failed == 0
     page = Path(__file__).parents[2] / "docs" / "standards" / f"{page}.md"
