@@ -44,7 +44,8 @@ def _fit_batch(
     at = _stacked(*zip(*problems, strict=True))
     k, batch, fits = len(at.form.random), at.batch, np.empty(len(problems), dtype=object)
     fewest = np.minimum.reduceat(reading_counts(at.form, batch.panel), batch.first)
-    if (alone := (n_tested_terms(batch) == 0) & (fewest >= k) | (not k)).any():
+    # Where the start needed a penalty, so do nearly all samples like it, and it does the others no harm.
+    if (alone := (n_tested_terms(batch) == 0) & (fewest >= k) & (at.penalty is None) | (not k)).any():
         stages = replace(at.take(alone), penalty=None).solve(
             tol, min(max_iter, _PLAIN_STEPS) if k else max_iter
         )
