@@ -115,7 +115,6 @@ def analyse(estimator: Any, source: Source, options: Namespace, command: str) ->
             if question.times
             else life.head(0)
         )
-        parameters = estimator.summary(**limits)
         crossings = crossing_times(estimator)
         comparison, inner = _comparison(estimator, at), unwrap(estimator)
         blend = inner.state.views(inner.condition(None, at)) if isinstance(inner.state, Blend) else None
@@ -126,7 +125,6 @@ def analyse(estimator: Any, source: Source, options: Namespace, command: str) ->
         blend=blend,
         life=life,
         reliability=reliability,
-        parameters=parameters,
         n_crossed=int(crossings["failed"].sum()),
         duration=inner.state.encoding.scale.time,
         untested=source.untested,

@@ -1,8 +1,10 @@
 """What was asked and what was found. Every form of output is made from these."""
 
 import platform
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from importlib import metadata
 from typing import Any
 
@@ -14,6 +16,7 @@ from .._estimator.unwrap import unwrap
 from .._findings import Finding, grave
 from .._inference.priors.laws import describe
 from .._version import __version__
+from ..exceptions import ModelFitWarning
 
 
 @dataclass(frozen=True)
@@ -118,7 +121,6 @@ class Analysis(Basis):
     """The B10, median and weight of each view, if the answer is a blend."""
     life: pd.DataFrame
     reliability: pd.DataFrame
-    parameters: pd.DataFrame
     n_crossed: int
     duration: float
     """The time of the latest reading."""
@@ -136,6 +138,14 @@ class Analysis(Basis):
             "resample": source.resample_,
             "seed": source.random_state,
         }
+
+    @cached_property
+    def parameters(self) -> pd.DataFrame:
+        """Their limits are slow to find, and the plain text does without them."""
+        with warnings.catch_warnings(
+            action="ignore", category=ModelFitWarning
+        ):  # as for the lives, and listed
+            return self.estimator.summary(confidence=self.question.confidence, side=self.question.side)
 
     @property
     def effects(self) -> pd.DataFrame:

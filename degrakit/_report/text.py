@@ -84,7 +84,7 @@ def _lives(analysis: Analysis, setter: Typesetter) -> list[str]:
     if analysis.blend is not None:
         blocks.append(grid(wording.blend_table(analysis, analysis.blend)))
     blocks.append("\n".join(map(paragraph, method)))
-    if len(analysis.effects):
+    if analysis.model._state().encoding.covariates.names:
         blocks.append(grid(wording.parameter_table(analysis, "Effect of stress", analysis.effects)))
     blocks.append(grid(wording.life_table(analysis)))
     if analysis.question.times:
