@@ -4,6 +4,7 @@ The command is timed against the import of the libraries that it needs. Bootstra
 first release, which is taken from git. Each run is a new process, and the two sides take turns.
 """
 
+import compileall
 import io
 import os
 import subprocess
@@ -45,6 +46,7 @@ def python(*arguments, status=0, package=ROOT):
 
 
 def command():
+    compileall.compile_dir(ROOT / "degrakit", quiet=1)  # as an installed copy is, and as the libraries are
     run = partial(python, "-m", "degrakit")
     works = {f"`degrakit {flag}`": partial(run, flag) for flag in ("--help", "--version")}
     works["A wrong option"] = partial(run, "--no-such-option", status=2)

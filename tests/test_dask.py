@@ -56,7 +56,7 @@ def test_results_are_those_of_a_serial_run(client):
     with parallel_config(backend="dask"):
         for found, expected in zip(results(-1), serial, strict=True):
             pd.testing.assert_frame_equal(found, expected, check_exact=True)
-    assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) >= before + 11
+    assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) >= before + 8
 
 
 def test_the_data_are_sent_once(client):
@@ -83,6 +83,9 @@ def test_workers_may_die_part_way(client, tmp_path, n_dying):
         folder: str = ""
         home: int = os.getpid()
 
+        def _refits_together(self, panel, warm):
+            return False  # so that each worker gets several batches
+
         def _refit(self, samples, warm):
             if os.getpid() != self.home and (name := get_worker().name) < n_dying:
                 with (tally := Path(self.folder) / str(name)).open("a") as file:
@@ -94,7 +97,7 @@ def test_workers_may_die_part_way(client, tmp_path, n_dying):
     client.wait_for_workers(2)
     before = set(client.run(os.getpid).values())
     with parallel_config(backend="dask"):
-        found = limits(Mortal(folder=str(tmp_path), **ALLOY), 799, n_jobs=-1)
+        found = limits(Mortal(folder=str(tmp_path), **ALLOY), n_jobs=-1)
     client.wait_for_workers(2)
     assert set(client.run(os.getpid).values()) != before
-    pd.testing.assert_frame_equal(found, limits(GammaRE(**ALLOY), 799), check_exact=True)
+    pd.testing.assert_frame_equal(found, limits(Mortal(**ALLOY)), check_exact=True)

@@ -81,6 +81,10 @@ class DegradationModel(SharedParameters, Estimator, ABC):
 
         return attempt(refit, samples)
 
+    def _refits_together(self, panel: Panel, warm: Fit) -> bool:
+        """Whether ``_refit`` does the bulk of its work on resamples of this panel as one batch."""
+        return False
+
     def _check_parameters(self) -> None:
         """Raise ValueError for a bad parameter of the family's own."""
 

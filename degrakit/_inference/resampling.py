@@ -21,8 +21,9 @@ T = TypeVar("T")
 
 NOT_CONVERGED = "The fit did not converge."
 JACKKNIFE_GROUPS = 20  # enough for BCa's acceleration, at a cost that does not grow with the number of units
-_BATCH_READINGS = 25_000  # in the samples that are fitted together: their arrays should stay in the cache
-_BATCH_SIZES = (1, 100)  # the upper one leaves batches for several workers
+_BATCH_READINGS = 60_000  # in the samples that are fitted together: their arrays should stay in the cache
+_MOST_TOGETHER = 256  # samples; larger batches gain little, and leave workers idle
+_MOST_APART = 16  # fits that share no arithmetic are slow, so they go out in many batches
 _MAX_FAILED = 0.1  # the samples that fail are not a random few, so leaving out more would bias the rest
 
 
@@ -75,11 +76,16 @@ class Resampler:
             return apply_exit_rule(self._schedule.with_values(self.fit.simulate(self._schedule, rng)))
         return apply_exit_rule(self.fit.resample(self._schedule, rng))
 
-    def run(self, size: int, n_jobs: int | None, verbose: int = 0) -> tuple[list[Replicate | str], ...]:
-        """So many replicates, and then the jackknife's; each is a reason for failure if it failed."""
+    def run(
+        self, size: int, together: bool, n_jobs: int | None, verbose: int = 0
+    ) -> tuple[list[Replicate | str], ...]:
+        """So many replicates, and then the jackknife's; each is a reason for failure if it failed.
+
+        ``together`` says that ``refit`` gains from large batches.
+        """
         indexes = range(self.jackknife_indexes.start, size)
-        together = int(np.clip(_BATCH_READINGS // len(self.panel.unit), *_BATCH_SIZES))
-        results = _run_batches(self.replicates, indexes, together, n_jobs, verbose)
+        most = min(_BATCH_READINGS // len(self.panel.unit), _MOST_TOGETHER if together else _MOST_APART)
+        results = _run_batches(self.replicates, indexes, max(most, 1), n_jobs, verbose)
         return results[-indexes.start :], results[: -indexes.start]
 
     @np.errstate(all="ignore")

@@ -164,7 +164,8 @@ class Bootstrap(MetaEstimatorMixin, MetaEstimator):
         resampler = Resampler(clone(model)._refit, state.panel, state.fit, scheme, entropy)
         if state.posterior:
             resampler = _with_priors(resampler, clone(model), state)
-        resampled, jackknife = resampler.run(size, self.n_jobs, self.verbose)
+        together = not state.posterior and model._refits_together(state.panel, state.fit)
+        resampled, jackknife = resampler.run(size, together, self.n_jobs, self.verbose)
         return resampled, Replicates(_succeeded(resampled), _succeeded(jackknife))
 
     def _resample_others(self, auto: AutoModel, scheme: str, entropy: int) -> None:

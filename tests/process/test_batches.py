@@ -75,7 +75,7 @@ def assert_ensembles_answer_as_their_fits(replicates, stress):
 def test_a_batch_has_the_choices_estimates_and_errors_of_single_fits(case, scheme):
     model, data = CASES[case]
     samples, warm = resampled(model, data, scheme)
-    together = model._refit_together(samples, warm)
+    together = model._refit_batch(samples, warm)
     assert len(together) == len(samples)
     for found, alone in zip(together.values(), DegradationModel._refit(model, samples, warm), strict=True):
         assert found.fit.choices == alone.fit.choices

@@ -23,6 +23,7 @@ from .fit import DestructiveFit, LeastSquaresFit, LikelihoodFit, MixedFit
 from .likelihood.population import MAX_EFFECTS, Form
 from .mixture import MixtureFit
 from .selection import Search
+from .solver.laplace import expansion_serves
 from .solver.maximum_likelihood import (
     covariance_from_units,
     errors_of,
@@ -119,6 +120,11 @@ class MixedEffectModel(DegradationModel):
         with np.errstate(all="ignore"):
             results = run_together([refit(sample) for sample in samples])
         return [str(one) if isinstance(one, Exception) else one for one in results]
+
+    def _refits_together(self, panel: Panel, warm: Fit) -> bool:
+        if isinstance(warm, LikelihoodFit):
+            return not self._mixed and warm.n_nodes == 1 and expansion_serves(warm.theta, dithered(panel))
+        return not self._mixed
 
     def _fit_task(self, panel: Panel, warm: Fit | None, forms: dict[Hashable, Form]) -> Task[Fit]:
         panel = dithered(panel)

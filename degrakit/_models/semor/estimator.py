@@ -168,6 +168,9 @@ class SemorFrailty(DegradationModel):
             return self._refit(samples[:half], warm) + self._refit(samples[half:], warm)
         return [found[place] for place in range(len(samples))]
 
+    def _refits_together(self, panel: Panel, warm: Fit) -> bool:
+        return True
+
     def _fit_samples(
         self, samples: Sequence[Panel], warm: Fit | None
     ) -> Iterator[tuple[Array, Problem, list[SemorFit]]]:

@@ -77,13 +77,16 @@ class ProcessModel(DegradationModel):
     def _refit(self, samples: Sequence[Panel], warm: Fit) -> list[Replicate | str]:
         """As one batch. A sample that fails there is fitted alone, which gives the reason."""
         together: dict[int, Replicate] = {}
-        if not (len(warm.beta) or isinstance(warm, PseudoFit)):
+        if samples and self._refits_together(samples[0], warm):
             with np.errstate(all="ignore"), suppress(ValueError, ArithmeticError):
-                together = self._refit_together(samples, warm)
+                together = self._refit_batch(samples, warm)
         alone = iter(super()._refit([one for at, one in enumerate(samples) if at not in together], warm))
         return [together.get(at) or next(alone) for at in range(len(samples))]
 
-    def _refit_together(self, samples: Sequence[Panel], warm: Fit) -> dict[int, Replicate]:
+    def _refits_together(self, panel: Panel, warm: Fit) -> bool:
+        return not (len(warm.beta) or isinstance(warm, PseudoFit))
+
+    def _refit_batch(self, samples: Sequence[Panel], warm: Fit) -> dict[int, Replicate]:
         """The replicates that converge, by the places of their samples."""
         read = attempt(partial(self._steps, warm=True), samples)
         usable = {at: one for at, one in enumerate(read) if not isinstance(one, str)}
