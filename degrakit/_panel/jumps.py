@@ -193,7 +193,7 @@ class _Steps:
 
     def _by_unit(self, values: Array, *shares: float) -> list[Array]:
         """For each row, quantiles of its unit's values that are not NaN: the nearest value, away from the median."""
-        panel, ordered = self.panel, sort_within(values, self.panel.unit)
+        panel, ordered = self.panel, sort_within(values, self.panel.counts)
         top = np.maximum(panel.sum((~np.isnan(values)).astype(int)) - 1, 0)
         places = ((np.floor if share <= 0.5 else np.ceil)(top * share).astype(int) for share in shares)
         return [np.repeat(ordered[panel.first + place], panel.counts) for place in places]

@@ -16,4 +16,4 @@ def test_sorting_within_groups_matches_pandas():
     group = np.sort(rng.integers(20, size=300))
     values = np.where(rng.random(300) < 0.2, np.nan, rng.integers(-9, 9, 300))
     expected = pd.DataFrame({"group": group, "value": values}).sort_values(["group", "value"])["value"]
-    np.testing.assert_array_equal(sort_within(values, group), expected)
+    np.testing.assert_array_equal(sort_within(values, np.bincount(group)), expected)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
-from math import prod
+from math import e, prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -221,7 +221,7 @@ class Population:
         """The population with its correlations just short of singular, where the life has a slope in each."""
         # The least eigenvalue of the correlations is over 1/e of their determinant, which seldom leaves any doubt.
         pivots, variances = self.root.diagonal().tolist(), self.covariance.diagonal().tolist()
-        if prod(pivots) ** 2 > np.e * _SINGULAR * prod(variances) or len(pivots) < 2:
+        if prod(pivots) ** 2 > e * _SINGULAR * prod(variances) or len(pivots) < 2:
             return self
         sd = np.where(self.sd > 0, self.sd, 1.0)
         correlation = np.where(np.eye(len(sd)), 1.0, self.covariance / np.outer(sd, sd))
