@@ -78,7 +78,7 @@ def print_seconds(race, name):
 
 
 def release():
-    races = {f"`Bootstrap({name})`": ("bootstrap", name, 3) for name in DESIGNS}
+    races = {f"`Bootstrap({name})`": ("bootstrap", name, 5) for name in DESIGNS}
     races["`AutoModel`, a process"] = ("auto_model", "GammaRE", 1)
     races["`AutoModel`, curves with noise"] = ("auto_model", "SemorFrailty", 1)
     archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "degrakit"], cwd=ROOT)
