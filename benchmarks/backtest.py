@@ -19,7 +19,7 @@ from surpyval.degradation import DegradationAnalysis
 from benchmarks import short_tests
 from benchmarks.measure import markdown
 from benchmarks.short_tests import CUTS, FRACTIONS, SHAPES
-from degrakit import AutoModel, SemorFrailty
+from degrakit import AutoModel, Bootstrap, SemorFrailty
 from degrakit._meta import pace
 from degrakit.exceptions import DataError
 
@@ -69,6 +69,20 @@ def predict(case, vary=False):
         except (ValueError, RuntimeError):
             pass
     return [{"name": case.name, "cut": case.cut, "method": key, **row} for key, row in results.items()]
+
+
+def resampled(case):
+    """The blend's bootstrap limits, which are the command's default, beside its large-sample ones."""
+    with warnings.catch_warnings(action="ignore"):
+        boot = Bootstrap(AutoModel(threshold=case.threshold), random_state=0)
+        try:
+            boot.fit(case.readings[["unit", "time"]], case.readings["value"])
+        except DataError:
+            return []
+        return [
+            {"method": "Bootstrap", **judge(boot, case)},
+            {"method": "Large-sample", **judge(boot.estimator_, case)},
+        ]
 
 
 def varied(auto, case, late, pace_votes, curve_votes):
@@ -142,6 +156,24 @@ def show_simulated(title, rows):
     show(title, table)
 
 
+def show_resampled(groups, jobs):
+    table = []
+    for name, cases in groups.items():
+        found = Parallel(jobs)(delayed(resampled)(case) for case in cases)
+        for method, own in pd.DataFrame(itertools.chain.from_iterable(found)).groupby("method"):
+            table.append(
+                {
+                    "Tests": name,
+                    "Limits": method,
+                    "Answered": f"{len(own)} of {len(found)}",
+                    "Covers": f"{own['covers'].mean():.0%}",
+                    "Too high": (own["limit"] > 1).sum(),
+                    "Median limit": f"{own['limit'].median():.2f}",
+                }
+            )
+    show("The bootstrap of the blend", table)
+
+
 def main(parts, samples, jobs):
     if "real" in parts and not short_tests.REFERENCE.is_dir():
         print("The real tests are absent: set DEGRAKIT_REFERENCE_DATA to their folder.\n")
@@ -157,12 +189,19 @@ def main(parts, samples, jobs):
         shapes = ("straight", "concave power", "root plus linear")
         cases = (short_tests.simulated(shape, seed, cut=0.1) for shape in shapes for seed in seeds)
         show_simulated(f"Simulated tests that end at a tenth of B10, {samples} of each", run(cases, jobs))
+    if "bootstrap" in parts:
+        groups = {
+            "Simulated": [short_tests.simulated(shape, seed) for shape in SHAPES for seed in seeds[::3]]
+        }
+        if short_tests.REFERENCE.is_dir():
+            groups |= {"Run to failure": short_tests.run_to_failure(), "Textbook": short_tests.classic()}
+        show_resampled(groups, jobs)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--parts", nargs="+", default=["real", "simulated", "far"], help="which tables to print"
+        "--parts", nargs="+", default=["real", "simulated", "far", "bootstrap"], help="which tables to print"
     )
     parser.add_argument("--samples", type=int, default=24, help="simulated tests of each shape")
     parser.add_argument("--jobs", type=int, default=-1)
