@@ -128,6 +128,17 @@ def test_bad_parameters_are_named(options, message):
         NLMELeastSquares(**options).fit(*sample("linear"))
 
 
+@pytest.mark.filterwarnings("ignore::degrakit.exceptions.ModelFitWarning")
+def test_a_fit_that_goes_astray_does_not_take_its_rivals_along():
+    # On these readings the fit with random levels runs off towards a power of 0.
+    rng, t = np.random.default_rng(117), np.arange(1, 4) / 3
+    X, y = as_table(t, rng.lognormal(0, 0.25, (16, 1)) * t**0.3 + rng.normal(0, 0.08, (16, 3)))
+    chosen = NLMELeastSquares(path="power").fit(X, y)
+    named = NLMELeastSquares(path="power", effects=chosen.effects_).fit(X, y)
+    assert chosen.params_["power"] == pytest.approx(named.params_["power"], rel=1e-3)
+    assert chosen.params_["power"] == pytest.approx(0.3, abs=0.1)
+
+
 def test_data_that_cannot_carry_the_model_are_refused():
     X, y = sample("own levels")
     with pytest.raises(DataError, match=r"gamma effect is positive.*'level'"):

@@ -185,7 +185,7 @@ class Search:
                 form = self._form(fit.form.curve.path, effects)
                 if effects not in tried and self._has_readings_for(form):
                     tried.append(effects)
-                    rival = yield from self._fit(form, _restated(fit.estimate, form))
+                    rival = yield from self._fit(form, _restated(fit, form))
                     if _ranked([fit, rival])[0] is rival:
                         fit = rival
                         break
@@ -329,9 +329,10 @@ def _left_skewed(logs: Array) -> bool:
     return bool((logs**3).sum() < -_SKEW_Z * np.sqrt(6 * n) * (logs @ logs / n) ** 1.5)
 
 
-def _restated(estimate: Estimate, form: Form) -> Estimate | None:
-    """A start for another form of the same path."""
-    if form.curve != estimate.form.curve:
+def _restated(fit: SecondStage, form: Form) -> Estimate | None:
+    """A start for another form of the same path; None from a fit that did not converge, which may be far astray."""
+    estimate = fit.estimate
+    if form.curve != estimate.form.curve or not fit.converged:
         return None
     same = np.array(estimate.form.gaussian.distributions) == np.array(form.gaussian.distributions)
     location = np.where(same, estimate.location, form.gaussian.location_of(estimate.centre.medians()))
