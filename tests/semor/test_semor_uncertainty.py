@@ -10,6 +10,7 @@ from scipy.stats import multivariate_normal, norm
 
 from degrakit import SemorFrailty
 from degrakit.datasets import make_semor
+from degrakit.datasets._table import as_table
 from tests.plug_in import parameters_as_true
 
 
@@ -104,3 +105,18 @@ def test_remaining_life_covers_and_narrows(paths, spread):
             widths.append((table["upper"] - table["lower"]).mean())
         assert widths[0] > widths[1] > widths[2]
     assert 0.87 < np.mean(covered) < 0.93
+
+
+@pytest.mark.filterwarnings("ignore::degrakit.exceptions.ModelFitWarning")
+def test_errors_hold_with_one_reading_before_and_one_after():
+    # Such readings say nothing of a bend, so the information is singular.
+    rng, lives = np.random.default_rng(0), []
+    for _ in range(40):
+        rates, levels = rng.normal(1, 0.15, (12, 1)), rng.normal(0, 0.1, (12, 1))
+        X, y = as_table(np.array([0.0, 1.0]), levels + rates * [0, 1] + rng.normal(0, 0.02, (12, 2)))
+        life = SemorFrailty(threshold=0.7).fit(X, y).percentile_interval(0.5).iloc[0]
+        rescaled = SemorFrailty(threshold=0.7 * 3.7).fit(X.assign(time=7.3 * X["time"]), 3.7 * y)
+        assert_allclose(rescaled.percentile_interval(0.5).iloc[0] / 7.3, life, rtol=1e-3)
+        lives.append(life)
+    estimates, errors = np.transpose(lives)[:2]
+    assert np.median(errors) == pytest.approx(estimates.std(), rel=0.3)

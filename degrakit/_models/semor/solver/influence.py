@@ -27,7 +27,7 @@ def covariance(point: Point, population: Population) -> Array:
     unit_scores = np.empty((*frailties.shape, columns.stop + n_slopes))
     normal = normal_equations(point, problem.opening_stress, unit_scores)
     information, response = (one[..., :-1] for one in normal.eliminate(normal.own))
-    scores = _score_covariance(information, unit_scores, population.noise_variance)
+    root = _score_root(information, unit_scores, population.noise_variance)
 
     # How the log frailties, and then the frailties over their mean, follow the shared parameters.
     d_logs = -response
@@ -39,7 +39,9 @@ def covariance(point: Point, population: Population) -> Array:
         information[:, columns] -= weighted @ d_frailties
         df = np.maximum(n_units - 1 - np.linalg.matrix_rank(centred), 1)
         spread = dot(frailties - 1, frailties - 1) / df
-        scores[:, columns, columns] += spread[:, None, None] * weighted @ flip(weighted)
+        between = np.zeros((*root.shape[:2], n_units))
+        between[:, columns] = np.sqrt(spread)[:, None, None] * weighted
+        root = np.concatenate([root, between], axis=2)
 
     identity = np.eye(information.shape[1])
     effects = np.zeros((len(problem), SLOPES + n_slopes + problem.n_terms, len(identity)))
@@ -56,7 +58,9 @@ def covariance(point: Point, population: Population) -> Array:
     size = np.sqrt(np.maximum(np.abs(information.diagonal(0, 1, 2)), 1e-200))[:, None]
     scaled = information / size / flip(size) + 1e-10 * identity
     jacobian = flip(np.linalg.solve(flip(scaled), flip(effects / size))) / size
-    total = jacobian @ scores @ flip(jacobian) + frailty_covariance(population, effects.shape[1])
+    # The Jacobian is huge along a direction that the readings leave open. The root cancels that; its square would not.
+    root = jacobian @ root
+    total = root @ flip(root) + frailty_covariance(population, effects.shape[1])
     level = population.level_variance * problem.random_level
     places = [INTERCEPT, NOISE_VARIANCE, LEVEL_SLOPE, LEVEL_VARIANCE]
     total[:, places, places] += np.hstack(
@@ -81,8 +85,8 @@ def _weighted_sum(weights: Array, rows: Array) -> Array:
     return (weights[:, None] @ rows)[:, 0]
 
 
-def _score_covariance(information: Array, scores: Array, noise_variance: Array) -> Array:
-    """The meat of the sandwich, raised in any direction where it is below the model's own.
+def _score_root(information: Array, scores: Array, noise_variance: Array) -> Array:
+    """A square root of the meat of the sandwich, raised in any direction where it is below the model's own.
 
     The end of the curve rests on a unit or two, whose residuals there are too small to show its error.
     """
@@ -93,8 +97,7 @@ def _score_covariance(information: Array, scores: Array, noise_variance: Array) 
     roots, vectors = np.sqrt(np.where(determined, values[:, None], 1.0)), vectors * determined
     whitened = (scores - scores.mean(axis=1, keepdims=True)) / size @ vectors / roots
     found, axes = np.linalg.eigh(flip(whitened) @ whitened * n_units / (n_units - 1))
-    factor = flip(size) * (vectors * roots) @ axes * np.sqrt(np.maximum(found, noise_variance))[:, None]
-    return factor @ flip(factor)
+    return flip(size) * (vectors * roots) @ axes * np.sqrt(np.maximum(found, noise_variance))[:, None]
 
 
 def _level_effects(
