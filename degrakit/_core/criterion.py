@@ -18,6 +18,7 @@ from .._numerics import Array
 _FEWEST_OBSERVATIONS = 8  # log 8 ≈ 2, so a parameter never costs less than it does in AIC
 _MAX_AUTOCORRELATION = 0.95  # so that the readings always count for something
 _MAX_DEVIANCE = 1e30  # keeps the scores of failed fits finite
+_TIE = 1e-4  # scores this close differ only by where their searches stopped
 _UNCONVERGED = 1e6  # ranks a fit that did not converge behind those that did
 
 
@@ -59,13 +60,13 @@ class Criterion:
         return deviance + self.penalty(candidate.n_parameters) + candidate.handicap
 
     def prefers(self, rival: Candidate, held: Candidate) -> bool:
-        """Whether ``rival`` displaces ``held``: it scores lower, and has converged if ``held`` has."""
-        return bool(rival.converged >= held.converged and self.score(rival) < self.score(held))
+        """Whether ``rival`` displaces ``held``: it scores lower, beyond a tie, and has converged if ``held`` has."""
+        return bool(rival.converged >= held.converged and self.score(rival) < self.score(held) - _TIE)
 
     def ranked(self, candidates: Sequence[Candidate], within: float = np.inf) -> list[int]:
         """The place of the best candidate, then of those ``within`` so much of it. The earlier wins a tie."""
         scores = np.array([self.score(one) + _UNCONVERGED * (not one.converged) for one in candidates])
-        order = np.argsort(scores, kind="stable")
+        order = np.argsort(scores + _TIE * np.arange(len(scores)), kind="stable")
         return [int(order[0]), *(int(at) for at in order[1:] if scores[at] <= scores[order[0]] + within)]
 
 

@@ -8,6 +8,7 @@ from sklearn.model_selection import GridSearchCV
 from degrakit import GammaRE, InverseGaussianRE, WienerRE
 from degrakit._inference.resampling import Resampler
 from degrakit.datasets import make_gamma, make_wiener
+from degrakit.datasets._table import as_table
 from degrakit.exceptions import DataError, ExtrapolationWarning, ModelFitWarning
 from degrakit.model_selection import UnitKFold
 
@@ -246,3 +247,12 @@ def test_the_processes_offered_to_auto_model_suit_the_readings(noise, expected):
     panel = WienerRE(time_scale="linear").fit(X, y)._state().panel
     offered = [model for model in (WienerRE, GammaRE) if list(model._candidates(panel, "identity", False))]
     assert offered == expected
+
+
+@pytest.mark.parametrize("family", [WienerRE, GammaRE, InverseGaussianRE])
+def test_rounding_does_not_choose_between_shapes_that_fit_alike(family):
+    # Any convex curve of two coefficients can pass through the means of two steps.
+    rng = np.random.default_rng(0)
+    for _ in range(10):
+        X, y = as_table(np.arange(3.0), rng.gamma([1e-9, 30, 90], 0.1, (15, 3)).cumsum(axis=1))
+        assert {family().fit(X, y * unit).time_scale_ for unit in (1, 3.7, 0.013)} == {"power"}

@@ -108,7 +108,7 @@ class Search:
         for each in [shape] if named or self.n_times < 2 else formulas:
             first = yield from self._solve(self._as(each, fixed_effects))
             found.append((yield from self._solve(self._restarted(replace(first, estimated=guess.estimated)))))
-        return min(found, key=lambda estimate: self.criterion.score(_candidate(estimate)))
+        return found[self.criterion.ranked([_candidate(estimate) for estimate in found])[0]]
 
     def _best_shape(self, start: Estimate) -> Plan:
         if self.shape == "nonparametric":
