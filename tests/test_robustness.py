@@ -9,6 +9,8 @@ from benchmarks.robustness import Outcome, try_model, try_panel
 
 NO_NOISE = 78  # exact lines, from which WienerRE takes a B10 before the first reading
 OPEN_CURVE = 3214  # three readings on a plateau, which leave the frailties undetermined
+FOLLOWED_UNIT = 3047  # five steps a unit, so that a spline can pass through one unit's
+AT_ONCE = 3714  # a B10 of all but 0, and an outlier at a second reading
 
 
 @pytest.mark.parametrize("seed", [*range(1, 11), NO_NOISE])
@@ -20,6 +22,11 @@ def test_no_model_has_a_fault(seed):
 
 @pytest.mark.parametrize(("seed", "name"), [(2, "AutoModel"), (3, "AutoModel"), (OPEN_CURVE, "SemorFrailty")])
 def test_the_blend_and_a_fit_with_vast_errors_have_no_fault(seed, name):
+    assert try_model(name, seed).faults == []
+
+
+@pytest.mark.parametrize(("seed", "name"), [(FOLLOWED_UNIT, "WienerRE"), (AT_ONCE, "NLMEMaximumLikelihood")])
+def test_a_b10_before_any_wear_is_avoided_or_contradicted(seed, name):
     assert try_model(name, seed).faults == []
 
 

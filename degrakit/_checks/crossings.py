@@ -12,6 +12,7 @@ from .._core.life import Condition
 from .._findings import Finding, contradicted
 from .._numerics.order import lower_quantile
 from .._panel import Panel
+from .._panel.panel import SAME_TIME
 
 _SHARES_OF_TEST = np.array(
     [0.1, 0.25, 0.5, 0.75, 1.0]
@@ -130,7 +131,7 @@ def _out_of_reach(fit: Fit, group: _Group) -> str | None:
     levels = condition.levels(panel.time)
     worn = np.where((levels > 0) & (panel.censor <= 0), panel.value / levels, np.inf)
     # A B10 later than this has a unit's next reading near the level.
-    end = np.array(
+    end = SAME_TIME + np.array(
         [np.min(panel.time - panel.steps(panel.time), where=worn > _NEAR, initial=panel.time.max())]
     )
     if panel.n_units < 3 or not condition.cdf(fit, end)[0] > _B10:
