@@ -9,6 +9,7 @@ from benchmarks.robustness import Outcome, try_model, try_panel
 
 NO_NOISE = 78  # exact lines, from which WienerRE takes a B10 before the first reading
 OPEN_CURVE = 3214  # three readings on a plateau, which leave the frailties undetermined
+NO_STEPS = 5350  # noisy, and the units that still work have one reading each
 FOLLOWED_UNIT = 3047  # five steps a unit, so that a spline can pass through one unit's
 AT_ONCE = 3714  # a B10 of all but 0, and an outlier at a second reading
 
@@ -28,6 +29,10 @@ def test_the_blend_and_a_fit_with_vast_errors_have_no_fault(seed, name):
 @pytest.mark.parametrize(("seed", "name"), [(FOLLOWED_UNIT, "WienerRE"), (AT_ONCE, "NLMEMaximumLikelihood")])
 def test_a_b10_before_any_wear_is_avoided_or_contradicted(seed, name):
     assert try_model(name, seed).faults == []
+
+
+def test_noisy_units_with_no_step_yet_have_a_remaining_life():
+    assert try_model("WienerRE", NO_STEPS).faults == []
 
 
 def test_the_readings_refute_a_b10_on_either_side():

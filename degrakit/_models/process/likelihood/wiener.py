@@ -42,16 +42,16 @@ class _Tridiagonal(NamedTuple):
     def of(cls, steps: Steps, lambdas: Array, diffusion: Any, noise: Any) -> _Tridiagonal:
         joined = np.ones(len(steps.rows))
         joined[steps.last] = 0.0
-        # One more equation, apart from the rest, spares LAPACK a system of size 1.
-        diagonal = np.append(diffusion * lambdas + noise * steps.noisy_ends, 1.0)
-        off_diagonal = (-noise * joined).ravel()
+        # Two more equations, apart from the rest, spare LAPACK a system of size 0 or 1.
+        diagonal = np.append(diffusion * lambdas + noise * steps.noisy_ends, [1.0, 1.0])
+        off_diagonal = np.append(-noise * joined, 0.0)
         pivots, subdiagonal, _ = dpttrf(diagonal, off_diagonal)
         backward = dpttrf(diagonal[::-1], off_diagonal[::-1])[0][::-1]
         sides = np.zeros((2, len(diagonal)))
-        sides[0, :-1], sides[1, :-1] = lambdas.ravel(), (steps.increments - lambdas).ravel()
+        sides[0, :-2], sides[1, :-2] = lambdas.ravel(), (steps.increments - lambdas).ravel()
         columns = pivots, 1 / (pivots + backward - diagonal), *dpttrs(pivots, subdiagonal, sides.T)[0].T
-        pivots, inverse, a, b = (column[:-1].reshape(lambdas.shape) for column in columns)
-        return cls(pivots, subdiagonal.reshape(lambdas.shape), inverse, (a, b))
+        pivots, inverse, a, b = (column[:-2].reshape(lambdas.shape) for column in columns)
+        return cls(pivots, subdiagonal[:-1].reshape(lambdas.shape), inverse, (a, b))
 
     def innovations(self) -> tuple[Array, Array, Array]:
         """L⁻¹λ and L⁻¹(y − λ), which describe independent increments, and their variances."""
