@@ -14,7 +14,7 @@ from .gamma import Gamma
 from .mixing import MAX_KAPPA
 from .process import PRESENT, Likelihood, Process
 from .steps import Steps
-from .time_scales import Linear, Nonparametric, Pullback, Spline, TimeScale
+from .time_scales import Linear, Pullback, TimeScale
 from .wiener import Wiener
 
 _MIN_LAMBDA = 1e-40  # a step over which Λ is flat still has a density
@@ -93,7 +93,7 @@ class Estimate:
         A free-form curve can pass through all of one unit's readings. If each unit has its own diffusion, that
         unit's falls to 0, and unless the others are many, it gains more than they lose.
         """
-        free = isinstance(self.curve, Spline | Nonparametric) and isinstance(self.process, Wiener)
+        free = self.curve.continuation is not None and isinstance(self.process, Wiener)
         return free and self.process.values[2] > 0.99 * MAX_KAPPA
 
     @property
